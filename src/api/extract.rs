@@ -1,0 +1,186 @@
+//! Reads the parts of a request, with errors that name what is wrong.
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use http::request::Parts;
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::error::Category;
+
+use crate::auth::Caller;
+use crate::error::{Error, Result};
+use crate::prompt::reference::version_number;
+use crate::registry::Change;
+use crate::text::first_chars;
+use crate::time::Time;
+
+/// A JSON body, whatever its content type says: `curl -d` does not set one.
+pub struct Body<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        // It has been read already, within its limit.
+        let bytes = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(Error::internal)?;
+        let not_json = |cause: &dyn std::fmt::Display| {
+            Error::bad_request("invalid_json", format!("The request body must be a JSON object: {cause}."))
+        };
+        let text = std::str::from_utf8(&bytes)
+            .map_err(|error| not_json(&format_args!("it is not UTF-8 at byte {}", error.valid_up_to())))?;
+        let text =
+            Some(text.trim_start_matches('\u{feff}')).filter(|text| !text.trim().is_empty()).unwrap_or("{}");
+        if !text.trim_start().starts_with('{') {
+            return Err(not_json(&"it does not start with {"));
+        }
+        let mut reader = serde_json::Deserializer::from_str(text);
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+            match error.inner().classify() {
+                Category::Data => {
+                    let cause = error.inner().to_string();
+                    let cause = first_chars(
+                        cause.rsplit_once(" at line ").map_or(&cause[..], |(cause, _)| cause),
+                        500,
+                    )
+                    .trim_end_matches('.');
+                    match error.path().iter().next() {
+                        Some(_) => Error::invalid(format!(
+                            "`{}`: {cause}.",
+                            first_chars(&error.path().to_string(), 100)
+                        )),
+                        None => Error::invalid(format!("The request body is not valid: {cause}.")),
+                    }
+                }
+                _ => not_json(error.inner()),
+            }
+        })?;
+        reader.end().map_err(|error| not_json(&error))?;
+        Ok(Self(value))
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|rejection| {
+            Error::invalid(format!("The query is not valid: {}.", cause(&rejection.body_text())))
+        })
+    }
+}
+
+pub struct Path<T>(pub T);
+
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let path = axum::extract::Path::from_request_parts(parts, state).await;
+        path.map(|path| Self(path.0)).map_err(|rejection| {
+            Error::invalid(format!("The path is not valid: {}.", cause(&rejection.body_text())))
+        })
+    }
+}
+
+/// axum's message without its own preamble.
+fn cause(message: &str) -> &str {
+    first_chars(message.split_once(": ").map_or(message, |(_, cause)| cause), 500).trim_end_matches('.')
+}
+
+impl<S: Sync> FromRequestParts<S> for Caller {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Error::internal("a request reached a handler unauthenticated"))
+    }
+}
+
+/// The caller of a route that changes prompts, and its `force` parameter.
+pub struct Writer {
+    caller: Caller,
+    force: bool,
+}
+
+impl Writer {
+    pub fn change(&self) -> Change<'_> {
+        Change { caller: &self.caller, force: self.force }
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Writer {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Force {
+            #[serde(default)]
+            force: Flag,
+        }
+        let Query(Force { force }) = Query::from_request_parts(parts, state).await?;
+        Ok(Self { caller: Caller::from_request_parts(parts, state).await?, force: force.0 })
+    }
+}
+
+/// A boolean in a query, as any language prints one.
+#[derive(Default)]
+pub struct Flag(pub bool);
+
+impl<'de> Deserialize<'de> for Flag {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match String::deserialize(deserializer)?.to_ascii_lowercase().as_str() {
+            "true" | "1" => Ok(Self(true)),
+            "false" | "0" => Ok(Self(false)),
+            _ => Err(D::Error::custom("expected true or false")),
+        }
+    }
+}
+
+/// `3`, `"3"` or `"v3"`.
+#[derive(Clone, Copy)]
+pub struct VersionNumber(pub u32);
+
+impl<'de> Deserialize<'de> for VersionNumber {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = serde_json::Value::deserialize(deserializer)?;
+        version_number(value.as_str().unwrap_or(&value.to_string())).map(Self).map_err(D::Error::custom)
+    }
+}
+
+/// How far back to look.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+#[serde(try_from = "u32")]
+pub struct Days(u32);
+
+impl Days {
+    pub fn ago(self) -> Time {
+        Time::now().plus_days(-i64::from(self.0))
+    }
+
+    pub fn ahead(self) -> Time {
+        Time::now().plus_days(self.0.into())
+    }
+}
+
+impl Default for Days {
+    fn default() -> Self {
+        Self(30)
+    }
+}
+
+impl TryFrom<u32> for Days {
+    type Error = &'static str;
+
+    fn try_from(days: u32) -> Result<Self, Self::Error> {
+        if (1..=36_500).contains(&days) {
+            Ok(Self(days))
+        } else {
+            Err("expected a number of days from 1 to 36,500")
+        }
+    }
+}

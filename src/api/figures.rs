@@ -1,0 +1,183 @@
+//! Figures for each version of a prompt, and usage overall.
+
+use std::collections::HashMap;
+
+use axum::Json;
+use indexmap::IndexMap;
+use serde::de::IntoDeserializer;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::State;
+use super::extract::{Days, Path, Query};
+use crate::auth::Caller;
+use crate::call::{Histogram, Percentiles, Timing, Totals};
+use crate::error::{Error, Result};
+use crate::prompt::{Hash, Label, Name};
+use crate::store::{Dimension, UsageGroup};
+use crate::time::Time;
+
+const MAX_GROUPS: u32 = 10_000;
+
+#[derive(Serialize)]
+pub struct PromptMetrics {
+    prompt_id: Uuid,
+    prompt_name: Name,
+    days: Days,
+    totals: Figures,
+    /// Newest first.
+    versions: Vec<VersionFigures>,
+}
+
+#[derive(Serialize)]
+struct VersionFigures {
+    version: u32,
+    content_hash: Hash,
+    labels: Vec<Label>,
+    #[serde(flatten)]
+    figures: Figures,
+}
+
+#[derive(Serialize)]
+struct Figures {
+    #[serde(flatten)]
+    totals: Totals,
+    latency_ms: Option<Percentiles>,
+    ttft_ms: Option<Percentiles>,
+}
+
+#[derive(Default)]
+struct Tally {
+    totals: Totals,
+    latency: Histogram,
+    ttft: Histogram,
+}
+
+impl From<Tally> for Figures {
+    fn from(tally: Tally) -> Self {
+        Self {
+            totals: tally.totals,
+            latency_ms: tally.latency.percentiles(),
+            ttft_ms: tally.ttft.percentiles(),
+        }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Period {
+    days: Days,
+}
+
+/// Gives the calls, errors, tokens, cost and latency of each version of a prompt.
+pub async fn prompt_metrics(
+    services: State,
+    caller: Caller,
+    Path(key): Path<String>,
+    Query(period): Query<Period>,
+) -> Result<Json<PromptMetrics>> {
+    let (prompt, since) =
+        (services.registry.snapshot().find(&caller.project, &key)?.clone(), period.days.ago());
+    services.journal.settle().await;
+    let (mut all, mut by_version) = (Tally::default(), HashMap::<u32, Tally>::new());
+    for (version, totals) in services.store.version_totals(&caller.project, prompt.id, since).await? {
+        all.totals.add(totals);
+        by_version.entry(version).or_default().totals = totals;
+    }
+    for (version, timing, bucket, count) in
+        services.store.version_timings(&caller.project, prompt.id, since).await?
+    {
+        for tally in [&mut all, by_version.entry(version).or_default()] {
+            if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
+        }
+    }
+    let versions = prompt.versions.iter().rev().map(|version| VersionFigures {
+        version: version.number,
+        content_hash: version.content_hash,
+        labels: prompt.labels_of(version.number),
+        figures: by_version.remove(&version.number).unwrap_or_default().into(),
+    });
+    Ok(Json(PromptMetrics {
+        prompt_id: prompt.id,
+        prompt_name: prompt.name.clone(),
+        days: period.days,
+        totals: all.into(),
+        versions: versions.collect(),
+    }))
+}
+
+#[derive(Serialize)]
+pub struct Usage {
+    totals: Totals,
+    /// Busiest first.
+    groups: Vec<Group>,
+    /// Whether there were more groups than are listed.
+    truncated: bool,
+}
+
+#[derive(Serialize)]
+struct Group {
+    #[serde(flatten)]
+    values: IndexMap<Dimension, Value>,
+    #[serde(flatten)]
+    totals: Totals,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UsageQuery {
+    /// Dimensions, with commas between them.
+    group_by: Option<String>,
+    from: Option<Time>,
+    to: Option<Time>,
+    days: Option<Days>,
+}
+
+/// Gives the calls, tokens and cost of a period, in all and in groups.
+pub async fn usage(services: State, caller: Caller, Query(query): Query<UsageQuery>) -> Result<Json<Usage>> {
+    let dimensions = dimensions(query.group_by.as_deref().unwrap_or_default())?;
+    let from = query.from.or(query.days.map(Days::ago)).unwrap_or_default();
+    let to = query.to.unwrap_or_else(|| Time::now().plus_days(1).hour());
+    if query.to.is_some() && from > to {
+        return Err(Error::invalid("`from` is after `to`."));
+    }
+    services.journal.settle().await;
+    let read = async |dimensions: &[Dimension]| {
+        services.store.usage(&caller.project, dimensions, from, to, MAX_GROUPS + 1).await
+    };
+    let mut groups = read(&dimensions).await?;
+    let truncated = groups.len() > MAX_GROUPS as usize;
+    let mut totals = Totals::default();
+    let whole = if truncated { Some(read(&[]).await?) } else { None };
+    whole.as_ref().unwrap_or(&groups).iter().for_each(|group| totals.add(group.totals));
+    groups.truncate(if dimensions.is_empty() { 0 } else { MAX_GROUPS as usize });
+    Ok(Json(Usage {
+        totals,
+        groups: groups.into_iter().map(|group| Group::new(&dimensions, group)).collect(),
+        truncated,
+    }))
+}
+
+fn dimensions(list: &str) -> Result<Vec<Dimension>> {
+    let mut dimensions = indexmap::IndexSet::new();
+    for name in list.split(',').map(str::trim).filter(|name| !name.is_empty()) {
+        let dimension = Dimension::deserialize(name.into_deserializer())
+            .map_err(|cause: serde::de::value::Error| Error::invalid(format!("`group_by`: {cause}.")))?;
+        // A version number means nothing without its prompt.
+        dimensions.extend(
+            (dimension == Dimension::Version).then_some(Dimension::Prompt).into_iter().chain([dimension]),
+        );
+    }
+    Ok(Vec::from_iter(dimensions))
+}
+
+impl Group {
+    fn new(dimensions: &[Dimension], group: UsageGroup) -> Self {
+        let values = dimensions.iter().zip(group.values).map(|(dimension, value)| match dimension {
+            Dimension::Version => (*dimension, value.and_then(|number| number.parse::<u32>().ok()).into()),
+            _ => (*dimension, value.into()),
+        });
+        Self { values: values.collect(), totals: group.totals }
+    }
+}

@@ -1,0 +1,41 @@
+//! Gives each route one spelling before it is matched.
+
+use http::Uri;
+use percent_encoding::percent_decode_str;
+
+use crate::error::{Error, Result};
+use crate::prompt::{Catalog, Project};
+
+const PROMPTS: &str = "/api/v1/prompts/";
+
+/// What may follow a prompt's name.
+const SUBROUTES: &[&str] = &["versions", "labels", "label-history", "resolve", "compile", "metrics"];
+
+/// Drops a trailing slash, and encodes the slashes in a prompt's name: proxies in front often
+/// decode `%2F`, and people do not type it.
+pub fn canonical(uri: &Uri, catalog: &Catalog, project: &Project) -> Result<Uri> {
+    let mut path = uri.path().trim_end_matches('/').to_owned();
+    if let Some(rest) = path
+        .strip_prefix(PROMPTS)
+        .filter(|rest| !rest.starts_with("discover/register-batch") && !rest.starts_with("discover/ignored"))
+    {
+        let is_subroute =
+            |at: &usize| rest[at + 1..].split('/').next().is_some_and(|segment| SUBROUTES.contains(&segment));
+        let mut ends =
+            rest.match_indices('/').map(|(at, _)| at).take(255).filter(is_subroute).chain([rest.len()]);
+        let exists = |end: &usize| {
+            catalog.get(project, &percent_decode_str(&rest[..*end]).decode_utf8_lossy()).is_some()
+        };
+        // A name may end like a route, as `team/metrics` does; the prompts that exist settle it.
+        let end = ends.clone().find(exists).or_else(|| ends.next()).unwrap_or(rest.len());
+        path = format!("{PROMPTS}{}{}", rest[..end].replace('/', "%2F"), &rest[end..]);
+    }
+    // `?label=&version=` gives neither.
+    let parameters: Vec<_> = uri
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .filter(|pair| pair.split_once('=').is_none_or(|(_, value)| !value.is_empty()))
+        .collect();
+    format!("{path}?{}", parameters.join("&")).try_into().map_err(|_| Error::invalid("The path is too long."))
+}

@@ -1,0 +1,162 @@
+//! A version as the proxy would send it: `resolve` and `compile`.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use uuid::Uuid;
+
+use super::extract::{Body, Flag, Path, Query, VersionNumber};
+use super::{Services, State};
+use crate::auth::Caller;
+use crate::error::{Error, Result};
+use crate::prompt::{Config, Hash, Label, Name, PromptType, Rendered, Resolver, Selector, Variables};
+use crate::wire::dialect::Dialect;
+use crate::wire::json::Reader;
+use crate::wire::message::comma_separated;
+
+#[derive(Serialize)]
+pub struct RenderedView {
+    id: Uuid,
+    name: Name,
+    prompt_type: PromptType,
+    version: u32,
+    version_id: Uuid,
+    content: Box<RawValue>,
+    /// The version's own, whatever its references hold today.
+    content_hash: Hash,
+    config: Config,
+    labels: Vec<Label>,
+    /// Every variable and placeholder, those of nested prompts too.
+    variables: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    missing_variables: Option<Vec<String>>,
+    warnings: Vec<String>,
+}
+
+struct Wanted<'a> {
+    key: &'a str,
+    selector: Selector,
+    fallback_to_latest: bool,
+}
+
+fn selector(label: Option<Label>, version: Option<VersionNumber>) -> Selector {
+    version.map(|number| Selector::Version(number.0)).or(label.map(Selector::Label)).unwrap_or_default()
+}
+
+fn render(
+    services: &Services,
+    caller: &Caller,
+    wanted: &Wanted<'_>,
+    variables: Option<&Variables<'_>>,
+) -> Result<RenderedView> {
+    let catalog = services.registry.snapshot();
+    let run = |variables| {
+        let mut resolver =
+            Resolver::new(&catalog, &services.registry.rules, variables, wanted.fallback_to_latest);
+        let used = resolver.locate(&caller.project, wanted.key, &wanted.selector)?;
+        let rendered = resolver.render(&used)?;
+        Result::<_>::Ok((used, rendered, resolver.finish()))
+    };
+    // With no values, every variable is reported as missing, which makes the list of them.
+    let (used, unfilled, expansion) = run(None)?;
+    let (rendered, missing_variables) = match variables {
+        Some(_) => run(variables)
+            .map(|(_, rendered, expansion)| (rendered, Some(Vec::from_iter(expansion.missing))))?,
+        None => (unfilled, None),
+    };
+    let content = match rendered {
+        Rendered::Text(escaped) => format!("\"{escaped}\""),
+        Rendered::Chat(messages) => {
+            format!("[{}]", comma_separated(messages.iter().map(|message| message.to_json(Dialect::Chat))))
+        }
+    };
+    let (prompt, version) = (&used.prompt, &used.version);
+    Ok(RenderedView {
+        id: prompt.id,
+        name: prompt.name.clone(),
+        prompt_type: prompt.prompt_type,
+        version: version.number,
+        version_id: version.id,
+        content: RawValue::from_string(content).map_err(Error::internal)?,
+        content_hash: version.content_hash,
+        config: version.config.clone(),
+        labels: prompt.labels_of(version.number),
+        warnings: expansion
+            .fallbacks
+            .iter()
+            .map(|(used, label)| format!("{} has no label {label} and fell back to latest", used.prompt.name))
+            .collect(),
+        variables: Vec::from_iter(expansion.missing),
+        missing_variables,
+    })
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Choice {
+    label: Option<Label>,
+    version: Option<VersionNumber>,
+    fallback_to_latest: Flag,
+}
+
+/// Gives a version with its references resolved and its variables left as they are.
+pub async fn resolve(
+    services: State,
+    caller: Caller,
+    Path(key): Path<String>,
+    Query(choice): Query<Choice>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let wanted = Wanted {
+        key: &key,
+        selector: selector(choice.label, choice.version),
+        fallback_to_latest: choice.fallback_to_latest.0,
+    };
+    let json = serde_json::to_string(&render(&services, &caller, &wanted, None)?).map_err(Error::internal)?;
+    // Of the whole reply, since a nested label may move while the version stays.
+    let etag = format!("\"{}\"", Hash::of(&json));
+    let mut known = headers
+        .get_all(IF_NONE_MATCH)
+        .into_iter()
+        .flat_map(|value| value.to_str().unwrap_or_default().split(','));
+    let is_fresh = known.any(|known| [etag.as_str(), "*"].contains(&known.trim().trim_start_matches("W/")));
+    let caching = [(ETAG, etag.as_str()), (CACHE_CONTROL, "private, no-cache")];
+    Ok(if is_fresh {
+        (StatusCode::NOT_MODIFIED, caching).into_response()
+    } else {
+        (caching, [(CONTENT_TYPE, "application/json")], json).into_response()
+    })
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Compile {
+    label: Option<Label>,
+    version: Option<VersionNumber>,
+    fallback_to_latest: Option<bool>,
+    variables: Option<Box<RawValue>>,
+}
+
+/// Gives a version with its references resolved and its variables filled in.
+pub async fn compile(
+    services: State,
+    caller: Caller,
+    Path(key): Path<String>,
+    Body(body): Body<Compile>,
+) -> Result<Json<RenderedView>> {
+    let mut variables = Variables::default();
+    if let Some(json) = &body.variables {
+        let object = Reader::document(json.get())
+            .map_err(|error| Error::bad_request("invalid_json", format!("`variables` has {error}.")))?;
+        variables.extend(object, "variables")?;
+    }
+    let wanted = Wanted {
+        key: &key,
+        selector: selector(body.label, body.version),
+        fallback_to_latest: body.fallback_to_latest.unwrap_or(false),
+    };
+    render(&services, &caller, &wanted, Some(&variables)).map(Json)
+}

@@ -1,0 +1,30 @@
+//! Any web page can make a browser call a local port, and so spend the gateway's provider keys.
+
+use std::net::IpAddr;
+
+use http::header::{HOST, ORIGIN};
+use http::uri::Authority;
+use http::{HeaderMap, HeaderName};
+
+/// The header that gives such a page away.
+pub fn sign_of_foreign_page(headers: &HeaderMap, listener_is_loopback: bool) -> Option<&'static str> {
+    let text = |name: HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let host = text(HOST);
+    // A page whose own name is made to resolve to loopback sends a matching Origin, but cannot hide that name.
+    if listener_is_loopback && host.is_some_and(|host| !is_local(host)) {
+        return Some("Host");
+    }
+    match text(ORIGIN).map(|origin| origin.split_once("://").map_or("", |(_, authority)| authority)) {
+        Some(origin) => (!is_local(origin) && Some(origin) != host).then_some("Origin"),
+        // An image or script tag sends no Origin.
+        None => headers.get("sec-fetch-site").filter(|site| *site == "cross-site").map(|_| "Sec-Fetch-Site"),
+    }
+}
+
+fn is_local(authority: &str) -> bool {
+    let Ok(authority) = authority.parse::<Authority>() else { return false };
+    let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
+    host == "localhost"
+        || host.ends_with(".localhost")
+        || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
+}

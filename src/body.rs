@@ -1,0 +1,182 @@
+//! Reading a client's request body, within limits of size and time.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, EXPECT};
+use http::{HeaderMap, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::{Instant, Sleep};
+
+use crate::error::{Error, Result};
+use crate::text::{byte_size, quoted};
+use crate::wire::encoding::Decoder;
+
+/// The code of the error for a client that went away before its request was complete.
+pub const INCOMPLETE: &str = "incomplete_request";
+
+/// Work on a body above this size would hold up the other calls on its thread.
+const LARGE_BODY: usize = 1 << 20;
+
+/// Runs `work`, first handing the thread's other tasks to another thread if `size` is large.
+pub fn in_proportion<T>(size: usize, work: impl FnOnce() -> T) -> T {
+    if size > LARGE_BODY { tokio::task::block_in_place(work) } else { work() }
+}
+
+/// A timer that costs nothing until something has to wait.
+#[derive(Default)]
+pub struct Alarm(Option<Pin<Box<Sleep>>>);
+
+impl Alarm {
+    pub fn poll_until(&mut self, deadline: Instant, context: &mut Context<'_>) -> Poll<()> {
+        let sleep = self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
+        if sleep.deadline() != deadline {
+            sleep.as_mut().reset(deadline);
+        }
+        sleep.as_mut().poll(context)
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct BodyLimits {
+    pub bytes: usize,
+    /// The config key that sets `bytes`.
+    pub setting: &'static str,
+    pub patience: Duration,
+}
+
+impl BodyLimits {
+    fn exceeded(self) -> Error {
+        Error::too_large(
+            "request_too_large",
+            format!("The request body is larger than {} ({}).", byte_size(self.bytes), self.setting),
+        )
+    }
+}
+
+pub struct ClientBody {
+    incoming: Incoming,
+    limits: BodyLimits,
+    received: usize,
+    waiting_since: Option<Instant>,
+    alarm: Alarm,
+}
+
+impl ClientBody {
+    /// Refuses at once a body whose declared length is over the limit.
+    pub async fn new(headers: &HeaderMap, mut incoming: Incoming, limits: BodyLimits) -> Result<Self> {
+        if incoming.size_hint().lower() > limits.bytes as u64 {
+            discard(headers, &mut incoming).await;
+            return Err(limits.exceeded());
+        }
+        Ok(Self { incoming, limits, received: 0, waiting_since: None, alarm: Alarm::default() })
+    }
+
+    /// The whole body, decompressed; `content-encoding` is taken out of `headers`.
+    pub async fn read(headers: &mut HeaderMap, incoming: Incoming, limits: BodyLimits) -> Result<Bytes> {
+        let mut body = Self::new(headers, incoming, limits).await?;
+        let bytes = body.read_all().await;
+        if bytes.as_ref().is_err_and(|error| error.status == StatusCode::PAYLOAD_TOO_LARGE) {
+            discard(&HeaderMap::new(), &mut body.incoming).await;
+        }
+        let bytes = bytes?;
+        match headers.remove(CONTENT_ENCODING).filter(|encoding| encoding != "identity") {
+            // Text packs about fourfold, but a bomb a thousandfold.
+            Some(encoding) => in_proportion(bytes.len().saturating_mul(100), || {
+                decompress(&bytes, encoding.as_bytes(), limits)
+            }),
+            None => Ok(bytes),
+        }
+    }
+
+    async fn read_all(&mut self) -> Result<Bytes> {
+        let Some(first) = self.next().await? else { return Ok(Bytes::new()) };
+        if self.is_end_stream() {
+            return Ok(first);
+        }
+        // A declared length is only a claim, so it reserves a modest amount at most.
+        let mut whole = Vec::with_capacity(first.len() + LARGE_BODY.min(self.size_hint().lower() as usize));
+        whole.extend_from_slice(&first);
+        while let Some(chunk) = self.next().await? {
+            whole.extend_from_slice(&chunk);
+        }
+        Ok(whole.into())
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        Ok(self.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+}
+
+impl Body for ClientBody {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+        let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
+            let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.limits.patience;
+            ready!(self.alarm.poll_until(deadline, context));
+            let message = format!(
+                "No more of the request body came for {:?} (timeouts.client_seconds).",
+                self.limits.patience
+            );
+            return Poll::Ready(Some(Err(Error::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "request_timeout",
+                message,
+            ))));
+        };
+        self.waiting_since = None;
+        Poll::Ready(frame.map(|frame| {
+            let frame = frame
+                .map_err(|_| Error::bad_request(INCOMPLETE, "The request body broke off before its end."))?;
+            self.received += frame.data_ref().map_or(0, Bytes::len);
+            if self.received > self.limits.bytes { Err(self.limits.exceeded()) } else { Ok(frame) }
+        }))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.incoming.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.incoming.size_hint()
+    }
+}
+
+fn decompress(body: &[u8], encoding: &[u8], limits: BodyLimits) -> Result<Bytes> {
+    let name = quoted(&String::from_utf8_lossy(encoding));
+    let Some(mut decoder) = Decoder::new(encoding, limits.bytes) else {
+        let message =
+            format!("The content-encoding {name} is not supported. Use gzip, deflate, zstd or none.");
+        return Err(Error::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_encoding", message));
+    };
+    decoder.decode(body).and_then(|decoded| decoder.finish().map(|()| decoded)).map_err(|error| {
+        match error.kind() {
+            io::ErrorKind::FileTooLarge => limits.exceeded(),
+            _ => Error::bad_request(
+                "invalid_encoding",
+                format!("The request body cannot be decoded as {name}: {error}."),
+            ),
+        }
+    })
+}
+
+/// Reads on, briefly, before a refusal. Most clients write the whole body before they read, and
+/// would otherwise see a broken pipe and not the reason.
+pub async fn discard(headers: &HeaderMap, incoming: &mut Incoming) {
+    const PAUSE: Duration = Duration::from_millis(500);
+    const TOTAL: Duration = Duration::from_secs(5);
+    // Such a client is waiting to be told whether to send the body at all.
+    if headers.contains_key(EXPECT) {
+        return;
+    }
+    let deadline = Instant::now() + TOTAL;
+    while Instant::now() < deadline
+        && matches!(tokio::time::timeout(PAUSE, incoming.frame()).await, Ok(Some(Ok(_))))
+    {}
+}

@@ -1,0 +1,158 @@
+//! The record of one call, with no I/O. The journal stores these types, so a field may be added,
+//! with a default, but never renamed or given another meaning.
+
+mod bodies;
+mod rollup;
+mod timing;
+
+pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
+pub use rollup::{Rollups, Totals};
+use serde::{Deserialize, Serialize};
+pub use timing::{Histogram, Percentiles, Timing};
+use uuid::Uuid;
+
+use crate::prompt::{Label, Name, Project, Used};
+use crate::time::Time;
+use crate::wire::usage::Usage;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Call {
+    /// A UUIDv7, which holds the time at which the call started.
+    pub id: Uuid,
+    pub project: Project,
+    pub key: Option<String>,
+    pub agent: Option<String>,
+    pub user: Option<String>,
+    pub session: Option<String>,
+    pub endpoint: String,
+    pub provider: Option<String>,
+    pub model: Option<String>,
+    pub stream: bool,
+    pub status: u16,
+    pub outcome: Outcome,
+    pub error_code: Option<String>,
+    pub attempts: Vec<Attempt>,
+    pub latency_us: i64,
+    pub ttft_us: Option<i64>,
+    pub usage: Option<Usage>,
+    pub usage_source: UsageSource,
+    /// Billionths of a US dollar.
+    pub cost: Option<i64>,
+    pub prompt_hash: Option<String>,
+    pub fingerprint: Option<String>,
+    /// The first is the call's own prompt.
+    pub prompts: Vec<PromptUse>,
+}
+
+impl Call {
+    pub fn started_at(&self) -> Time {
+        Time((self.id.as_u128() >> 80) as i64)
+    }
+
+    /// No call that started at `time` or later has a lower ID.
+    pub fn first_id_at(time: Time) -> Uuid {
+        Uuid::from_u128((time.0.clamp(0, (1 << 48) - 1) as u128) << 80)
+    }
+}
+
+pub fn dollars(cost: i64) -> f64 {
+    cost as f64 / 1e9
+}
+
+pub fn milliseconds(microseconds: i64) -> f64 {
+    microseconds as f64 / 1e3
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Outcome {
+    #[default]
+    Ok,
+    /// The provider refused, failed or could not be reached.
+    Error,
+    /// The client left.
+    Cancelled,
+    /// The reply stopped before its end.
+    Truncated,
+    /// The gateway refused it, and forwarded nothing.
+    Rejected,
+}
+
+impl Outcome {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Error => "error",
+            Self::Cancelled => "cancelled",
+            Self::Truncated => "truncated",
+            Self::Rejected => "rejected",
+        }
+    }
+
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Ok | Self::Cancelled)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum UsageSource {
+    Provider,
+    Estimated,
+    #[default]
+    None,
+}
+
+/// One request to one provider.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Attempt {
+    pub provider: String,
+    pub model: Option<String>,
+    /// None where no reply came.
+    pub status: Option<u16>,
+    pub error_code: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PromptUse {
+    pub id: Uuid,
+    /// As it was at the time.
+    pub name: Name,
+    pub version: u32,
+    pub label: Option<Label>,
+    pub link: Link,
+}
+
+impl PromptUse {
+    pub fn new(used: &Used, link: Link) -> Self {
+        Self {
+            id: used.prompt.id,
+            name: used.prompt.name.clone(),
+            version: used.version.number,
+            label: used.label.clone(),
+            link,
+        }
+    }
+}
+
+/// How a call came to be tied to a version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Link {
+    Id,
+    Reference,
+    Content,
+}
+
+/// A call and what is kept beside it, on its way to the database.
+#[derive(Debug, Clone, Default)]
+pub struct Record {
+    pub call: Call,
+    /// Encoded [`Bodies`], or nothing.
+    pub bodies: bytes::Bytes,
+    /// The instruction text of an unregistered call, or nothing.
+    pub sample: bytes::Bytes,
+}

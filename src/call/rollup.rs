@@ -1,0 +1,196 @@
+//! What a batch of calls adds to the hourly totals.
+
+use std::collections::HashMap;
+
+use serde::{Serialize, Serializer};
+use uuid::Uuid;
+
+use super::timing::{Timing, bucket};
+use super::{Call, Outcome, Record, dollars};
+use crate::time::Time;
+
+#[derive(Debug, Clone, Copy, Default, sqlx::FromRow)]
+pub struct Totals {
+    pub call_count: i64,
+    pub error_count: i64,
+    pub input_tokens: i64,
+    pub output_tokens: i64,
+    pub cached_input_tokens: i64,
+    pub cache_write_tokens: i64,
+    pub reasoning_tokens: i64,
+    /// How many of the calls `cost` covers.
+    pub priced_count: i64,
+    pub cost: i64,
+}
+
+impl Totals {
+    pub const COLUMNS: [&str; 9] = [
+        "call_count",
+        "error_count",
+        "input_tokens",
+        "output_tokens",
+        "cached_input_tokens",
+        "cache_write_tokens",
+        "reasoning_tokens",
+        "priced_count",
+        "cost",
+    ];
+
+    fn of(call: &Call) -> Self {
+        let usage = call.usage.unwrap_or_default();
+        Self {
+            call_count: 1,
+            error_count: call.outcome.is_failure().into(),
+            input_tokens: usage.input.into(),
+            output_tokens: usage.output.into(),
+            cached_input_tokens: usage.cached_input.into(),
+            cache_write_tokens: usage.cache_write.into(),
+            reasoning_tokens: usage.reasoning.into(),
+            priced_count: call.cost.is_some().into(),
+            cost: call.cost.unwrap_or(0),
+        }
+    }
+
+    /// In the order of `COLUMNS`.
+    pub fn values(mut self) -> [i64; 9] {
+        self.fields().map(|field| *field)
+    }
+
+    pub fn add(&mut self, other: Self) {
+        for (field, value) in self.fields().into_iter().zip(other.values()) {
+            *field = field.saturating_add(value);
+        }
+    }
+
+    fn fields(&mut self) -> [&mut i64; 9] {
+        [
+            &mut self.call_count,
+            &mut self.error_count,
+            &mut self.input_tokens,
+            &mut self.output_tokens,
+            &mut self.cached_input_tokens,
+            &mut self.cache_write_tokens,
+            &mut self.reasoning_tokens,
+            &mut self.priced_count,
+            &mut self.cost,
+        ]
+    }
+}
+
+impl Serialize for Totals {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let shown = serde_json::json!({
+            "call_count": self.call_count,
+            "error_count": self.error_count,
+            "input_tokens": self.input_tokens,
+            "output_tokens": self.output_tokens,
+            "cached_input_tokens": self.cached_input_tokens,
+            "cache_write_tokens": self.cache_write_tokens,
+            "reasoning_tokens": self.reasoning_tokens,
+            "total_tokens": self.input_tokens + self.output_tokens,
+            "priced_count": self.priced_count,
+            // Calls at an unknown price did not cost nothing.
+            "total_cost": (self.priced_count > 0 || self.call_count == 0).then(|| dollars(self.cost)),
+        });
+        shown.serialize(serializer)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct UsageKey<'a> {
+    pub project: &'a str,
+    pub hour: Time,
+    pub key: &'a str,
+    pub agent: &'a str,
+    pub endpoint: &'a str,
+    pub provider: &'a str,
+    pub model: &'a str,
+    pub outcome: Outcome,
+    pub prompt_name: &'a str,
+    pub prompt_version: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct VersionKey<'a> {
+    pub prompt_id: Uuid,
+    pub project: &'a str,
+    pub hour: Time,
+    pub version: u32,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct ClusterKey<'a> {
+    pub project: &'a str,
+    pub fingerprint: &'a str,
+    pub hour: Time,
+    pub agent: &'a str,
+    pub model: &'a str,
+}
+
+#[derive(Debug)]
+pub struct Sighting<'a> {
+    pub first_seen: Time,
+    pub latest: &'a Record,
+}
+
+#[derive(Debug, Default)]
+pub struct Rollups<'a> {
+    pub usage: HashMap<UsageKey<'a>, Totals>,
+    pub versions: HashMap<VersionKey<'a>, Totals>,
+    /// Counts by histogram bucket.
+    pub timings: HashMap<(VersionKey<'a>, Timing, i64), i64>,
+    pub clusters: HashMap<ClusterKey<'a>, Totals>,
+    /// By project and fingerprint.
+    pub sightings: HashMap<(&'a str, &'a str), Sighting<'a>>,
+}
+
+impl<'a> Rollups<'a> {
+    pub fn add(&mut self, record: &'a Record) {
+        let call = &record.call;
+        let (project, hour, totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
+        let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
+            .map(|text| text.as_deref().unwrap_or_default());
+        let (prompt_name, prompt_version) =
+            call.prompts.first().map_or(("", 0), |prompt| (&prompt.name, prompt.version));
+        let usage = UsageKey {
+            project,
+            hour,
+            key,
+            agent,
+            endpoint: &call.endpoint,
+            provider,
+            model,
+            outcome: call.outcome,
+            prompt_name,
+            prompt_version,
+        };
+        self.usage.entry(usage).or_default().add(totals);
+
+        for prompt in &call.prompts {
+            let version = VersionKey { prompt_id: prompt.id, project, hour, version: prompt.version };
+            self.versions.entry(version).or_default().add(totals);
+            // A quick refusal would make a broken version look fast.
+            for (timing, duration) in [(Timing::Latency, Some(call.latency_us)), (Timing::Ttft, call.ttft_us)]
+            {
+                if let (Some(duration), Outcome::Ok) = (duration, call.outcome) {
+                    *self.timings.entry((version, timing, bucket(duration))).or_default() += 1;
+                }
+            }
+        }
+
+        if let Some(fingerprint) = &call.fingerprint {
+            self.clusters
+                .entry(ClusterKey { project, fingerprint, hour, agent, model })
+                .or_default()
+                .add(totals);
+            let sighting = self
+                .sightings
+                .entry((project, fingerprint))
+                .or_insert(Sighting { first_seen: call.started_at(), latest: record });
+            sighting.first_seen = sighting.first_seen.min(call.started_at());
+            if call.id > sighting.latest.call.id {
+                sighting.latest = record;
+            }
+        }
+    }
+}

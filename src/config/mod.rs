@@ -1,0 +1,223 @@
+//! Settings: flags beat the environment, which beats the file.
+
+mod file;
+mod providers;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+pub use providers::{Alias, ProviderConfig, ProviderKind};
+use serde::Deserialize;
+pub use values::{BaseUrl, Expand, LogFormat, Rate, Seconds};
+
+use crate::prompt::{Label, Rules};
+
+/// Where the settings are. Every command that needs the data directory takes these.
+#[derive(Debug, Default, clap::Args)]
+pub struct Location {
+    /// A TOML config file
+    #[arg(long, env = "PROMPTGATE_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where the database, the journal and the admin key are kept [default: the platform's data directory]
+    #[arg(long, env = "PROMPTGATE_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+}
+
+#[derive(Debug, Default, clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    pub location: Location,
+    /// The address to listen on [default: 127.0.0.1:4400]
+    #[arg(long, env = "PROMPTGATE_LISTEN", value_name = "ADDR")]
+    pub listen: Option<String>,
+    /// The database, as sqlite:PATH [default: promptgate.db in the data directory]
+    #[arg(long, env = "PROMPTGATE_DATABASE_URL", value_name = "URL", hide_env_values = true)]
+    pub database_url: Option<String>,
+    /// Send every call to this server, such as http://127.0.0.1:11434/v1
+    #[arg(long, env = "PROMPTGATE_UPSTREAM", value_name = "URL", hide_env_values = true)]
+    pub upstream: Option<String>,
+    /// PEM certificates to trust for providers, beside the system's
+    #[arg(long, env = "PROMPTGATE_EXTRA_CA_FILE", value_name = "FILE")]
+    pub extra_ca_file: Option<PathBuf>,
+    /// How logs are written to standard error [default: text]
+    #[arg(long, env = "PROMPTGATE_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+    /// error, warn, info, or debug for a line about every call [default: info]
+    #[arg(long, env = "PROMPTGATE_LOG_LEVEL", value_name = "LEVEL")]
+    pub log_level: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    listen: Option<String>,
+    data_dir: Option<PathBuf>,
+    database_url: Option<String>,
+    upstream: Option<BaseUrl>,
+    pub extra_ca_file: Option<PathBuf>,
+    pub log_format: LogFormat,
+    log_level: Option<String>,
+    pub allow_anonymous: bool,
+    pub default_provider: Option<String>,
+    default_label: Option<Label>,
+    pub strict: bool,
+    pub expand: Expand,
+    pub providers: BTreeMap<String, ProviderConfig>,
+    pub models: BTreeMap<String, Alias>,
+    pub prices: BTreeMap<String, Price>,
+    pub record: Record,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    /// The provider for Anthropic's routes where nothing is configured and the model names none.
+    #[serde(skip)]
+    pub anthropic_default: Option<String>,
+}
+
+/// US dollars per million tokens.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Price {
+    pub input: Rate,
+    #[serde(default)]
+    pub output: Rate,
+    pub cached_input: Option<Rate>,
+    pub cache_write: Option<Rate>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Record {
+    pub bodies: bool,
+    pub discovery_text: bool,
+    pub retention_days: u32,
+    pub call_retention_days: u32,
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        Self { bodies: true, discovery_text: true, retention_days: 30, call_retention_days: 400 }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub request_bytes: usize,
+    pub upload_bytes: usize,
+    pub version_bytes: usize,
+    pub references: usize,
+    pub expanded_bytes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_bytes: 64 << 20,
+            upload_bytes: 1 << 30,
+            version_bytes: 1 << 20,
+            references: 1000,
+            expanded_bytes: 8 << 20,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    pub connect_seconds: Seconds,
+    pub header_seconds: Seconds,
+    pub idle_seconds: Seconds,
+    pub heartbeat_seconds: Seconds,
+    pub client_seconds: Seconds,
+    pub shutdown_seconds: Seconds,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            connect_seconds: Seconds::whole(10),
+            // A model may think for ten minutes before its first byte, or between two events.
+            header_seconds: Seconds::whole(900),
+            idle_seconds: Seconds::whole(900),
+            heartbeat_seconds: Seconds::whole(15),
+            // Longer than the minute for which load balancers keep a connection, so that they close it first.
+            client_seconds: Seconds::whole(75),
+            shutdown_seconds: Seconds::whole(900),
+        }
+    }
+}
+
+impl Config {
+    /// The file alone, and the data directory.
+    pub fn locate(location: Location) -> anyhow::Result<Self> {
+        let mut config = location.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        config.data_dir = location.data_dir.or(config.data_dir);
+        Ok(config)
+    }
+
+    pub fn load(flags: Flags) -> anyhow::Result<Self> {
+        let mut config = Self::locate(flags.location)?;
+        let upstream = flags.upstream.map(BaseUrl::try_from).transpose().context("--upstream")?;
+        config.upstream = upstream.or(config.upstream);
+        config.listen = flags.listen.or(config.listen);
+        config.database_url = flags.database_url.or(config.database_url);
+        config.extra_ca_file = flags.extra_ca_file.or(config.extra_ca_file);
+        config.log_format = flags.log_format.unwrap_or(config.log_format);
+        config.log_level = flags.log_level.or(config.log_level);
+        config.settle_providers()?;
+        Ok(config)
+    }
+
+    pub fn listen(&self) -> &str {
+        self.listen.as_deref().unwrap_or("127.0.0.1:4400")
+    }
+
+    pub fn log_level(&self) -> anyhow::Result<tracing::Level> {
+        let level = self.log_level.as_deref().unwrap_or("info");
+        level
+            .parse()
+            .ok()
+            .with_context(|| format!("'{level}' is not a log level; use error, warn, info or debug"))
+    }
+
+    pub fn data_dir(&self) -> anyhow::Result<PathBuf> {
+        let platform =
+            || directories::ProjectDirs::from("", "", "promptgate").map(|dirs| dirs.data_dir().to_owned());
+        self.data_dir
+            .clone()
+            .or_else(platform)
+            .context("there is no home directory to keep data in; pass --data-dir")
+    }
+
+    pub fn database_path(&self) -> anyhow::Result<PathBuf> {
+        let Some(url) = &self.database_url else { return Ok(self.data_dir()?.join("promptgate.db")) };
+        // The URL may hold a password, so no message repeats it.
+        match sqlite_path(url) {
+            Some(path) if !path.is_empty() && path != ":memory:" => Ok(path.into()),
+            _ if url.starts_with("postgres") => bail!(
+                "this version stores its data in SQLite only; leave out the database URL, or use sqlite:PATH"
+            ),
+            _ => bail!("the database URL must name a file, as in sqlite:/var/lib/promptgate/promptgate.db"),
+        }
+    }
+
+    pub fn rules(&self) -> Rules {
+        Rules {
+            default_label: self.default_label.clone().unwrap_or_else(Label::latest),
+            max_references: self.limits.references,
+            max_expanded_bytes: self.limits.expanded_bytes,
+        }
+    }
+}
+
+fn sqlite_path(url: &str) -> Option<&str> {
+    let path = url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:"))?;
+    path.split('?').next()
+}
+
+/// A variable that is set and not blank.
+pub fn env_value(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}

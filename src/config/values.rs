@@ -1,0 +1,135 @@
+//! Settings that are checked as they are read, so that an error can name its line.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use http::Uri;
+use serde::Deserialize;
+
+/// Whose text has its references expanded. The order is from narrowest to widest.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Expand {
+    None,
+    System,
+    #[default]
+    All,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Seconds(pub Duration);
+
+impl Seconds {
+    pub const fn whole(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl TryFrom<f64> for Seconds {
+    type Error = anyhow::Error;
+
+    fn try_from(seconds: f64) -> anyhow::Result<Self> {
+        ensure!(
+            (0.001..=31_536_000.0).contains(&seconds),
+            "expected a number of seconds, from 0.001 to a year"
+        );
+        Ok(Self(Duration::from_secs_f64(seconds)))
+    }
+}
+
+/// A price, as trillionths of a US dollar for one token.
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Rate(pub u64);
+
+impl TryFrom<f64> for Rate {
+    type Error = anyhow::Error;
+
+    fn try_from(dollars_per_million: f64) -> anyhow::Result<Self> {
+        ensure!(
+            (0.0..=1e6).contains(&dollars_per_million),
+            "expected US dollars per million tokens, from 0 to 1,000,000"
+        );
+        Ok(Self((dollars_per_million * 1e6).round() as u64))
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct BaseUrl {
+    /// The scheme, host and port.
+    pub origin: String,
+    /// With no slash at its end.
+    pub path: String,
+    pub query: Option<String>,
+}
+
+impl BaseUrl {
+    pub fn is_https(&self) -> bool {
+        self.origin.starts_with("https:")
+    }
+}
+
+impl TryFrom<String> for BaseUrl {
+    type Error = anyhow::Error;
+
+    fn try_from(url: String) -> anyhow::Result<Self> {
+        const EXPECTED: &str =
+            "expected a URL that starts with http:// or https://, such as http://127.0.0.1:11434/v1";
+        let uri: Uri = url.trim().parse().ok().context(EXPECTED)?;
+        let scheme =
+            uri.scheme_str().filter(|scheme| ["http", "https"].contains(scheme)).context(EXPECTED)?;
+        let authority = uri.authority().filter(|authority| !authority.host().is_empty()).context(EXPECTED)?;
+        ensure!(
+            !authority.as_str().contains('@'),
+            "a URL cannot hold a user name or password; put the key in an environment variable"
+        );
+        ensure!(
+            authority.port_u16().is_some() || authority.as_str() == authority.host(),
+            "the URL's port must be a number up to 65535"
+        );
+        Ok(Self {
+            origin: format!("{scheme}://{authority}"),
+            path: uri.path().trim_end_matches('/').to_owned(),
+            query: uri.query().map(str::to_owned),
+        })
+    }
+}
+
+/// Without the query, which may hold a key.
+impl fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.origin, self.path)
+    }
+}
+
+/// The name of an environment variable.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct EnvName(pub String);
+
+impl TryFrom<String> for EnvName {
+    type Error = anyhow::Error;
+
+    fn try_from(name: String) -> anyhow::Result<Self> {
+        // Some providers' keys are made of the same characters, but are long and not in capitals.
+        let looks_like_a_key = name.len() >= 32 && name.bytes().any(|byte| byte.is_ascii_lowercase());
+        let is_valid =
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        ensure!(
+            is_valid && !looks_like_a_key,
+            "expected the name of an environment variable, such as OPENAI_API_KEY, and not the key itself"
+        );
+        Ok(Self(name))
+    }
+}

@@ -1,0 +1,49 @@
+//! Files and folders that only their owner may read, and text files as people save them.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+pub fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.mode(0o600);
+    options
+}
+
+pub fn create_private_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Makes the folder's new and renamed entries survive a power cut.
+pub fn sync_dir(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// UTF-8, or UTF-16 with a byte-order mark. Line endings become LF.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks();
+        let text = char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| odd.is_empty()).ok_or_else(|| unreadable("it is marked as UTF-16, but is not"))
+    };
+    let bytes = std::fs::read(path)?;
+    let text = match &bytes[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
+            std::str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+                let line = 1 + memchr::memchr_iter(b'\n', &rest[..error.valid_up_to()]).count();
+                unreadable(&format!("line {line} is not UTF-8"))
+            })?
+        }
+    };
+    if text.contains('\0') {
+        return Err(unreadable("it has NUL bytes, so it may be UTF-16 with no byte-order mark"));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn unreadable(cause: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{cause}; save it as UTF-8"))
+}

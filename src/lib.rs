@@ -1,0 +1,28 @@
+//! Promptgate is an LLM gateway: it expands references to versioned prompts, forwards the request,
+//! and records the call. Its interface is the `promptgate` binary and its HTTP routes;
+//! docs/architecture.md is the map of this code.
+
+mod api;
+mod auth;
+mod body;
+mod call;
+mod cli;
+mod config;
+mod discovery;
+mod error;
+mod files;
+mod metrics;
+mod prompt;
+mod provider;
+mod proxy;
+mod record;
+mod registry;
+mod server;
+mod store;
+#[cfg(test)]
+mod testing;
+mod text;
+mod time;
+mod wire;
+
+pub use cli::run;

@@ -1,0 +1,222 @@
+//! The Prometheus metrics.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use dashmap::DashSet;
+use prometheus::core::Collector;
+use prometheus::{
+    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
+    Opts, Registry, TextEncoder,
+};
+
+use crate::call::{Call, Outcome, dollars};
+use crate::prompt::{Catalog, Project, Used};
+
+/// Clients choose model names, so only so many that the config does not have get their own series.
+const MAX_LEARNED_MODELS: usize = 50;
+const MAX_MODEL_BYTES: usize = 100;
+
+const MODEL_SECONDS: &[f64] =
+    &[0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 15.0, 30.0, 60.0, 120.0, 300.0, 600.0];
+const OVERHEAD_SECONDS: &[f64] =
+    &[0.000_025, 0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.01, 0.05, 0.25, 1.0];
+
+pub struct Metrics {
+    registry: Registry,
+    prompt_calls: IntCounterVec,
+    prompt_tokens: IntCounterVec,
+    prompt_cost: CounterVec,
+    prompt_latency: HistogramVec,
+    prompt_ttft: HistogramVec,
+    missing_variables: IntCounterVec,
+    fallbacks: IntCounterVec,
+    /// Filled at each scrape, by one scrape at a time.
+    label_version: Mutex<IntGaugeVec>,
+    requests: IntCounterVec,
+    overhead: Histogram,
+    unregistered: IntCounter,
+    pub journal_pending: IntGauge,
+    pub records_dropped: IntCounter,
+    models: DashSet<String>,
+    max_models: usize,
+}
+
+impl Metrics {
+    pub fn new(configured_models: impl Iterator<Item = String>) -> prometheus::Result<Self> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            collector: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
+            collector.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
+        }
+        let registry = Registry::new_custom(Some("promptgate".to_owned()), None)?;
+        let version = ["project", "prompt", "version"];
+        let counters = |name: &str, help: &str, labels: &[&str]| {
+            add(&registry, IntCounterVec::new(Opts::new(name, help), labels))
+        };
+        let timings = |name: &str, help: &str| {
+            add(
+                &registry,
+                HistogramVec::new(HistogramOpts::new(name, help).buckets(MODEL_SECONDS.into()), &version),
+            )
+        };
+        let overhead = HistogramOpts::new(
+            "overhead_seconds",
+            "Time that the gateway spent preparing and journalling a call.",
+        );
+        let label_version = Opts::new("prompt_label_version", "The version that a label points at.");
+        let models: DashSet<String> = configured_models.collect();
+        Ok(Self {
+            prompt_calls: counters(
+                "prompt_calls_total",
+                "Calls that used a prompt version.",
+                &["project", "prompt", "version", "outcome"],
+            )?,
+            prompt_tokens: counters(
+                "prompt_tokens_total",
+                "Tokens of those calls; input and output include the other kinds.",
+                &["project", "prompt", "version", "kind"],
+            )?,
+            prompt_cost: add(
+                &registry,
+                CounterVec::new(
+                    Opts::new("prompt_cost_usd_total", "Cost of those calls whose price is known."),
+                    &version,
+                ),
+            )?,
+            prompt_latency: timings("prompt_latency_seconds", "Time to the end of a successful reply.")?,
+            prompt_ttft: timings(
+                "prompt_ttft_seconds",
+                "Time to the first generated text of a successful stream.",
+            )?,
+            missing_variables: counters(
+                "prompt_missing_variables_total",
+                "Calls that left a variable without a value.",
+                &version,
+            )?,
+            fallbacks: counters(
+                "prompt_fallbacks_total",
+                "Calls in which latest stood in for a missing label.",
+                &version,
+            )?,
+            label_version: Mutex::new(add(
+                &registry,
+                IntGaugeVec::new(label_version, &["project", "prompt", "label"]),
+            )?),
+            requests: counters(
+                "requests_total",
+                "Requests to the proxy.",
+                &["endpoint", "provider", "model", "outcome"],
+            )?,
+            overhead: add(&registry, Histogram::with_opts(overhead.buckets(OVERHEAD_SECONDS.into())))?,
+            unregistered: add(
+                &registry,
+                IntCounter::new(
+                    "unregistered_calls_total",
+                    "Calls whose instruction text matched no prompt.",
+                ),
+            )?,
+            journal_pending: add(
+                &registry,
+                IntGauge::new(
+                    "journal_pending_records",
+                    "Records in the journal and not yet in the database.",
+                ),
+            )?,
+            records_dropped: add(
+                &registry,
+                IntCounter::new(
+                    "records_dropped_total",
+                    "Records that could not be written to the journal or read from it.",
+                ),
+            )?,
+            max_models: models.len() + MAX_LEARNED_MODELS,
+            models,
+            registry,
+        })
+    }
+
+    pub fn observe_call(&self, call: &Call, overhead: Duration) {
+        let outcome = call.outcome.name();
+        let provider = call.provider.as_deref().unwrap_or("none");
+        self.requests.with_label_values(&[&call.endpoint, provider, self.model_label(call), outcome]).inc();
+        self.overhead.observe(overhead.as_secs_f64());
+        self.unregistered.inc_by(call.fingerprint.is_some().into());
+        for prompt in &call.prompts {
+            let number = prompt.version.to_string();
+            let labels @ [project, name, version] = [&*call.project, &*prompt.name, &number];
+            self.prompt_calls.with_label_values(&[project, name, version, outcome]).inc();
+            if let Some(usage) = call.usage {
+                let kinds = [
+                    ("input", usage.input),
+                    ("output", usage.output),
+                    ("cached_input", usage.cached_input),
+                    ("cache_write", usage.cache_write),
+                    ("reasoning", usage.reasoning),
+                ];
+                for (kind, tokens) in kinds.into_iter().filter(|(_, tokens)| *tokens > 0) {
+                    self.prompt_tokens
+                        .with_label_values(&[project, name, version, kind])
+                        .inc_by(tokens.into());
+                }
+            }
+            if let Some(cost) = call.cost {
+                self.prompt_cost.with_label_values(&labels).inc_by(dollars(cost));
+            }
+            for (histogram, duration) in
+                [(&self.prompt_latency, Some(call.latency_us)), (&self.prompt_ttft, call.ttft_us)]
+            {
+                if let (Some(microseconds), Outcome::Ok) = (duration, call.outcome) {
+                    histogram.with_label_values(&labels).observe(microseconds as f64 / 1e6);
+                }
+            }
+        }
+    }
+
+    /// For a request that is turned away before it counts as a call.
+    pub fn observe_refusal(&self, endpoint: &str) {
+        self.requests.with_label_values(&[endpoint, "none", "none", Outcome::Rejected.name()]).inc();
+    }
+
+    pub fn observe_missing_variables(&self, project: &Project, used: &Used) {
+        count_for(&self.missing_variables, project, used);
+    }
+
+    pub fn observe_fallback(&self, project: &Project, used: &Used) {
+        count_for(&self.fallbacks, project, used);
+    }
+
+    pub fn render(&self, catalog: &Catalog) -> prometheus::Result<String> {
+        let label_version = self.label_version.lock().unwrap_or_else(PoisonError::into_inner);
+        label_version.reset();
+        for prompt in catalog.all() {
+            for (label, version) in prompt.all_labels() {
+                label_version
+                    .with_label_values(&[&*prompt.project, &prompt.name, &label])
+                    .set(version.into());
+            }
+        }
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+
+    /// A name earns its series by being one that a provider has answered for.
+    fn model_label<'a>(&self, call: &'a Call) -> &'a str {
+        let Some(model) = &call.model else { return "none" };
+        if self.models.contains(model) {
+            return model;
+        }
+        if call.outcome == Outcome::Ok
+            && model.len() <= MAX_MODEL_BYTES
+            && self.models.len() < self.max_models
+        {
+            self.models.insert(model.clone());
+            return model;
+        }
+        "other"
+    }
+}
+
+fn count_for(counters: &IntCounterVec, project: &Project, used: &Used) {
+    counters.with_label_values(&[&**project, &used.prompt.name, &used.version.number.to_string()]).inc();
+}

@@ -1,0 +1,111 @@
+//! What a version says: a text, or a list of messages.
+
+use serde::{Deserialize, Serialize, Serializer};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::hash::Hash;
+use super::template::{Template, Text};
+use crate::error::{Error, Result};
+use crate::wire::dialect::Dialect;
+use crate::wire::request::Request;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum PromptType {
+    Text,
+    Chat,
+}
+
+impl PromptType {
+    /// For an error about content of the other type.
+    pub fn expectation(self) -> &'static str {
+        match self {
+            Self::Text => "a text prompt's `content` is a string.",
+            Self::Chat => "a chat prompt's `content` is a list of messages.",
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Content {
+    Text(String),
+    /// Compact JSON, with keys in the author's order.
+    Chat(Box<RawValue>),
+}
+
+impl Content {
+    /// Checks what an author sent.
+    pub fn new(value: Value) -> Result<Self> {
+        let content = match value {
+            Value::String(text) => Self::Text(text),
+            Value::Array(_) => Self::Chat(serde_json::value::to_raw_value(&value).map_err(Error::internal)?),
+            _ => {
+                return Err(Error::invalid(
+                    "`content` must be a string, or a list of messages for a chat prompt.",
+                ));
+            }
+        };
+        content.template().map(|_| content)
+    }
+
+    pub fn from_stored(prompt_type: PromptType, text: String) -> serde_json::Result<Self> {
+        match prompt_type {
+            PromptType::Text => Ok(Self::Text(text)),
+            PromptType::Chat => RawValue::from_string(text).map(Self::Chat),
+        }
+    }
+
+    pub fn stored(&self) -> &str {
+        match self {
+            Self::Text(text) => text,
+            Self::Chat(json) => json.get(),
+        }
+    }
+
+    pub fn prompt_type(&self) -> PromptType {
+        match self {
+            Self::Text(_) => PromptType::Text,
+            Self::Chat(_) => PromptType::Chat,
+        }
+    }
+
+    pub fn hash(&self) -> Hash {
+        match self {
+            Self::Text(text) => Hash::of(text),
+            Self::Chat(json) => {
+                let mut messages = Value::Array(messages(json));
+                messages.sort_all_objects();
+                Hash::of(messages.to_string())
+            }
+        }
+    }
+
+    /// The instruction text of a call that sends a chat prompt's messages as they stand.
+    pub(super) fn chat_instruction_text(&self) -> Option<String> {
+        let Self::Chat(json) = self else { return None };
+        let body = format!(r#"{{"messages":{}}}"#, json.get());
+        Some(Request::read(body.as_bytes(), Some(Dialect::Chat), |_| false).ok()?.instruction_text()?.0)
+    }
+
+    pub(super) fn template(&self) -> Result<Template> {
+        match self {
+            Self::Text(text) => Text::parse(text).map(Template::Text),
+            Self::Chat(json) => Template::chat(&messages(json)),
+        }
+    }
+}
+
+fn messages(json: &RawValue) -> Vec<Value> {
+    serde_json::from_str(json.get()).unwrap_or_default()
+}
+
+impl Serialize for Content {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Text(text) => text.serialize(serializer),
+            Self::Chat(json) => json.serialize(serializer),
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Prompts, their versions and their labels.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use super::content::{Content, PromptType};
+use super::hash::Hash;
+use super::name::{Label, Name, Project};
+use super::reference::Reference;
+use super::template::Template;
+use crate::error::{Error, Result};
+use crate::time::Time;
+use crate::wire::defaults::{CALLERS_OWN, Defaults, snake_case};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Scope {
+    #[default]
+    Project,
+    /// Visible in every project.
+    Organization,
+}
+
+#[derive(Debug, Clone, sqlx::FromRow)]
+pub struct Prompt {
+    pub id: Uuid,
+    pub project: Project,
+    pub name: Name,
+    pub scope: Scope,
+    pub prompt_type: PromptType,
+    pub description: String,
+    #[sqlx(json)]
+    pub tags: Vec<String>,
+    pub created_by: String,
+    pub created_at: Time,
+    pub updated_at: Time,
+    /// Oldest first.
+    #[sqlx(skip)]
+    pub versions: Vec<Arc<Version>>,
+    /// All but `latest`, which follows from `versions`.
+    #[sqlx(skip)]
+    pub labels: BTreeMap<Label, Pointer>,
+}
+
+/// Where a label points, and the event that put it there.
+#[derive(Debug, Clone, Copy)]
+pub struct Pointer {
+    pub version: u32,
+    pub event_id: Uuid,
+}
+
+impl Prompt {
+    /// Active or not.
+    pub fn version(&self, number: u32) -> Option<&Arc<Version>> {
+        self.versions
+            .binary_search_by_key(&number, |version| version.number)
+            .ok()
+            .map(|index| &self.versions[index])
+    }
+
+    pub fn latest(&self) -> Option<&Arc<Version>> {
+        self.versions.iter().rev().find(|version| version.is_active)
+    }
+
+    pub fn find_version(&self, number: u32) -> Result<&Arc<Version>> {
+        self.version(number).ok_or_else(|| self.version_not_found(&number))
+    }
+
+    pub fn find_version_id(&self, id: Uuid) -> Result<&Arc<Version>> {
+        self.versions.iter().find(|version| version.id == id).ok_or_else(|| self.version_not_found(&id))
+    }
+
+    pub fn find_labelled(&self, label: &Label) -> Result<&Arc<Version>> {
+        let version = if label.is_latest() {
+            self.latest()
+        } else {
+            self.labels.get(label).and_then(|pointer| self.version(pointer.version))
+        };
+        version.ok_or_else(|| {
+            let (name, labels) = (&self.name, self.all_labels().take(20).map(|(label, _)| label.to_string()).collect::<Vec<_>>().join(", "));
+            let message = format!(
+                "The prompt '{name}' has no label '{label}'. Use one that it has ({labels}), or set this one with PUT /api/v1/prompts/{name}/labels/{label}."
+            );
+            Error::not_found("label_not_found", message)
+        })
+    }
+
+    fn version_not_found(&self, wanted: &dyn std::fmt::Display) -> Error {
+        let latest =
+            self.latest().map(|latest| format!(" Its latest is {}.", latest.number)).unwrap_or_default();
+        Error::not_found(
+            "version_not_found",
+            format!("The prompt '{}' has no version {wanted}.{latest}", self.name),
+        )
+    }
+
+    /// Every label and its version number, with `latest` last.
+    pub fn all_labels(&self) -> impl Iterator<Item = (Label, u32)> {
+        let latest = self.latest().map(|version| (Label::latest(), version.number));
+        self.labels.iter().map(|(label, pointer)| (label.clone(), pointer.version)).chain(latest)
+    }
+
+    pub fn labels_of(&self, number: u32) -> Vec<Label> {
+        self.all_labels().filter(|(_, version)| *version == number).map(|(label, _)| label).collect()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Version {
+    pub id: Uuid,
+    pub number: u32,
+    pub content: Content,
+    pub content_hash: Hash,
+    pub config: Config,
+    pub commit_message: String,
+    pub author: String,
+    pub tags: Vec<String>,
+    pub is_active: bool,
+    pub created_at: Time,
+    pub parsed: Parsed,
+}
+
+/// Made on first use, since most versions in a registry are history and are never sent again.
+#[derive(Debug, Clone, Default)]
+pub struct Parsed {
+    template: OnceLock<Result<Arc<Template>>>,
+    defaults: OnceLock<Arc<Defaults>>,
+}
+
+impl Version {
+    pub(super) fn template(&self) -> Result<&Template> {
+        self.parsed
+            .template
+            .get_or_init(|| self.content.template().map(Arc::new))
+            .as_deref()
+            .map_err(Error::clone)
+    }
+
+    pub fn defaults(&self) -> &Defaults {
+        self.parsed.defaults.get_or_init(|| Arc::new(Defaults::of(&self.config.to_map())))
+    }
+
+    pub fn references(&self) -> Vec<&Reference> {
+        let template = self.content.stored().contains("@@@").then(|| self.template().ok()).flatten();
+        template.map(Template::references).unwrap_or_default()
+    }
+
+    /// The hash of the instruction text of a call that sends this version as it stands.
+    pub(super) fn instruction_hash(&self) -> Option<Hash> {
+        match self.content {
+            Content::Text(_) => Some(self.content_hash),
+            Content::Chat(_) => self.content.chat_instruction_text().map(Hash::of),
+        }
+    }
+}
+
+/// A JSON object, with keys in the author's order.
+#[derive(Debug, Clone, Serialize)]
+pub struct Config(Box<RawValue>);
+
+impl Config {
+    /// Checks what an author sent.
+    pub fn new(members: &Map<String, Value>) -> Result<Self> {
+        for (key, value) in members.iter().filter(|(_, value)| !value.is_null()) {
+            match (snake_case(key).as_str(), value) {
+                ("model", Value::String(_)) => {}
+                ("model", _) => return Err(Error::invalid(format!("`config.{key}` must be a string."))),
+                ("extra_body", Value::Object(extra)) => {
+                    if let Some(name) = CALLERS_OWN.iter().find(|name| extra.contains_key(**name)) {
+                        return Err(Error::invalid(format!(
+                            "`config.{key}` cannot set `{name}`, which only the caller may."
+                        )));
+                    }
+                }
+                ("extra_body", _) => {
+                    return Err(Error::invalid(format!("`config.{key}` must be an object.")));
+                }
+                _ => {}
+            }
+        }
+        serde_json::value::to_raw_value(members).map(Self).map_err(Error::internal)
+    }
+
+    pub fn from_stored(json: String) -> serde_json::Result<Self> {
+        RawValue::from_string(json).map(Self)
+    }
+
+    pub fn stored(&self) -> &str {
+        self.0.get()
+    }
+
+    /// Whether two configs make the same requests. Order inside a value counts: a schema's steers the model.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let entries = |config: &Self| {
+            config
+                .to_map()
+                .into_iter()
+                .map(|(key, value)| (key, value.to_string()))
+                .collect::<BTreeMap<_, _>>()
+        };
+        entries(self) == entries(other)
+    }
+
+    fn to_map(&self) -> Map<String, Value> {
+        serde_json::from_str(self.stored()).unwrap_or_default()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type)]
+#[serde(rename_all = "snake_case")]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub enum LabelAction {
+    Created,
+    Moved,
+    Deleted,
+    RolledBack,
+}
+
+#[derive(Debug, Clone, Serialize, sqlx::FromRow)]
+pub struct LabelEvent {
+    pub id: Uuid,
+    pub label: Label,
+    pub action: LabelAction,
+    pub from_version: Option<u32>,
+    pub to_version: Option<u32>,
+    pub actor: String,
+    pub reason: Option<String>,
+    pub rolled_back_from_event_id: Option<Uuid>,
+    pub created_at: Time,
+}

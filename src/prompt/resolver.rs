@@ -1,0 +1,323 @@
+//! The one resolver: it follows references and fills variables, for the proxy and the API alike.
+
+use indexmap::IndexSet;
+
+use super::catalog::{Catalog, Used};
+use super::content::PromptType;
+use super::name::{Label, Project};
+use super::reference::{Reference, Selector};
+use super::template::{self, Body, Item, Piece, Template, Text};
+use super::variables::Variables;
+use crate::error::{Error, Result};
+use crate::text::{byte_size, quoted};
+use crate::wire::json::{quote, unescape};
+use crate::wire::message::{Content, Message, Part};
+
+/// The longest chain of prompts, counting the one that a request names.
+const MAX_LEVELS: usize = 5;
+
+#[derive(Debug, Clone)]
+pub struct Rules {
+    pub default_label: Label,
+    pub max_references: usize,
+    pub max_expanded_bytes: usize,
+}
+
+/// JSON-escaped output.
+#[derive(Debug)]
+pub enum Rendered {
+    Text(String),
+    Chat(Vec<Message>),
+}
+
+/// All that a resolver has done.
+#[derive(Debug, Default)]
+pub struct Expansion {
+    /// Each version once, in the order first reached.
+    pub used: Vec<Used>,
+    /// Variables and placeholders that had no value.
+    pub missing: IndexSet<String>,
+    /// Versions that stood in for a label that does not exist, and that label.
+    pub fallbacks: Vec<(Used, Label)>,
+    pub bytes: usize,
+}
+
+impl Expansion {
+    pub fn require_all_variables(&self) -> Result<()> {
+        if self.missing.is_empty() {
+            return Ok(());
+        }
+        let names = self.missing.iter().take(20).map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+        let message = format!(
+            "Strict mode is on, and these variables have no value: {names}. Send them in `prompt_variables`."
+        );
+        Err(Error::bad_request("missing_variables", message))
+    }
+}
+
+/// One resolver serves one request, so that the limits apply to the request as a whole.
+pub struct Resolver<'a> {
+    catalog: &'a Catalog,
+    rules: &'a Rules,
+    /// None to leave variables and placeholders as they are written.
+    variables: Option<&'a Variables<'a>>,
+    fallback_to_latest: bool,
+    chain: Vec<Used>,
+    references: usize,
+    expansion: Expansion,
+}
+
+impl<'a> Resolver<'a> {
+    pub fn new(
+        catalog: &'a Catalog,
+        rules: &'a Rules,
+        variables: Option<&'a Variables<'a>>,
+        fallback_to_latest: bool,
+    ) -> Self {
+        Self {
+            catalog,
+            rules,
+            variables,
+            fallback_to_latest,
+            chain: Vec::new(),
+            references: 0,
+            expansion: Expansion::default(),
+        }
+    }
+
+    pub fn finish(self) -> Expansion {
+        self.expansion
+    }
+
+    /// The version that a name, a prompt's UUID or a version's UUID means with `selector`.
+    pub fn locate(&mut self, project: &Project, key: &str, selector: &Selector) -> Result<Used> {
+        let default_label = &self.rules.default_label;
+        if let Some(used) = key.parse().ok().and_then(|id| self.catalog.by_version_id(project, id)) {
+            let selector = selector.clone().or(Selector::VersionId(used.version.id));
+            return Used::select(&used.prompt, &selector, default_label);
+        }
+        let prompt = self.catalog.find(project, key)?;
+        match Used::select(prompt, selector, default_label) {
+            Err(error) if error.code == "label_not_found" && self.fallback_to_latest => {
+                let used = Used::select(prompt, &Selector::Label(Label::latest()), default_label)?;
+                let wanted = if let Selector::Label(label) = selector { label } else { default_label };
+                if !self
+                    .expansion
+                    .fallbacks
+                    .iter()
+                    .any(|(known, label)| known.prompt.id == prompt.id && label == wanted)
+                {
+                    self.expansion.fallbacks.push((used.clone(), wanted.clone()));
+                }
+                Ok(used)
+            }
+            result => result,
+        }
+    }
+
+    /// Renders what a reference means. Only `is_whole_message` lets that be a chat prompt.
+    pub fn follow(
+        &mut self,
+        project: &Project,
+        reference: &Reference,
+        is_whole_message: bool,
+    ) -> Result<Rendered> {
+        self.count_reference()?;
+        let used = self.locate(project, &reference.name, &reference.selector).map_err(|error| match self
+            .chain
+            .last()
+        {
+            Some(parent) => Error {
+                message: format!("{} has the reference {reference}. {error}", describe(parent)),
+                ..error
+            },
+            None => error,
+        })?;
+        if !is_whole_message && matches!(used.version.template()?, Template::Chat(_)) {
+            let message = format!(
+                "'{}' is a chat prompt, so {reference} must be the whole content of a message, which its messages then replace.",
+                reference.name
+            );
+            return Err(Error::bad_request("invalid_reference", message));
+        }
+        self.render(&used)
+    }
+
+    pub fn count_reference(&mut self) -> Result<()> {
+        self.references += 1;
+        if self.references > self.rules.max_references {
+            let message = format!(
+                "There are more than {} references, nested ones included (limits.references).",
+                self.rules.max_references
+            );
+            return Err(Error::too_large("expansion_too_large", message));
+        }
+        Ok(())
+    }
+
+    pub fn render(&mut self, used: &Used) -> Result<Rendered> {
+        self.enter(used)?;
+        // A stored prompt means the same whoever calls it, so its references are its own project's.
+        let project = &used.prompt.project;
+        let rendered = match used.version.template()? {
+            Template::Text(text) => Rendered::Text(self.text(project, text)?),
+            Template::Chat(items) => {
+                let mut messages = Vec::with_capacity(items.len());
+                items.iter().try_for_each(|item| self.item(project, item, &mut messages))?;
+                Rendered::Chat(messages)
+            }
+        };
+        self.chain.pop();
+        Ok(rendered)
+    }
+
+    fn enter(&mut self, used: &Used) -> Result<()> {
+        let is_same = |other: &Used| other.version.id == used.version.id;
+        let path = || self.chain.iter().chain([used]).map(describe).collect::<Vec<_>>().join(" -> ");
+        if self.chain.iter().any(is_same) {
+            return Err(Error::bad_request(
+                "reference_cycle",
+                format!("References form a cycle: {}. Remove one of them.", path()),
+            ));
+        }
+        if self.chain.len() == MAX_LEVELS {
+            let message = format!(
+                "References go more than {MAX_LEVELS} levels deep: {}. Copy one prompt into its parent.",
+                path()
+            );
+            return Err(Error::bad_request("reference_too_deep", message));
+        }
+        if !self.expansion.used.iter().any(is_same) {
+            self.expansion.used.push(used.clone());
+        }
+        self.chain.push(used.clone());
+        Ok(())
+    }
+
+    fn item(&mut self, project: &Project, item: &Item, messages: &mut Vec<Message>) -> Result<()> {
+        let (role, body, others) = match item {
+            Item::Placeholder(name) => return self.placeholder(name, messages),
+            Item::Verbatim(json) => {
+                return self.copy(json).map(|json| messages.push(Message::Verbatim(json)));
+            }
+            Item::Message { role, content, others } => (role, content, others),
+        };
+        if let Some(reference) = body.sole_reference().filter(|reference| self.is_chat(project, reference))
+            && let Rendered::Chat(inner) = self.follow(project, reference, true)?
+        {
+            messages.extend(inner);
+            return Ok(());
+        }
+        let content = match body {
+            Body::Text(text) => Content::Text(self.text(project, text)?),
+            Body::Parts(parts) => {
+                Content::Parts(parts.iter().map(|part| self.part(project, part)).collect::<Result<_>>()?)
+            }
+        };
+        self.spend(r#"{"role":"","content":""}"#.len())?;
+        messages.push(Message::Authored { role: self.copy(role)?, content, others: self.copy(others)? });
+        Ok(())
+    }
+
+    fn is_chat(&self, project: &Project, reference: &Reference) -> bool {
+        self.catalog
+            .by_name(project, &reference.name)
+            .is_some_and(|prompt| prompt.prompt_type == PromptType::Chat)
+    }
+
+    fn part(&mut self, project: &Project, part: &template::Part) -> Result<Part> {
+        self.spend(r#"{"type":"text","text":""}"#.len())?;
+        Ok(match part {
+            template::Part::Text { text, others } => {
+                Part::Text { text: self.text(project, text)?, others: self.copy(others)? }
+            }
+            template::Part::Image { url, others } => {
+                Part::Image { url: self.text(project, url)?, others: self.copy(others)? }
+            }
+            template::Part::Verbatim(json) => Part::Verbatim(self.copy(json)?),
+        })
+    }
+
+    fn placeholder(&mut self, name: &str, messages: &mut Vec<Message>) -> Result<()> {
+        let value =
+            self.variables.and_then(|variables| variables.value(name)).filter(|value| !value.is_null());
+        let Some(list) = value else {
+            let written = format!(r#"{{"type":"placeholder","name":{}}}"#, quote(name));
+            self.spend(written.len())?;
+            self.note_missing(name);
+            messages.extend(self.variables.is_none().then_some(Message::Verbatim(written)));
+            return Ok(());
+        };
+        self.spend(list.text.len())?;
+        let mut is_valid = list.is_array();
+        list.each_item(|item| is_valid &= item.is_object());
+        if !is_valid {
+            let message = format!(
+                r#"The placeholder '{name}' takes a list of messages, such as [{{"role": "user", "content": "Hi"}}]."#
+            );
+            return Err(Error::invalid(message));
+        }
+        let items = list.inside().trim();
+        messages.extend((!items.is_empty()).then(|| Message::Verbatim(items.to_owned())));
+        Ok(())
+    }
+
+    fn text(&mut self, project: &Project, text: &Text) -> Result<String> {
+        let mut out = String::new();
+        for piece in &text.0 {
+            match piece {
+                Piece::Literal { escaped, size } => {
+                    self.spend(*size)?;
+                    out.push_str(escaped);
+                }
+                Piece::Variable { name, written } => {
+                    match self.variables.and_then(|variables| variables.text(name)) {
+                        Some(value) => {
+                            // An empty value still takes work, so it is not free.
+                            self.spend(unescape(&value).len().max(1))?;
+                            out.push_str(&value);
+                        }
+                        None => {
+                            self.spend(written.len())?;
+                            self.note_missing(name);
+                            out.push_str(written);
+                        }
+                    }
+                }
+                Piece::Reference(reference) => {
+                    if let Rendered::Text(inner) = self.follow(project, reference, false)? {
+                        out.push_str(&inner);
+                    }
+                }
+            }
+        }
+        Ok(out)
+    }
+
+    fn note_missing(&mut self, name: &str) {
+        if !self.expansion.missing.contains(name) {
+            self.expansion.missing.insert(name.to_owned());
+        }
+    }
+
+    fn copy(&mut self, text: &str) -> Result<String> {
+        self.spend(text.len()).map(|()| text.to_owned())
+    }
+
+    /// Counts text that goes into the request beyond what the caller sent.
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.expansion.bytes += bytes;
+        if self.expansion.bytes > self.rules.max_expanded_bytes {
+            let limit = byte_size(self.rules.max_expanded_bytes);
+            return Err(Error::too_large(
+                "expansion_too_large",
+                format!("The prompts expand to more than {limit} (limits.expanded_bytes)."),
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn describe(used: &Used) -> String {
+    format!("'{}' v{}", used.prompt.name, used.version.number)
+}

@@ -1,0 +1,229 @@
+//! A version's content, parsed and JSON-escaped once, ready to be filled in.
+
+use serde_json::{Map, Value};
+
+use super::name::is_word_character;
+use super::reference::{self, Reference};
+use crate::error::{Error, Result};
+use crate::wire::json::{escape, quote, unescape};
+use crate::wire::message::Others;
+
+#[derive(Debug)]
+pub enum Template {
+    Text(Text),
+    Chat(Vec<Item>),
+}
+
+#[derive(Debug, Default)]
+pub struct Text(pub Vec<Piece>);
+
+#[derive(Debug)]
+pub enum Piece {
+    /// `size` is the length before escaping.
+    Literal {
+        escaped: String,
+        size: usize,
+    },
+    /// `written` is what stays where there is no value.
+    Variable {
+        name: String,
+        written: String,
+    },
+    Reference(Reference),
+}
+
+#[derive(Debug)]
+pub enum Item {
+    Message {
+        role: String,
+        content: Body,
+        others: Others,
+    },
+    Placeholder(String),
+    /// A message with no content, such as an assistant's tool call.
+    Verbatim(String),
+}
+
+#[derive(Debug)]
+pub enum Body {
+    Text(Text),
+    Parts(Vec<Part>),
+}
+
+#[derive(Debug)]
+pub enum Part {
+    Text { text: Text, others: Others },
+    Image { url: Text, others: Others },
+    Verbatim(String),
+}
+
+impl Template {
+    pub fn chat(messages: &[Value]) -> Result<Self> {
+        if messages.is_empty() {
+            return Err(Error::invalid("A chat prompt needs at least one message."));
+        }
+        let items = messages.iter().enumerate().map(|(index, message)| {
+            Item::parse(message)
+                .map_err(|error| Error { message: format!("content[{index}]: {error}"), ..error })
+        });
+        items.collect::<Result<_>>().map(Self::Chat)
+    }
+
+    pub fn references(&self) -> Vec<&Reference> {
+        let texts: Vec<&Text> = match self {
+            Self::Text(text) => vec![text],
+            Self::Chat(items) => items.iter().flat_map(Item::texts).collect(),
+        };
+        let pieces = texts.into_iter().flat_map(|text| &text.0);
+        pieces
+            .filter_map(|piece| if let Piece::Reference(reference) = piece { Some(reference) } else { None })
+            .collect()
+    }
+}
+
+impl Text {
+    pub fn parse(text: &str) -> Result<Self> {
+        let mut parsed = Self::default();
+        let mut copied = 0;
+        for found in reference::find_all(text) {
+            let found = found?;
+            parsed.push_with_variables(&text[copied..found.span.start]);
+            parsed.0.extend(found.reference.map(Piece::Reference));
+            copied = found.span.end;
+        }
+        parsed.push_with_variables(&text[copied..]);
+        Ok(parsed)
+    }
+
+    /// The reference, where there is one and nothing else but white space.
+    pub fn sole_reference(&self) -> Option<&Reference> {
+        let is_blank = |piece: &Piece| matches!(piece, Piece::Literal { escaped, .. } if unescape(escaped).trim().is_empty());
+        let reference = self
+            .0
+            .iter()
+            .find_map(|piece| if let Piece::Reference(reference) = piece { Some(reference) } else { None })?;
+        (self.0.iter().filter(|piece| !is_blank(piece)).take(2).count() == 1).then_some(reference)
+    }
+
+    fn push_with_variables(&mut self, text: &str) {
+        let (mut copied, mut from) = (0, 0);
+        while let Some(start) = text[from..].find("{{").map(|at| from + at) {
+            from = start + 1;
+            if let Some((name, length)) = variable_at(&text[start..]) {
+                self.push_literal(&text[copied..start]);
+                self.0.push(Piece::Variable {
+                    name: name.to_owned(),
+                    written: text[start..start + length].to_owned(),
+                });
+                (copied, from) = (start + length, start + length);
+            }
+        }
+        self.push_literal(&text[copied..]);
+    }
+
+    fn push_literal(&mut self, text: &str) {
+        if !text.is_empty() {
+            self.0.push(Piece::Literal { escaped: escape(text), size: text.len() });
+        }
+    }
+}
+
+/// The name and the length of the `{{ name }}` that starts `text`.
+fn variable_at(text: &str) -> Option<(&str, usize)> {
+    let inside = text.strip_prefix("{{")?.trim_start_matches(' ');
+    let (name, rest) = inside.split_at(inside.find(|c| !is_word_character(c))?);
+    let rest = rest.trim_start_matches(' ').strip_prefix("}}")?;
+    (!name.is_empty()).then_some((name, text.len() - rest.len()))
+}
+
+impl Item {
+    fn parse(message: &Value) -> Result<Self> {
+        if message["type"] == "placeholder" {
+            let name = message["name"]
+                .as_str()
+                .filter(|name| !name.is_empty() && name.chars().all(is_word_character));
+            let name = name
+                .ok_or_else(|| Error::invalid("a placeholder needs a `name` of letters, digits and _ - ."))?;
+            return Ok(Self::Placeholder(name.to_owned()));
+        }
+        let (Some(members), Some(role)) =
+            (message.as_object(), message["role"].as_str().filter(|role| !role.is_empty()))
+        else {
+            return Err(Error::invalid(
+                r#"expected {"role", "content"} or {"type": "placeholder", "name"}."#,
+            ));
+        };
+        let content = match &message["content"] {
+            Value::String(text) => Body::Text(Text::parse(text)?),
+            Value::Array(parts) => Body::Parts(parts.iter().map(Part::parse).collect::<Result<_>>()?),
+            Value::Null if message["tool_calls"].is_array() => {
+                return Ok(Self::Verbatim(message.to_string()));
+            }
+            _ => return Err(Error::invalid("`content` must be a string or a list of parts.")),
+        };
+        // `type` only tells messages from placeholders here, and most providers refuse it.
+        Ok(Self::Message {
+            role: role.to_owned(),
+            content,
+            others: others(members, &["role", "content", "type"]),
+        })
+    }
+
+    fn texts(&self) -> Vec<&Text> {
+        match self {
+            Self::Message { content: Body::Text(text), .. } => vec![text],
+            Self::Message { content: Body::Parts(parts), .. } => {
+                parts.iter().filter_map(Part::text).collect()
+            }
+            Self::Placeholder(_) | Self::Verbatim(_) => Vec::new(),
+        }
+    }
+}
+
+impl Body {
+    pub fn sole_reference(&self) -> Option<&Reference> {
+        match self {
+            Self::Text(text) => text.sole_reference(),
+            Self::Parts(parts) => {
+                if let [Part::Text { text, .. }] = &parts[..] {
+                    text.sole_reference()
+                } else {
+                    None
+                }
+            }
+        }
+    }
+}
+
+impl Part {
+    fn parse(part: &Value) -> Result<Self> {
+        let (Some(members), Some(kind)) = (part.as_object(), part["type"].as_str()) else {
+            return Err(Error::invalid(
+                r#"a part must be an object with a `type`, such as {"type": "text", "text": "..."}."#,
+            ));
+        };
+        if matches!(kind, "text" | "input_text" | "output_text") {
+            let text =
+                part["text"].as_str().ok_or_else(|| Error::invalid("a text part needs a string `text`."))?;
+            return Ok(Self::Text { text: Text::parse(text)?, others: others(members, &["type", "text"]) });
+        }
+        match (kind, part["image_url"].as_object(), part["image_url"]["url"].as_str()) {
+            ("image_url", Some(image), Some(url)) if members.len() == 2 => {
+                Ok(Self::Image { url: Text::parse(url)?, others: others(image, &["url"]) })
+            }
+            _ => Ok(Self::Verbatim(part.to_string())),
+        }
+    }
+
+    fn text(&self) -> Option<&Text> {
+        match self {
+            Self::Text { text, .. } | Self::Image { url: text, .. } => Some(text),
+            Self::Verbatim(_) => None,
+        }
+    }
+}
+
+fn others(members: &Map<String, Value>, known: &[&str]) -> Others {
+    let others = members.iter().filter(|(name, _)| !known.contains(&name.as_str()));
+    others.map(|(name, value)| format!(",{}:{value}", quote(name))).collect()
+}

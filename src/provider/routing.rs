@@ -1,0 +1,141 @@
+//! From a request's `model` to the providers to try.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, ensure};
+
+use super::{Provider, client};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::text::quoted;
+use crate::wire::dialect::Vendor;
+use crate::wire::echo;
+
+pub struct Providers {
+    by_name: BTreeMap<String, Provider>,
+    aliases: BTreeMap<String, Vec<String>>,
+    pub default: String,
+    anthropic_default: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    /// None for the built-in `echo`.
+    pub provider: Option<&'a Provider>,
+    /// As the provider knows it.
+    pub model: Option<&'a str>,
+}
+
+impl<'a> Target<'a> {
+    pub fn provider_name(&self) -> &'a str {
+        self.provider.map_or(echo::MODEL, |provider| &provider.name)
+    }
+}
+
+impl Providers {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let uses_tls = config
+            .providers
+            .values()
+            .any(|provider| provider.base_url.as_ref().is_some_and(|url| url.is_https()));
+        let tls = client::tls_config(uses_tls, config.extra_ca_file.as_deref())?;
+        let by_name = config.providers.iter().map(|(name, provider)| {
+            Ok((
+                name.clone(),
+                Provider::new(name, provider, config.timeouts, &tls)
+                    .with_context(|| format!("providers.{name}"))?,
+            ))
+        });
+        let providers = Self {
+            by_name: by_name.collect::<anyhow::Result<_>>()?,
+            aliases: config
+                .models
+                .iter()
+                .map(|(name, alias)| (name.clone(), alias.targets.clone()))
+                .collect(),
+            default: config.default_provider.clone().unwrap_or_default(),
+            anthropic_default: config.anthropic_default.clone(),
+        };
+        for (alias, targets) in &providers.aliases {
+            ensure!(!targets.is_empty(), "models.{alias} needs at least one target");
+            for target in targets {
+                let names = providers.names();
+                ensure!(
+                    providers.addressed(target).is_some(),
+                    "models.{alias}: the target '{target}' must be PROVIDER/MODEL, with one of the providers {names}"
+                );
+            }
+        }
+        Ok(providers)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Provider> {
+        self.by_name.values()
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
+        self.all().filter_map(|provider| Some(provider.key.as_ref()?.secret.as_bytes()))
+    }
+
+    /// The model names that the aliases send.
+    pub fn configured_models(&self) -> impl Iterator<Item = &str> {
+        self.aliases
+            .values()
+            .flatten()
+            .filter_map(|target| self.addressed(target)?.model)
+            .chain([echo::MODEL])
+    }
+
+    /// At least one target, in the order to try them. `chosen` stands in for the default provider.
+    pub fn route<'a>(
+        &'a self,
+        model: Option<&'a str>,
+        chosen: Option<&str>,
+        vendor: Vendor,
+    ) -> Result<Vec<Target<'a>>> {
+        let mut targets = match model.and_then(|model| self.aliases.get(model)) {
+            Some(targets) => targets.iter().filter_map(|target| self.addressed(target)).collect(),
+            None => match model.and_then(|model| self.addressed(model)) {
+                Some(target) => vec![target],
+                None => vec![Target { provider: Some(self.default_for(chosen, vendor)?), model }],
+            },
+        };
+        let first = targets.first().map_or("", Target::provider_name);
+        targets.retain(|target| target.provider.is_none_or(|provider| provider.serves(vendor)));
+        if targets.is_empty() {
+            let api = if vendor == Vendor::Anthropic { "Anthropic's" } else { "OpenAI's" };
+            let message = format!(
+                "This route is {api}, and the provider '{first}' does not speak it. Name a provider that does, with a model such as \
+                 PROVIDER/MODEL; or, if '{first}' serves both, set all_endpoints = true for it."
+            );
+            return Err(Error::bad_request("unsupported_endpoint", message));
+        }
+        Ok(targets)
+    }
+
+    /// The target of `echo`, or of `provider/model` where there is such a provider.
+    fn addressed<'a>(&'a self, model: &'a str) -> Option<Target<'a>> {
+        if model == echo::MODEL {
+            return Some(Target { provider: None, model: Some(model) });
+        }
+        let (name, model) = model.split_once('/').filter(|(_, model)| !model.is_empty())?;
+        Some(Target { provider: Some(self.by_name.get(name)?), model: Some(model) })
+    }
+
+    fn default_for(&self, chosen: Option<&str>, vendor: Vendor) -> Result<&Provider> {
+        let name = chosen
+            .or(self.anthropic_default.as_deref().filter(|_| vendor == Vendor::Anthropic))
+            .unwrap_or(&self.default);
+        let unknown = || {
+            Error::bad_request(
+                "unknown_provider",
+                format!("There is no provider {}. The providers are {}.", quoted(name), self.names()),
+            )
+        };
+        self.by_name.get(name).ok_or_else(unknown)
+    }
+
+    fn names(&self) -> String {
+        self.by_name.keys().map(String::as_str).collect::<Vec<_>>().join(", ")
+    }
+}

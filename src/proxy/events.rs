@@ -1,0 +1,135 @@
+//! Watches a stream of events on its way to the client.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::recording::Recording;
+use crate::call::Outcome;
+use crate::error::Error;
+use crate::wire::dialect::Dialect;
+use crate::wire::json::Reader;
+use crate::wire::reply::EventKind;
+use crate::wire::sse::{Event, Framer, Piece};
+
+/// A larger event, such as an image, is passed on unread.
+const MAX_EVENT_BYTES: usize = 8 << 20;
+
+pub struct Events {
+    /// None on a relayed route, where we do not know how a stream must end.
+    dialect: Option<Dialect>,
+    hides_usage: bool,
+    framer: Framer,
+    sent: u64,
+    was_last_hidden: bool,
+    /// The latest thing let go was too large to read, so it may have been the closing event.
+    was_last_unread: bool,
+    has_seen_id: bool,
+}
+
+impl Events {
+    pub fn new(dialect: Option<Dialect>, hides_usage: bool) -> Self {
+        Self {
+            dialect,
+            hides_usage,
+            framer: Framer::new(MAX_EVENT_BYTES),
+            sent: 0,
+            was_last_hidden: false,
+            was_last_unread: false,
+            has_seen_id: false,
+        }
+    }
+
+    /// Lets each event go as soon as it is whole.
+    pub fn push(&mut self, mut input: Bytes, recording: &mut Recording, out: &mut VecDeque<Bytes>) {
+        // Events that came together leave together, as one slice of what came.
+        let (chunk, mut run) = (input.clone(), 0..0);
+        while let Some(piece) = self.framer.next(&mut input) {
+            let end = chunk.len() - input.len();
+            match self.pass(piece, recording) {
+                Some(bytes) if bytes.as_ptr_range() == chunk[run.end..end].as_ptr_range() => run.end = end,
+                other => {
+                    out.extend((!run.is_empty()).then(|| chunk.slice(run)).into_iter().chain(other));
+                    run = end..end;
+                }
+            }
+        }
+        out.extend((!run.is_empty()).then(|| chunk.slice(run)));
+    }
+
+    pub fn heartbeat(&self) -> Option<Bytes> {
+        // Once a stream has had an `id:`, the OpenAI Python SDK takes any blank line for an event, and fails on it.
+        let comment = if self.has_seen_id { ": keep-alive\n" } else { ": keep-alive\n\n" };
+        (!self.framer.is_mid_event()).then_some(Bytes::from_static(comment.as_bytes()))
+    }
+
+    /// The provider has stopped, for `cause` or of its own accord. Gives the error back where the
+    /// stream has no way to carry it.
+    pub fn end(
+        &mut self,
+        cause: Option<Error>,
+        recording: &mut Recording,
+        out: &mut VecDeque<Bytes>,
+    ) -> Result<(), Error> {
+        // Some servers leave out the last blank line. Half an event is dropped: it would hide the error behind a parse failure.
+        let unfinished = self.framer.take_unfinished();
+        let is_open = self.framer.is_mid_event()
+            || !unfinished.is_empty()
+                && (recording.is_finished() || self.dialect.is_none() || is_usable(&unfinished));
+        if is_open && !unfinished.is_empty() {
+            out.extend(self.pass(Piece::Event(unfinished), recording));
+        }
+        let may_be_whole =
+            self.dialect.is_none() || recording.observed.has_finished || self.was_last_unread && !is_open;
+        if recording.is_finished() || cause.is_none() && may_be_whole {
+            recording.finish();
+            return Ok(());
+        }
+        let error =
+            cause.unwrap_or_else(|| super::relay::broke_off("it closed the stream without a closing event"));
+        let event = self.dialect.map(|dialect| {
+            format!("{}{}", if is_open { "\n\n" } else { "" }, dialect.error_event(&error, self.sent))
+        });
+        recording.keep_reply(event.as_deref().unwrap_or_default().as_bytes());
+        recording.finish_with(Outcome::Truncated, Some(&error));
+        event.map(|event| out.push_back(event.into())).ok_or(error)
+    }
+
+    /// What the client gets of a piece. The record is written before the closing event leaves.
+    fn pass(&mut self, piece: Piece, recording: &mut Recording) -> Option<Bytes> {
+        let (bytes, kind) = match piece {
+            Piece::LateLineFeed if self.was_last_hidden => return None,
+            Piece::LateLineFeed => (Bytes::from_static(b"\n"), EventKind::Other),
+            Piece::Overflow(bytes) => {
+                (self.was_last_hidden, self.was_last_unread) = (false, true);
+                (bytes, EventKind::Other)
+            }
+            Piece::Event(bytes) => {
+                let event = Event::parse(&bytes);
+                let kind = recording.observed.read_event(&event);
+                self.has_seen_id |= event.has_id;
+                self.sent += u64::from(event.data.is_some());
+                (self.was_last_hidden, self.was_last_unread) =
+                    (self.hides_usage && kind == EventKind::UsageOnly, false);
+                (bytes, kind)
+            }
+        };
+        if self.was_last_hidden {
+            return None;
+        }
+        let bytes = if kind == EventKind::Error { recording.proxy.secrets.masked(bytes) } else { bytes };
+        recording.note_first_output();
+        recording.keep_reply(&bytes);
+        if matches!(kind, EventKind::Last | EventKind::Error) {
+            recording.finish();
+        }
+        Some(bytes)
+    }
+}
+
+/// Whether an event that lacks its blank line lacks nothing else.
+fn is_usable(bytes: &[u8]) -> bool {
+    let Some(data) = Event::parse(bytes).data else { return bytes.starts_with(b":") };
+    data.trim_ascii() == b"[DONE]"
+        || std::str::from_utf8(&data).is_ok_and(|json| Reader::document(json).is_ok())
+}

@@ -1,0 +1,175 @@
+//! Turns a request's references and registered ID into edits of its body. No I/O.
+
+mod naming;
+#[cfg(test)]
+mod tests;
+
+use http::HeaderMap;
+use naming::Naming;
+
+use super::headers;
+use crate::config::Expand;
+use crate::error::{Error, Result};
+use crate::prompt::{Catalog, Expansion, Project, Rendered, Resolver, Rules, Used, reference};
+use crate::text::quoted;
+use crate::wire::dialect::Dialect;
+use crate::wire::json::{Edits, OffsetMap, unescape};
+use crate::wire::placement::Placement;
+use crate::wire::request::{Author, Place, Request, Text};
+
+pub struct Expander<'a> {
+    pub catalog: &'a Catalog,
+    pub rules: &'a Rules,
+    pub project: &'a Project,
+    pub policy: Policy,
+    pub dialect: Dialect,
+    /// Whether the route only counts tokens.
+    pub is_counting: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Policy {
+    pub expand: Expand,
+    pub strict: bool,
+}
+
+/// As far as the expansion got: a refused call is recorded with the prompts that it reached.
+#[derive(Default)]
+pub struct Expanded {
+    pub edits: Edits,
+    pub expansion: Expansion,
+    /// The prompt named by ID.
+    pub named: Option<Used>,
+    pub unsent_parameters: Vec<&'static str>,
+}
+
+impl Policy {
+    /// A header can only make the policy tighter.
+    pub fn narrowed_by(self, headers: &HeaderMap) -> Result<Self> {
+        let setting = |name| headers::text(headers, name).map(|value| value.to_ascii_lowercase());
+        let expand = match setting("x-promptgate-expand").as_deref() {
+            None | Some("all") => Expand::All,
+            Some("system") => Expand::System,
+            Some("none") => Expand::None,
+            Some(other) => {
+                return Err(Error::invalid(format!(
+                    "x-promptgate-expand is {}; use all, system or none.",
+                    quoted(other)
+                )));
+            }
+        };
+        let strict = match setting("x-promptgate-strict").as_deref() {
+            None | Some("false" | "0") => false,
+            Some("true" | "1") => true,
+            Some(other) => {
+                return Err(Error::invalid(format!(
+                    "x-promptgate-strict is {}; use true or false.",
+                    quoted(other)
+                )));
+            }
+        };
+        Ok(Self { expand: self.expand.min(expand), strict: self.strict || strict })
+    }
+
+    fn covers(self, author: Author) -> bool {
+        self.expand >= if author == Author::System { Expand::System } else { Expand::All }
+    }
+}
+
+impl Expander<'_> {
+    pub fn expand<'a>(
+        &self,
+        request: &mut Request<'a>,
+        headers: &'a HeaderMap,
+        out: &mut Expanded,
+    ) -> Result<()> {
+        let naming = Naming::take(&mut request.fields, headers)?;
+        let mut resolver =
+            Resolver::new(self.catalog, self.rules, Some(&naming.variables), naming.fallback_to_latest);
+        let result = self.place_all(request, &naming, &mut resolver, out);
+        out.expansion = resolver.finish();
+        result?;
+        if self.policy.strict { out.expansion.require_all_variables() } else { Ok(()) }
+    }
+
+    fn place_all(
+        &self,
+        request: &mut Request<'_>,
+        naming: &Naming<'_>,
+        resolver: &mut Resolver<'_>,
+        out: &mut Expanded,
+    ) -> Result<()> {
+        let mut placement = Placement::new(self.dialect);
+        out.named = naming.locate(resolver, self.catalog, self.project)?;
+        if let Some(named) = &out.named {
+            match resolver.render(named)? {
+                Rendered::Text(text) => {
+                    resolver.spend(text.len().saturating_mul(self.further_copies(request)))?;
+                    placement.lead_with_text(text);
+                }
+                Rendered::Chat(messages) => placement.lead_with_messages(&messages)?,
+            }
+        }
+        for text in request.texts.iter().filter(|text| self.policy.covers(text.author)) {
+            self.expand_text(text, resolver, &mut placement, &mut out.edits)?;
+        }
+        placement.write_to(&mut request.fields, &mut out.edits)?;
+        if let Some(named) = &out.named {
+            let unsent = named.version.defaults().apply(
+                self.dialect,
+                self.is_counting,
+                &mut request.fields,
+                &mut out.edits,
+            );
+            out.unsent_parameters = unsent.to_vec();
+        }
+        Ok(())
+    }
+
+    /// A Completions batch gets the named prompt once for each of its items.
+    fn further_copies(&self, request: &Request<'_>) -> usize {
+        let mut items: usize = 0;
+        if let (Dialect::Completions, Some(batch)) = (self.dialect, request.fields.get("prompt")) {
+            batch.each_item(|_| items += 1);
+        }
+        items.saturating_sub(1)
+    }
+
+    fn expand_text<'a>(
+        &self,
+        text: &Text<'a>,
+        resolver: &mut Resolver<'_>,
+        placement: &mut Placement<'a>,
+        edits: &mut Edits,
+    ) -> Result<()> {
+        let escaped = text.string.inside();
+        if !reference::may_be_in(escaped) {
+            return Ok(());
+        }
+        let decoded = unescape(escaped);
+        let mut offsets = OffsetMap::new(escaped);
+        for found in reference::find_all(&decoded) {
+            let found = found?;
+            let span = [found.span.start, found.span.end]
+                .map(|offset| text.string.start + 1 + offsets.escaped_offset(offset));
+            let Some(reference) = &found.reference else {
+                // It is an edit like any other, so it is bounded like any other.
+                resolver.count_reference()?;
+                edits.replace(span[0]..span[1], "");
+                continue;
+            };
+            let is_alone = decoded[..found.span.start].trim_end().is_empty()
+                && decoded[found.span.end..].trim_start().is_empty();
+            let is_whole_message =
+                is_alone && matches!(text.place, Place::WholeMessage(_) | Place::WholeInput);
+            match (resolver.follow(self.project, reference, is_whole_message)?, text.place) {
+                (Rendered::Text(expanded), _) => edits.replace(span[0]..span[1], expanded),
+                (Rendered::Chat(messages), Place::WholeMessage(message)) => {
+                    placement.replace_message(message, &messages)
+                }
+                (Rendered::Chat(messages), _) => placement.replace_input(&messages),
+            }
+        }
+        Ok(())
+    }
+}

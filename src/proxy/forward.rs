@@ -1,0 +1,158 @@
+//! Sends a request to its targets in turn, until one gives an answer worth passing on.
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::request::Parts;
+use http::{HeaderValue, Response, StatusCode};
+use hyper::body::Body as _;
+
+use super::prepare::Prepared;
+use super::recording::Recording;
+use super::relay::Reply;
+use super::route::Kind;
+use super::{Proxy, headers};
+use crate::auth::ProviderKeys;
+use crate::body::{ClientBody, in_proportion};
+use crate::error::{Error, Result};
+use crate::provider::{Payload, Provider, Target, UNREACHABLE};
+use crate::wire::dialect::{Dialect, Vendor};
+use crate::wire::echo::Echo;
+use crate::wire::json::Reader;
+
+/// What every attempt shares.
+pub struct Outbound<'a> {
+    pub head: &'a Parts,
+    pub vendor: Vendor,
+    pub provider_keys: ProviderKeys,
+}
+
+impl Proxy {
+    pub(super) async fn forward(
+        &self,
+        recording: &mut Recording,
+        outbound: &Outbound<'_>,
+        prepared: &Prepared<'_>,
+    ) -> Result<Reply> {
+        let targets = self.targets(outbound, prepared.model.as_deref())?;
+        let addressed = targets.first().map(Target::provider_name);
+        let mut result = Err(Error::internal("a model has no target"));
+        for target in &targets {
+            // The connection of a reply that is passed over is let go before the next attempt.
+            drop(result);
+            result =
+                attempt(recording, outbound, prepared, *target, Some(target.provider_name()) == addressed)
+                    .await;
+            // After a timeout or a broken connection the call may have been billed, so it is not sent again.
+            let is_worth_another = match &result {
+                Ok(reply) => {
+                    reply.response.status() == StatusCode::TOO_MANY_REQUESTS
+                        || reply.response.status().is_server_error()
+                }
+                Err(error) => error.code == UNREACHABLE,
+            };
+            if !is_worth_another {
+                break;
+            }
+        }
+        result
+    }
+
+    pub(super) async fn forward_upload(
+        &self,
+        recording: &mut Recording,
+        outbound: &Outbound<'_>,
+        upload: ClientBody,
+    ) -> Result<Reply> {
+        let provider = self
+            .targets(outbound, None)?
+            .first()
+            .and_then(|target| target.provider)
+            .ok_or_else(|| Error::internal("no default provider"))?;
+        recording.begin_attempt(&provider.name, None);
+        let result = send(provider, outbound, Payload::Streamed(Box::new(upload)), true).await;
+        recording.end_attempt(&result);
+        Ok(Reply { response: result?, hides_usage: false })
+    }
+
+    fn targets<'a>(&'a self, outbound: &Outbound<'_>, model: Option<&'a str>) -> Result<Vec<Target<'a>>> {
+        self.providers.route(
+            model,
+            headers::text(&outbound.head.headers, "x-promptgate-provider").as_deref(),
+            outbound.vendor,
+        )
+    }
+}
+
+async fn attempt(
+    recording: &mut Recording,
+    outbound: &Outbound<'_>,
+    prepared: &Prepared<'_>,
+    target: Target<'_>,
+    is_addressed: bool,
+) -> Result<Reply> {
+    if target.provider.is_none() && recording.route.dialect().is_none() {
+        return Err(Error::bad_request(
+            "unsupported_endpoint",
+            "The model echo answers chat completions, responses, completions and messages only.",
+        ));
+    }
+    let takes_usage_option =
+        matches!(recording.route.kind, Kind::Generate(Dialect::Chat | Dialect::Completions));
+    let wants_usage = recording.call.stream
+        && takes_usage_option
+        && target.provider.is_none_or(|provider| provider.include_usage);
+    let (pieces, hides_usage) = recording.as_overhead(|recording| {
+        let (edits, hides_usage) = prepared.edits_for(target.model, wants_usage);
+        let pieces = edits.apply(prepared.body);
+        if prepared.is_json() {
+            recording.keep_forwarded(edits, &pieces);
+        }
+        (pieces, hides_usage)
+    });
+    recording.begin_attempt(target.provider_name(), target.model);
+    let result = match target.provider {
+        Some(provider) => send(provider, outbound, Payload::from_pieces(pieces), is_addressed).await,
+        None => in_proportion(prepared.body.len(), || echo(recording, &pieces)),
+    };
+    recording.end_attempt(&result);
+    Ok(Reply { response: result?, hides_usage })
+}
+
+async fn send(
+    provider: &Provider,
+    outbound: &Outbound<'_>,
+    payload: Payload,
+    is_addressed: bool,
+) -> Result<Response<Body>> {
+    let head = outbound.head;
+    let mut headers = headers::for_provider(&head.headers);
+    // A caller's key was meant for one provider, and a fallback must not see it.
+    if is_addressed && !provider.has_key() {
+        headers.extend(outbound.provider_keys.0.iter().cloned());
+    }
+    if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
+        headers.insert(CONTENT_LENGTH, 0.into());
+    }
+    let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
+    Ok(provider.send(head.method.clone(), path, head.uri.query(), headers, payload).await?.map(Body::new))
+}
+
+fn echo(recording: &Recording, pieces: &[Bytes]) -> Result<Response<Body>> {
+    let (call, body) = (&recording.call, String::from_utf8(pieces.concat()).map_err(Error::internal)?);
+    let request = Reader::document(&body)
+        .map_err(|error| Error::bad_request("invalid_json", format!("The expanded request has {error}.")))?;
+    let dialect = recording.route.dialect().unwrap_or(Dialect::Chat);
+    let echo = Echo::new(dialect, request, call.id.simple().to_string(), call.started_at().0 / 1000);
+    let (content_type, text) = match recording.route.kind {
+        Kind::Count(_) => ("application/json", echo.token_count().to_string()),
+        _ if call.stream => ("text/event-stream", echo.stream()),
+        _ => ("application/json", echo.document().to_string()),
+    };
+    let mut response = Response::new(Body::empty());
+    response.headers_mut().extend([
+        (CONTENT_TYPE, HeaderValue::from_static(content_type)),
+        (CONTENT_LENGTH, text.len().into()),
+    ]);
+    Ok(response.map(|_| Body::from(text)))
+}

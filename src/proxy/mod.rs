@@ -1,0 +1,129 @@
+//! The request path.
+
+mod document;
+mod events;
+mod expand;
+mod forward;
+mod headers;
+mod prepare;
+mod recording;
+mod relay;
+mod route;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use axum::body::Body;
+pub use expand::Policy;
+use forward::Outbound;
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Request, Response};
+use hyper::body::Incoming;
+use recording::Recording;
+use relay::Reply;
+use route::{Kind, Route};
+
+use crate::auth::{Gate, ProviderKeys, Secrets};
+use crate::body::{self, BodyLimits, ClientBody, in_proportion};
+use crate::config::{self, Limits, Timeouts};
+use crate::error::{Error, Result};
+use crate::metrics::Metrics;
+use crate::provider::Providers;
+use crate::record::{Journal, Prices};
+use crate::registry::Registry;
+use crate::wire::dialect::{Dialect, Vendor};
+
+pub struct Proxy {
+    pub gate: Arc<Gate>,
+    pub registry: Arc<Registry>,
+    pub providers: Providers,
+    pub journal: Arc<Journal>,
+    pub metrics: Arc<Metrics>,
+    pub prices: Prices,
+    /// The admin key and the providers' keys.
+    pub secrets: Secrets,
+    pub policy: Policy,
+    pub record: config::Record,
+    pub limits: Limits,
+    pub timeouts: Timeouts,
+    /// Set when shutdown cuts the calls that are still open, so that their clients are not blamed.
+    pub is_cutting_calls: AtomicBool,
+}
+
+impl Proxy {
+    pub async fn handle(self: &Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+        let (mut head, mut incoming) = request.into_parts();
+        let route = Route::find(&head.method, head.uri.path());
+        let vendor = route
+            .as_ref()
+            .ok()
+            .and_then(|route| route.dialect())
+            .map_or_else(|| vendor_of(&head), Dialect::vendor);
+        let endpoint = route.as_ref().map_or("other", |route| route.template);
+        let (route, caller, provider_keys) =
+            match self.gate.admit(&mut head.headers).and_then(|(caller, keys)| Ok((route?, caller, keys))) {
+                Ok(admitted) => admitted,
+                // Strangers must not be able to fill the database, so these are counted and not recorded.
+                Err(error) => {
+                    self.metrics.observe_refusal(endpoint);
+                    body::discard(&head.headers, &mut incoming).await;
+                    return error_response(vendor, &error);
+                }
+            };
+        let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
+        match self.exchange(&mut recording, head, incoming, vendor, provider_keys).await {
+            Ok(reply) => relay::start(recording, reply),
+            Err(error) => recording.fail(vendor, &error),
+        }
+    }
+
+    /// Everything up to the headers of the provider's reply.
+    async fn exchange(
+        &self,
+        recording: &mut Recording,
+        mut head: Parts,
+        incoming: Incoming,
+        vendor: Vendor,
+        provider_keys: ProviderKeys,
+    ) -> Result<Reply> {
+        let patience = self.timeouts.client_seconds.0;
+        if recording.route.kind == Kind::Stored {
+            let limits =
+                BodyLimits { bytes: self.limits.upload_bytes, setting: "limits.upload_bytes", patience };
+            let upload = ClientBody::new(&head.headers, incoming, limits).await?;
+            return self
+                .forward_upload(recording, &Outbound { head: &head, vendor, provider_keys }, upload)
+                .await;
+        }
+        let limits =
+            BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", patience };
+        let body = ClientBody::read(&mut head.headers, incoming, limits).await?;
+        let prepared = recording.as_overhead(|recording| {
+            in_proportion(body.len(), || self.prepare(recording, &head.headers, &body))
+        })?;
+        self.forward(recording, &Outbound { head: &head, vendor, provider_keys }, &prepared).await
+    }
+}
+
+/// For routes that both vendors have, such as `/v1/models`.
+fn vendor_of(head: &Parts) -> Vendor {
+    if head.uri.path().starts_with("/v1/messages") || head.headers.contains_key("anthropic-version") {
+        Vendor::Anthropic
+    } else {
+        Vendor::OpenAi
+    }
+}
+
+/// For a request that is turned away before it reaches the proxy.
+pub fn refusal(request: Request<Incoming>, error: &Error) -> Response<Body> {
+    error_response(vendor_of(&request.into_parts().0), error)
+}
+
+fn error_response(vendor: Vendor, error: &Error) -> Response<Body> {
+    let mut response = Response::new(Body::from(vendor.error_body(error).to_string()));
+    *response.status_mut() = error.status;
+    *response.headers_mut() =
+        HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
+    response
+}

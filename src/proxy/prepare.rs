@@ -1,0 +1,195 @@
+//! Reads a request's body, expands it, and notes in the record what it says.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use http::HeaderMap;
+
+use super::expand::{Expanded, Expander};
+use super::recording::Recording;
+use super::route::Kind;
+use super::{Proxy, headers};
+use crate::call::{Link, MAX_BODY_BYTES, PromptUse};
+use crate::error::{Error, Result};
+use crate::prompt::{Catalog, Hash, fingerprint, reference};
+use crate::text::column;
+use crate::wire::dialect::Dialect;
+use crate::wire::json::{Edits, ObjectEdit, Raw, quote};
+use crate::wire::multipart;
+use crate::wire::request::{Author, Request};
+
+/// A request that lacks only what depends on the provider.
+pub struct Prepared<'a> {
+    pub body: &'a Bytes,
+    /// As the request, or its prompt's config, names it.
+    pub model: Option<String>,
+    shape: Shape<'a>,
+}
+
+enum Shape<'a> {
+    Json {
+        fields: ObjectEdit<'a>,
+        edits: Edits,
+    },
+    /// A multipart form, and where its model is.
+    Form(Range<usize>),
+    Opaque,
+}
+
+impl Proxy {
+    pub(super) fn prepare<'a>(
+        &self,
+        recording: &mut Recording,
+        headers: &'a HeaderMap,
+        body: &'a Bytes,
+    ) -> Result<Prepared<'a>> {
+        let content_type = headers::text(headers, "content-type").unwrap_or_default();
+        let dialect = recording.route.dialect();
+        let mut request = match (Request::read(body, dialect, reference::may_be_in), dialect) {
+            // A relayed body is the provider's to judge.
+            (Err(_), None) => return Ok(Prepared::form(body, &content_type)),
+            (request, _) => {
+                recording.keep_request(body, headers);
+                request?
+            }
+        };
+        let own_model = request.fields.get("model").and_then(Raw::as_str).filter(|model| !model.is_empty());
+        recording.note_request(&request, own_model.as_deref());
+
+        let mut expanded = Expanded::default();
+        if let Some(dialect) = dialect {
+            self.expand(recording, dialect, &mut request, headers, &mut expanded)?;
+        }
+        let own_model = own_model.filter(|_| request.fields.has("model")).map(String::from);
+        let model = match (own_model, &expanded.named) {
+            (None, Some(named)) => Some(named.version.defaults().model.clone().ok_or_else(|| {
+                let message = format!("The request names no model, and version {} of '{}' has none in its config. Set one of them.", named.version.number, named.prompt.name);
+                Error::bad_request("missing_model", message)
+            })?),
+            (model, _) => model,
+        };
+        Ok(Prepared { body, model, shape: Shape::Json { fields: request.fields, edits: expanded.edits } })
+    }
+
+    fn expand<'a>(
+        &self,
+        recording: &mut Recording,
+        dialect: Dialect,
+        request: &mut Request<'a>,
+        headers: &'a HeaderMap,
+        out: &mut Expanded,
+    ) -> Result<()> {
+        let (catalog, project) = (self.registry.snapshot(), &recording.call.project);
+        let is_counting = matches!(recording.route.kind, Kind::Count(_));
+        let expander = Expander {
+            catalog: &catalog,
+            rules: &self.registry.rules,
+            project,
+            policy: self.policy.narrowed_by(headers)?,
+            dialect,
+            is_counting,
+        };
+        let result = expander.expand(request, headers, out);
+
+        let expansion = &out.expansion;
+        headers::describe_expansion(&mut recording.reply_headers, expansion, &out.unsent_parameters);
+        expansion.fallbacks.iter().for_each(|(used, _)| self.metrics.observe_fallback(project, used));
+        if let Some(first) = expansion.used.first().filter(|_| !expansion.missing.is_empty()) {
+            self.metrics.observe_missing_variables(project, first);
+        }
+        let link = |index| if index == 0 && out.named.is_some() { Link::Id } else { Link::Reference };
+        recording.call.prompts = expansion
+            .used
+            .iter()
+            .enumerate()
+            .map(|(index, used)| PromptUse::new(used, link(index)))
+            .collect();
+        recording.call.prompt_hash = expansion.used.first().map(|used| used.version.content_hash.to_string());
+        recording.input_bytes += expansion.bytes;
+        if result.is_ok() && expansion.used.is_empty() && !is_counting {
+            self.identify_unnamed(recording, request, &catalog);
+        }
+        result
+    }
+
+    /// Links a call that names no prompt to the version that has its text, or else fingerprints it.
+    fn identify_unnamed(&self, recording: &mut Recording, request: &Request<'_>, catalog: &Catalog) {
+        let Some((mut text, author)) = request.instruction_text() else { return };
+        let (call, hash) = (&mut recording.call, Hash::of(&text));
+        if let Some(used) = catalog.by_instruction(&call.project, hash) {
+            call.prompts = vec![PromptUse::new(&used, Link::Content)];
+            call.prompt_hash = Some(used.version.content_hash.to_string());
+            return;
+        }
+        call.prompt_hash = Some(hash.to_string());
+        call.fingerprint = Some(fingerprint(&text));
+        if self.record.discovery_text && (self.record.bodies || author == Author::System) {
+            text.truncate(text.floor_char_boundary(MAX_BODY_BYTES));
+            text.shrink_to_fit();
+            recording.sample = text.into_bytes();
+        }
+    }
+}
+
+impl Recording {
+    fn note_request(&mut self, request: &Request<'_>, model: Option<&str>) {
+        let fields = &request.fields;
+        self.call.model = model.map(column);
+        self.call.stream = fields.get("stream").is_some_and(Raw::is_true);
+        self.input_bytes = request.text_bytes;
+        if self.call.user.is_none() {
+            let user = fields
+                .get("user")
+                .or_else(|| fields.get("safety_identifier"))
+                .or_else(|| fields.get("metadata")?.get("user_id"));
+            self.call.user = user.and_then(Raw::as_str).as_deref().map(column);
+        }
+    }
+}
+
+impl<'a> Prepared<'a> {
+    fn form(body: &'a Bytes, content_type: &str) -> Self {
+        let span = multipart::field_span(body, content_type, "model");
+        let model = span.clone().and_then(|span| std::str::from_utf8(&body[span]).ok()).map(str::to_owned);
+        Self { body, shape: span.filter(|_| model.is_some()).map_or(Shape::Opaque, Shape::Form), model }
+    }
+
+    pub fn is_json(&self) -> bool {
+        matches!(self.shape, Shape::Json { .. })
+    }
+
+    /// All the edits for one provider, and whether they ask for usage that the client did not.
+    pub fn edits_for(&self, model: Option<&str>, wants_usage: bool) -> (Edits, bool) {
+        match &self.shape {
+            Shape::Json { fields, edits } => {
+                let (mut fields, mut edits) = (fields.clone(), edits.clone());
+                if let Some(model) =
+                    model.filter(|model| fields.get("model").and_then(Raw::as_str).as_deref() != Some(model))
+                {
+                    fields.set("model", quote(model));
+                }
+                let has_added_usage = wants_usage && ask_for_usage(&mut fields, &mut edits);
+                fields.write_to(&mut edits);
+                (edits, has_added_usage)
+            }
+            Shape::Form(span) if model != self.model.as_deref() => {
+                let mut edits = Edits::default();
+                edits.replace(span.clone(), model.unwrap_or_default().to_owned());
+                (edits, false)
+            }
+            Shape::Form(_) | Shape::Opaque => (Edits::default(), false),
+        }
+    }
+}
+
+/// Says whether that took a change. The client's other stream options stay.
+fn ask_for_usage(fields: &mut ObjectEdit<'_>, edits: &mut Edits) -> bool {
+    match fields.get("stream_options") {
+        None => fields.set("stream_options", r#"{"include_usage":true}"#),
+        Some(options) if options.is_object() && !options.get("include_usage").is_some_and(Raw::is_true) => {
+            edits.set_member(options, "include_usage", "true")
+        }
+        Some(_) => return false,
+    }
+    true
+}

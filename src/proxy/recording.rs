@@ -1,0 +1,274 @@
+//! The record of a call in progress. It is written exactly once: when the call ends, or else when
+//! this is dropped, which is how hyper tells us that a client has left.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Response};
+use uuid::Uuid;
+
+use super::route::{Kind, Route};
+use super::{Proxy, error_response, headers};
+use crate::auth::{Caller, ProviderKeys, Secrets};
+use crate::body::INCOMPLETE;
+use crate::call::{Attempt, Bodies, Call, MAX_BODY_BYTES, Outcome, UsageSource};
+use crate::error::{Error, Result};
+use crate::text::column;
+use crate::wire::dialect::Vendor;
+use crate::wire::echo;
+use crate::wire::json::Edits;
+use crate::wire::reply::Observed;
+use crate::wire::usage::{Usage, estimate_tokens};
+
+/// nginx's status for a client that left before there was a reply.
+const CLIENT_LEFT: u16 = 499;
+
+pub struct Recording {
+    pub proxy: Arc<Proxy>,
+    pub route: &'static Route,
+    pub call: Call,
+    pub observed: Observed,
+    /// The gateway's own, for whichever reply is sent.
+    pub reply_headers: HeaderMap,
+    /// The instruction text of an unregistered call.
+    pub sample: Vec<u8>,
+    /// The size of the text that was sent, for estimating tokens.
+    pub input_bytes: usize,
+    bodies: Option<Bodies>,
+    callers_keys: Secrets,
+    started: Instant,
+    overhead: Duration,
+    is_finished: bool,
+}
+
+impl Recording {
+    pub fn start(
+        proxy: Arc<Proxy>,
+        route: &'static Route,
+        caller: Caller,
+        provider_keys: &ProviderKeys,
+        headers: &HeaderMap,
+    ) -> Self {
+        let header = |name| headers::text(headers, name).as_deref().map(column);
+        let call = Call {
+            id: Uuid::now_v7(),
+            project: caller.project,
+            key: caller.key,
+            agent: header("x-promptgate-agent"),
+            user: header("x-promptgate-user"),
+            session: header("x-promptgate-session").or_else(|| header("x-claude-code-session-id")),
+            endpoint: route.template.to_owned(),
+            status: CLIENT_LEFT,
+            ..Call::default()
+        };
+        let id = HeaderValue::from_str(call.id.hyphenated().encode_lower(&mut Uuid::encode_buffer()));
+        Self {
+            reply_headers: id.into_iter().map(|id| (headers::CALL_ID, id)).collect(),
+            // Files and listings are not conversations.
+            bodies: (proxy.record.bodies && route.kind != Kind::Stored).then(Bodies::default),
+            callers_keys: Secrets::new(provider_keys.secrets()),
+            observed: Observed::default(),
+            sample: Vec::new(),
+            input_bytes: 0,
+            started: Instant::now(),
+            overhead: Duration::ZERO,
+            is_finished: false,
+            proxy,
+            route,
+            call,
+        }
+    }
+
+    pub fn as_overhead<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let started = Instant::now();
+        let outcome = work(self);
+        self.overhead += started.elapsed();
+        outcome
+    }
+
+    pub fn keep_request(&mut self, body: &[u8], headers: &HeaderMap) {
+        if let Some(bodies) = &mut self.bodies {
+            bodies.request.push(body);
+            bodies.header_variables.extend(
+                headers
+                    .get(headers::VARIABLES)
+                    .into_iter()
+                    .flat_map(HeaderValue::as_bytes)
+                    .take(MAX_BODY_BYTES),
+            );
+        }
+    }
+
+    pub fn keep_forwarded(&mut self, edits: Edits, pieces: &[Bytes]) {
+        if let Some(bodies) = &mut self.bodies {
+            bodies.set_forwarded(edits, pieces);
+        }
+    }
+
+    pub fn keep_reply(&mut self, bytes: &[u8]) {
+        if let Some(bodies) = &mut self.bodies {
+            bodies.reply.push(bytes);
+        }
+    }
+
+    pub fn begin_attempt(&mut self, provider: &str, model: Option<&str>) {
+        let attempt = Attempt {
+            provider: provider.to_owned(),
+            model: model.map(column),
+            status: None,
+            error_code: None,
+        };
+        self.call.provider = Some(attempt.provider.clone());
+        self.call.model.clone_from(&attempt.model);
+        self.call.attempts.push(attempt);
+    }
+
+    pub fn end_attempt(&mut self, result: &Result<Response<Body>>) {
+        let Some(attempt) = self.call.attempts.last_mut() else { return };
+        match result {
+            Ok(reply) => attempt.status = Some(reply.status().as_u16()),
+            Err(error) => attempt.error_code = Some(error.code.to_owned()),
+        }
+    }
+
+    pub fn note_first_output(&mut self) {
+        if self.call.ttft_us.is_none() && self.observed.output_bytes > 0 {
+            self.call.ttft_us = Some(self.elapsed_us());
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.is_finished
+    }
+
+    /// Ends the call with the gateway's own error.
+    pub fn fail(mut self, vendor: Vendor, error: &Error) -> Response<Body> {
+        let mut response = error_response(vendor, error);
+        response.headers_mut().extend(std::mem::take(&mut self.reply_headers));
+        self.keep_reply(vendor.error_body(error).to_string().as_bytes());
+        self.call.status = error.status.as_u16();
+        let outcome = match error.code {
+            INCOMPLETE => Outcome::Cancelled,
+            _ if error.status.is_server_error() => Outcome::Error,
+            _ => Outcome::Rejected,
+        };
+        self.finish_with(outcome, Some(error));
+        response
+    }
+
+    /// Ends a call whose reply reached its end.
+    pub fn finish(&mut self) {
+        let has_failed = self.call.status >= 400 || self.observed.has_error && self.route.is_metered();
+        self.finish_with(if has_failed { Outcome::Error } else { Outcome::Ok }, None);
+    }
+
+    pub fn finish_with(&mut self, outcome: Outcome, error: Option<&Error>) {
+        if std::mem::replace(&mut self.is_finished, true) {
+            return;
+        }
+        let finishing = Instant::now();
+        self.call.outcome = outcome;
+        self.call.latency_us = self.elapsed_us();
+        let providers_code = self.observed.error_code.as_deref().filter(|_| outcome == Outcome::Error);
+        self.call.error_code = error.map(|error| error.code).or(providers_code).map(column);
+        (self.call.usage, self.call.usage_source) =
+            self.usage().map_or((None, UsageSource::None), |(usage, source)| (Some(usage), source));
+        self.call.cost = self.proxy.prices.cost(&self.call);
+        if outcome == Outcome::Rejected {
+            self.call.fingerprint = None;
+        }
+        self.journal();
+        self.proxy.metrics.observe_call(&self.call, self.overhead + finishing.elapsed());
+        self.log(error);
+    }
+
+    fn usage(&self) -> Option<(Usage, UsageSource)> {
+        let (call, observed) = (&self.call, &self.observed);
+        let reported = observed.reported.usage().filter(|_| self.route.is_metered());
+        if let Some(usage) = reported.filter(|_| observed.usage_is_final) {
+            return Some((
+                usage,
+                if call.provider.as_deref() == Some(echo::MODEL) {
+                    UsageSource::Estimated
+                } else {
+                    UsageSource::Provider
+                },
+            ));
+        }
+        // A call that was cut short has still been worked on, and will be billed.
+        let was_cut =
+            matches!(call.outcome, Outcome::Cancelled | Outcome::Truncated) && !call.attempts.is_empty();
+        if !(matches!(self.route.kind, Kind::Generate(_))
+            && (was_cut || observed.output_bytes > 0 || reported.is_some()))
+        {
+            return None;
+        }
+        let known =
+            reported.unwrap_or(Usage { input: estimate_tokens(self.input_bytes), ..Usage::default() });
+        Some((
+            Usage { output: known.output.max(estimate_tokens(observed.output_bytes)), ..known },
+            UsageSource::Estimated,
+        ))
+    }
+
+    fn journal(&mut self) {
+        let secrets = [&self.proxy.secrets, &self.callers_keys];
+        let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
+        let Call { agent, user, session, model, error_code, attempts, .. } = &mut self.call;
+        for text in [agent, user, session, model, error_code]
+            .into_iter()
+            .chain(attempts.iter_mut().map(|attempt| &mut attempt.model))
+            .flatten()
+        {
+            secrets.iter().for_each(|secrets| secrets.mask_string(text));
+        }
+        let mut sample = std::mem::take(&mut self.sample);
+        mask(&mut sample);
+        let bodies = self.bodies.take().map(|bodies| {
+            bodies.encode(|text| {
+                mask(text);
+                Secrets::mask_credential_members(text);
+            })
+        });
+        self.proxy.journal.append(&self.call, &bodies.unwrap_or_default(), &sample);
+    }
+
+    fn log(&self, error: Option<&Error>) {
+        let call = &self.call;
+        // A refusal's message quotes the client's text, so only its code is logged.
+        let cause = error.filter(|error| error.status.is_server_error()).map(|error| error.message.as_str());
+        macro_rules! log {
+            ($level:ident) => {
+                tracing::$level!(
+                    call = %call.id, endpoint = call.endpoint, provider = call.provider, model = call.model, status = call.status,
+                    code = call.error_code, prompt = call.prompts.first().map(|prompt| &*prompt.name),
+                    version = call.prompts.first().map(|prompt| prompt.version), latency_ms = call.latency_us / 1000, cause,
+                    "call {}", call.outcome.name(),
+                )
+            };
+        }
+        match call.outcome {
+            Outcome::Ok | Outcome::Cancelled => log!(debug),
+            Outcome::Rejected => log!(info),
+            Outcome::Error | Outcome::Truncated => log!(warn),
+        }
+    }
+
+    fn elapsed_us(&self) -> i64 {
+        self.started.elapsed().as_micros().try_into().unwrap_or(i64::MAX)
+    }
+}
+
+impl Drop for Recording {
+    fn drop(&mut self) {
+        let outcome = if self.proxy.is_cutting_calls.load(Ordering::Relaxed) {
+            Outcome::Truncated
+        } else {
+            Outcome::Cancelled
+        };
+        self.finish_with(outcome, None);
+    }
+}

@@ -1,0 +1,222 @@
+//! Passes a provider's reply to the client. It reads only when the client is ready for more, and
+//! dropping it cancels the provider's call.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use hyper::body::{Body as _, Frame};
+use tokio::time::Instant;
+
+use super::document::Document;
+use super::events::Events;
+use super::headers;
+use super::recording::Recording;
+use crate::body::Alarm;
+use crate::call::Outcome;
+use crate::error::{Error, Result};
+use crate::wire::encoding::Decoder;
+
+/// The most that one piece of a compressed reply may unpack to.
+const MAX_UNPACKED_BYTES: usize = 64 << 20;
+
+pub struct Reply {
+    pub response: Response<Body>,
+    /// Whether the gateway, and not the client, asked for the usage chunk.
+    pub hides_usage: bool,
+}
+
+enum Watcher {
+    Events(Events),
+    Document(Document),
+}
+
+struct Relay {
+    /// None once it has ended.
+    upstream: Option<Body>,
+    /// What `content-length` still promises. hyper does not ask for more once that has been sent.
+    promised: Option<u64>,
+    decoder: Option<Decoder>,
+    watcher: Watcher,
+    recording: Recording,
+    ready: VecDeque<Bytes>,
+    /// Breaks the client's connection once `ready` is sent, so that part of a reply cannot pass for all.
+    failure: Option<Error>,
+    /// Since when the provider has kept us waiting.
+    waiting_since: Option<Instant>,
+    last_sent: Instant,
+    alarm: Alarm,
+}
+
+pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
+    let (mut head, upstream) = reply.response.into_parts();
+    head.headers = headers::for_client(&head.headers);
+    mask_headers(&mut head.headers, &recording);
+    head.headers.extend(std::mem::take(&mut recording.reply_headers));
+    head.version = http::Version::HTTP_11;
+    recording.call.status = head.status.as_u16();
+
+    let content_type = headers::text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
+    let is_error = head.status.as_u16() >= 400;
+    let is_events = head.status.is_success()
+        && (content_type.starts_with("text/event-stream")
+            || content_type.is_empty() && recording.call.stream);
+    let is_text = recording.route.dialect().is_some()
+        || content_type.contains("json")
+        || content_type.starts_with("text/");
+    let is_read = is_events || is_error || is_text && recording.route.kind != super::Kind::Stored;
+
+    // We asked for no compression, but some servers compress all the same.
+    let encoding = head.headers.get(CONTENT_ENCODING).filter(|encoding| is_read && *encoding != "identity");
+    let decoder = encoding.and_then(|encoding| Decoder::new(encoding.as_bytes(), MAX_UNPACKED_BYTES));
+    let is_legible = encoding.is_none() || decoder.is_some();
+    let watcher = if is_events && is_legible {
+        recording.call.stream = true;
+        head.headers.entry("x-accel-buffering").or_insert(HeaderValue::from_static("no"));
+        Watcher::Events(Events::new(recording.route.dialect(), reply.hides_usage))
+    } else {
+        Watcher::Document(Document::new(is_read && is_legible, is_error && is_legible))
+    };
+    if decoder.is_some() {
+        head.headers.remove(CONTENT_ENCODING);
+    }
+    if decoder.is_some() || matches!(watcher, Watcher::Events(_)) || upstream.size_hint().exact().is_none() {
+        head.headers.remove(CONTENT_LENGTH);
+    }
+    let has_no_body = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let promised = if has_no_body {
+        Some(0)
+    } else {
+        upstream.size_hint().exact().filter(|_| head.headers.contains_key(CONTENT_LENGTH))
+    };
+    let mut relay = Relay {
+        upstream: Some(upstream),
+        promised,
+        decoder,
+        watcher,
+        recording,
+        ready: VecDeque::new(),
+        failure: None,
+        waiting_since: None,
+        last_sent: Instant::now(),
+        alarm: Alarm::default(),
+    };
+    if promised == Some(0) {
+        relay.end(None);
+    }
+    Response::from_parts(head, Body::new(relay))
+}
+
+fn mask_headers(headers: &mut HeaderMap, recording: &Recording) {
+    let secrets = &recording.proxy.secrets;
+    for value in headers.values_mut().filter(|value| secrets.are_in(value.as_bytes())) {
+        *value = HeaderValue::from_maybe_shared(secrets.masked(Bytes::copy_from_slice(value.as_bytes())))
+            .unwrap_or(HeaderValue::from_static(""));
+    }
+}
+
+pub fn broke_off(cause: impl std::fmt::Display) -> Error {
+    Error::new(
+        StatusCode::BAD_GATEWAY,
+        "reply_truncated",
+        format!("The provider's reply is incomplete: {cause}."),
+    )
+}
+
+impl Relay {
+    fn push(&mut self, bytes: Bytes) {
+        self.promised = self.promised.map(|promised| promised.saturating_sub(bytes.len() as u64));
+        let bytes = match self.decoder.as_mut().map(|decoder| decoder.decode(&bytes)) {
+            Some(Err(cause)) => {
+                return self.end(Some(broke_off(format_args!("it cannot be unpacked ({cause})"))));
+            }
+            Some(Ok(decoded)) => decoded,
+            None => bytes,
+        };
+        match &mut self.watcher {
+            Watcher::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
+            Watcher::Document(document) => document.push(bytes, &mut self.recording, &mut self.ready),
+        }
+        if self.promised == Some(0) {
+            self.end(None);
+        }
+    }
+
+    fn end(&mut self, cause: Option<Error>) {
+        self.upstream = None;
+        let cause = cause.or_else(|| {
+            self.decoder
+                .as_mut()?
+                .finish()
+                .err()
+                .map(|cause| broke_off(format_args!("it cannot be unpacked ({cause})")))
+        });
+        self.failure = match &mut self.watcher {
+            Watcher::Events(events) => events.end(cause, &mut self.recording, &mut self.ready).err(),
+            Watcher::Document(document) => {
+                document.end(&mut self.recording, &mut self.ready);
+                match &cause {
+                    Some(error) => self.recording.finish_with(Outcome::Truncated, Some(error)),
+                    None => self.recording.finish(),
+                }
+                cause
+            }
+        };
+    }
+
+    /// Returns when the wait has led to something: a heartbeat, or the end.
+    fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let timeouts = &self.recording.proxy.timeouts;
+        let idle = timeouts.idle_seconds.0;
+        let give_up = *self.waiting_since.get_or_insert_with(Instant::now) + idle;
+        let heartbeat = match &self.watcher {
+            Watcher::Events(events) if !self.recording.is_finished() => {
+                events.heartbeat().map(|bytes| (self.last_sent + timeouts.heartbeat_seconds.0, bytes))
+            }
+            _ => None,
+        };
+        let heartbeat = heartbeat.filter(|(due, _)| *due < give_up);
+        ready!(self.alarm.poll_until(heartbeat.as_ref().map_or(give_up, |(due, _)| *due), context));
+        match heartbeat {
+            Some((_, bytes)) => self.ready.push_back(bytes),
+            None => {
+                let message = format!(
+                    "The provider sent nothing for {idle:?} (timeouts.idle_seconds), so its reply is incomplete."
+                );
+                self.end(Some(Error::new(StatusCode::GATEWAY_TIMEOUT, "provider_timeout", message)));
+            }
+        }
+        Poll::Ready(())
+    }
+}
+
+impl hyper::body::Body for Relay {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+        let relay = self.get_mut();
+        loop {
+            if let Some(bytes) = relay.ready.pop_front() {
+                relay.last_sent = Instant::now();
+                return Poll::Ready(Some(Ok(Frame::data(bytes))));
+            }
+            let Some(upstream) = &mut relay.upstream else {
+                return Poll::Ready(relay.failure.take().map(Err));
+            };
+            match Pin::new(upstream).poll_frame(context) {
+                Poll::Ready(Some(Ok(frame))) => {
+                    relay.waiting_since = None;
+                    relay.push(frame.into_data().unwrap_or_default());
+                }
+                Poll::Ready(Some(Err(_))) => relay.end(Some(broke_off("the connection broke"))),
+                Poll::Ready(None) => relay.end(None),
+                Poll::Pending => ready!(relay.poll_wait(context)),
+            }
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The bytes of a journal segment. docs/storage.md describes them.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::call::{Call, Record};
+
+const SEGMENT_MAGIC: &[u8; 8] = b"PGJOURNL";
+const FORMAT_VERSION: u32 = 1;
+pub const SEGMENT_HEADER_BYTES: usize = 16;
+
+/// Not valid UTF-8, so it is rare inside an entry, and the next entry can be found after damage.
+const ENTRY_MAGIC: [u8; 4] = [0xff, b'P', b'G', 0xfe];
+const ENTRY_HEADER_BYTES: usize = 12;
+pub const MAX_ENTRY_BYTES: usize = 4 << 20;
+
+const KIND_FINISHED_CALL: u8 = 1;
+
+/// Seeds the checksums, so that a recorded body which imitates an entry cannot pass for one.
+#[derive(Debug, Clone, Copy)]
+pub struct Salt(pub u32);
+
+pub fn segment_header(salt: Salt) -> Vec<u8> {
+    [&SEGMENT_MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &salt.0.to_le_bytes()].concat()
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum HeaderError {
+    Damaged,
+    Newer(u32),
+}
+
+pub fn read_segment_header(header: &[u8; SEGMENT_HEADER_BYTES]) -> Result<Salt, HeaderError> {
+    let mut rest = header.strip_prefix(SEGMENT_MAGIC).ok_or(HeaderError::Damaged)?;
+    match rest.get_u32_le() {
+        FORMAT_VERSION => Ok(Salt(rest.get_u32_le())),
+        0 => Err(HeaderError::Damaged),
+        version => Err(HeaderError::Newer(version)),
+    }
+}
+
+pub fn encode_entry(salt: Salt, call: &Call, bodies: &[u8], sample: &[u8]) -> std::io::Result<Vec<u8>> {
+    let mut entry = Vec::with_capacity(1024 + bodies.len() + sample.len());
+    entry.put_bytes(0, ENTRY_HEADER_BYTES);
+    entry.put_u8(KIND_FINISHED_CALL);
+    for section in [bodies, sample] {
+        entry.put_u32_le(section.len() as u32);
+        entry.put_slice(section);
+    }
+    serde_json::to_writer(&mut entry, call)?;
+    if entry.len() > MAX_ENTRY_BYTES {
+        return Err(std::io::ErrorKind::FileTooLarge.into());
+    }
+    let (mut header, payload) = entry.split_at_mut(ENTRY_HEADER_BYTES);
+    header.put_slice(&ENTRY_MAGIC);
+    header.put_u32_le(payload.len() as u32);
+    header.put_u32_le(checksum(salt, payload));
+    Ok(entry)
+}
+
+pub fn decode_payload(mut payload: Bytes) -> Option<Record> {
+    payload.try_get_u8().ok().filter(|kind| *kind == KIND_FINISHED_CALL)?;
+    let mut section = || {
+        let length = payload.try_get_u32_le().ok()? as usize;
+        (length <= payload.len()).then(|| payload.split_to(length))
+    };
+    let (bodies, sample) = (section()?, section()?);
+    Some(Record { call: serde_json::from_slice(&payload).ok()?, bodies, sample })
+}
+
+#[derive(Debug, Default)]
+pub struct Scan {
+    pub payloads: Vec<Bytes>,
+    /// How many stretches were not entries.
+    pub damaged: u64,
+    /// How much of the window is done with.
+    pub consumed: usize,
+}
+
+/// Finds up to `limit` entries in a window of a segment. Unless the window `is_last`, an entry
+/// that runs past its end is left for the next one.
+pub fn scan(salt: Salt, window: &Bytes, is_last: bool, limit: usize) -> Scan {
+    let mut scan = Scan::default();
+    let mut is_in_damage = false;
+    while scan.consumed < window.len() && scan.payloads.len() < limit {
+        let rest = &window[scan.consumed..];
+        match entry_length(salt, rest) {
+            Entry::Whole(length) => {
+                scan.payloads.push(window.slice(scan.consumed + ENTRY_HEADER_BYTES..scan.consumed + length));
+                scan.consumed += length;
+                is_in_damage = false;
+            }
+            Entry::Partial if !is_last => break,
+            Entry::Partial | Entry::Invalid => {
+                scan.damaged += u64::from(!is_in_damage);
+                is_in_damage = true;
+                scan.consumed += 1 + memchr::memchr(ENTRY_MAGIC[0], &rest[1..]).unwrap_or(rest.len() - 1);
+            }
+        }
+    }
+    scan
+}
+
+enum Entry {
+    Whole(usize),
+    Partial,
+    Invalid,
+}
+
+fn entry_length(salt: Salt, bytes: &[u8]) -> Entry {
+    let Some((mut header, rest)) = bytes.split_at_checked(ENTRY_HEADER_BYTES) else { return Entry::Partial };
+    let (magic, length, expected) = (header.get_u32_le(), header.get_u32_le() as usize, header.get_u32_le());
+    if magic.to_le_bytes() != ENTRY_MAGIC || length > MAX_ENTRY_BYTES - ENTRY_HEADER_BYTES {
+        return Entry::Invalid;
+    }
+    match rest.get(..length) {
+        Some(payload) if checksum(salt, payload) == expected => Entry::Whole(ENTRY_HEADER_BYTES + length),
+        Some(_) => Entry::Invalid,
+        None => Entry::Partial,
+    }
+}
+
+fn checksum(salt: Salt, payload: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(salt.0);
+    hasher.update(payload);
+    hasher.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    const SALT: Salt = Salt(7);
+
+    /// Entries numbered by `status`, whose bodies hold an entry forged without the salt.
+    fn entries(count: u16) -> Vec<Vec<u8>> {
+        let forged = encode_entry(Salt(0), &Call { status: 999, ..Call::default() }, b"", b"").unwrap();
+        (0..count)
+            .map(|status| {
+                encode_entry(SALT, &Call { status, ..Call::default() }, &forged, b"sample").unwrap()
+            })
+            .collect()
+    }
+
+    fn numbers(scan: &Scan) -> Vec<u16> {
+        scan.payloads.iter().map(|payload| decode_payload(payload.clone()).unwrap().call.status).collect()
+    }
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn damage_costs_only_the_entry_that_it_is_in(victim in 0..4u16, at in any::<Index>(), flip in any::<u8>()) {
+            let mut entries = entries(4);
+            let entry = &mut entries[usize::from(victim)];
+            let at = at.index(entry.len());
+            if flip < 64 { entry.truncate(at.max(1)) } else { entry[at] ^= flip }
+            let scan = scan(SALT, &entries.concat().into(), true, usize::MAX);
+            prop_assert_eq!(numbers(&scan), (0..4).filter(|number| *number != victim).collect::<Vec<_>>());
+            prop_assert_eq!(scan.damaged, 1);
+        }
+
+        #[test]
+        fn a_window_may_end_anywhere(at in any::<Index>()) {
+            let bytes = Bytes::from(entries(3).concat());
+            let first = scan(SALT, &bytes.slice(..at.index(bytes.len())), false, usize::MAX);
+            let second = scan(SALT, &bytes.slice(first.consumed..), true, usize::MAX);
+            prop_assert_eq!([numbers(&first), numbers(&second)].concat(), [0, 1, 2]);
+            prop_assert_eq!(first.damaged + second.damaged, 0);
+        }
+    }
+}

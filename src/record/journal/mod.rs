@@ -1,0 +1,182 @@
+//! The journal: numbered files of checksummed records, which are the queue in front of the database.
+
+mod format;
+mod tail;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use format::Salt;
+pub(super) use tail::{Batch, Tail};
+use tokio::sync::{Notify, watch};
+
+use crate::call::Call;
+use crate::files;
+use crate::metrics::Metrics;
+
+const SEGMENT_BYTES: u64 = 16 << 20;
+
+/// A place in the journal. Later places compare greater.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position {
+    segment: u64,
+    offset: u64,
+}
+
+pub struct Journal {
+    dir: PathBuf,
+    salt: Salt,
+    head: Mutex<Head>,
+    metrics: Arc<Metrics>,
+    pub(super) appended: Notify,
+    /// Everything before this is in the database.
+    stored: watch::Sender<Position>,
+}
+
+#[derive(Default)]
+struct Head {
+    end: Position,
+    /// The segment at `end` and when it was made, once it has an entry.
+    file: Option<(Arc<File>, Instant)>,
+    unsynced: Vec<Arc<File>>,
+    has_new_file: bool,
+    /// So that a full disk is logged once, and not for every call.
+    is_failing: bool,
+}
+
+impl Journal {
+    pub fn open(dir: PathBuf, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+        let cannot_open = || format!("cannot open the journal in {}", dir.display());
+        files::create_private_dir(&dir).with_context(cannot_open)?;
+        let segments = segment_numbers(&dir).with_context(cannot_open)?;
+        segments.iter().try_for_each(|number| tail::check_format(&segment_path(&dir, *number)))?;
+        // An old segment may end in a torn entry, so nothing is added to one.
+        let end = Position { segment: segments.last().map_or(1, |last| last + 1), offset: 0 };
+        let start = Position { segment: segments.first().copied().unwrap_or(end.segment), offset: 0 };
+        Ok(Self {
+            salt: Salt(
+                getrandom::u32().map_err(|error| anyhow::anyhow!("cannot get random bytes: {error}"))?,
+            ),
+            head: Mutex::new(Head { end, ..Head::default() }),
+            appended: Notify::new(),
+            stored: watch::Sender::new(start),
+            metrics,
+            dir,
+        })
+    }
+
+    /// On return the record is the kernel's, and outlives this process. The write goes to the page
+    /// cache, which is quicker than handing it to another thread would be.
+    pub fn append(&self, call: &Call, bodies: &[u8], sample: &[u8]) {
+        let entry = format::encode_entry(self.salt, call, bodies, sample);
+        let mut head = self.head();
+        let result = entry.and_then(|entry| self.write(&mut head, &entry));
+        let was_failing = std::mem::replace(&mut head.is_failing, result.is_err());
+        match result {
+            Ok(()) => self.metrics.journal_pending.inc(),
+            Err(_) => self.metrics.records_dropped.inc(),
+        }
+        drop(head);
+        match result {
+            Ok(()) if was_failing => tracing::info!("the journal can be written again"),
+            Err(cause) if !was_failing => {
+                tracing::error!(%cause, call = %call.id, "cannot write the journal; calls go unrecorded until it can be")
+            }
+            _ => {}
+        }
+        self.appended.notify_one();
+    }
+
+    /// Waits a moment for the calls that have ended to reach the database, so that a client can
+    /// read the record of a call that it has just made.
+    pub async fn settle(&self) {
+        const PATIENCE: Duration = Duration::from_millis(300);
+        let (end, mut stored) = (self.end(), self.stored.subscribe());
+        let _ = tokio::time::timeout(PATIENCE, stored.wait_for(|stored| *stored >= end)).await;
+    }
+
+    /// Blocks until all that was appended is on the disk.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        let (files, has_new_file) = {
+            let mut head = self.head();
+            (std::mem::take(&mut head.unsynced), std::mem::take(&mut head.has_new_file))
+        };
+        files.iter().try_for_each(|file| file.sync_data())?;
+        if has_new_file { files::sync_dir(&self.dir) } else { Ok(()) }
+    }
+
+    /// Closes the open segment if it is that old, so that it can be deleted once it is stored.
+    pub(super) fn seal_older_than(&self, age: Duration) {
+        let mut head = self.head();
+        if head.file.as_ref().is_some_and(|(_, made)| made.elapsed() >= age) {
+            head.seal();
+        }
+    }
+
+    pub(super) fn end(&self) -> Position {
+        self.head().end
+    }
+
+    fn write(&self, head: &mut Head, entry: &[u8]) -> io::Result<()> {
+        let file = match &head.file {
+            Some((file, _)) => file.clone(),
+            None => self.start_segment(head)?,
+        };
+        if let Err(error) = (&*file).write_all(entry) {
+            if file.set_len(head.end.offset).is_err() {
+                head.seal();
+            }
+            return Err(error);
+        }
+        if !head.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
+            head.unsynced.push(file);
+        }
+        head.end.offset += entry.len() as u64;
+        if head.end.offset >= SEGMENT_BYTES {
+            head.seal();
+        }
+        Ok(())
+    }
+
+    fn start_segment(&self, head: &mut Head) -> io::Result<Arc<File>> {
+        let mut file =
+            files::private().append(true).create(true).open(segment_path(&self.dir, head.end.segment))?;
+        // An earlier try may have left half a header.
+        file.set_len(0)?;
+        file.write_all(&format::segment_header(self.salt))?;
+        head.end.offset = format::SEGMENT_HEADER_BYTES as u64;
+        head.has_new_file = true;
+        Ok(head.file.insert((Arc::new(file), Instant::now())).0.clone())
+    }
+
+    fn head(&self) -> MutexGuard<'_, Head> {
+        self.head.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Head {
+    fn seal(&mut self) {
+        self.file = None;
+        self.end = Position { segment: self.end.segment + 1, offset: 0 };
+    }
+}
+
+fn segment_path(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("{number:012}.journal"))
+}
+
+/// In rising order.
+fn segment_numbers(dir: &Path) -> io::Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    for entry in std::fs::read_dir(dir)? {
+        let path = entry?.path();
+        let number = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok());
+        numbers.extend(number.filter(|number| segment_path(dir, *number) == path));
+    }
+    numbers.sort_unstable();
+    Ok(numbers)
+}

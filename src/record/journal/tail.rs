@@ -1,0 +1,137 @@
+//! Reads the journal in order, and deletes the segments that are done with. All of it blocks.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::format::{self, HeaderError, MAX_ENTRY_BYTES, SEGMENT_HEADER_BYTES, Salt, Scan};
+use super::{Journal, Position, segment_numbers, segment_path};
+use crate::call::Record;
+
+/// Keeps a transaction short, so that admin writes get their turn.
+const MAX_BATCH_RECORDS: usize = 4096;
+
+#[derive(Clone)]
+pub struct Tail(pub Arc<Journal>);
+
+pub struct Batch {
+    pub records: Vec<Record>,
+    damaged: u64,
+    start: Position,
+    next: Position,
+}
+
+impl Tail {
+    pub fn is_behind(&self, end: Position) -> bool {
+        *self.0.stored.borrow() < end
+    }
+
+    /// Adds the entries that an earlier run left, up to `end`, to the pending count.
+    pub fn count_backlog(&self, end: Position) -> io::Result<usize> {
+        let (mut position, mut count) = (*self.0.stored.borrow(), 0);
+        while position < end {
+            let (scan, next) = self.scan(position, end)?;
+            self.0.metrics.journal_pending.add(scan.payloads.len() as i64);
+            (position, count) = (next, count + scan.payloads.len());
+        }
+        Ok(count)
+    }
+
+    /// The first records that are not stored yet. It gives the same ones until they are released.
+    pub fn read(&self) -> io::Result<Batch> {
+        let start = *self.0.stored.borrow();
+        let (scan, next) = self.scan(start, self.0.end())?;
+        let found = scan.payloads.len();
+        let records: Vec<Record> = scan.payloads.into_iter().filter_map(format::decode_payload).collect();
+        Ok(Batch { damaged: scan.damaged + (found - records.len()) as u64, records, start, next })
+    }
+
+    /// Lets go of a batch that the database has committed.
+    pub fn release(&self, batch: &Batch) {
+        let journal = &self.0;
+        let path = segment_path(&journal.dir, batch.start.segment);
+        if batch.damaged > 0 {
+            journal.metrics.records_dropped.inc_by(batch.damaged);
+            tracing::error!(entries = batch.damaged, file = %path.display(), "skipped damaged journal entries");
+        }
+        if batch.next.segment > batch.start.segment
+            && let Err(cause) = std::fs::remove_file(&path)
+            && cause.kind() != ErrorKind::NotFound
+        {
+            tracing::warn!(%cause, file = %path.display(), "cannot delete a stored journal segment");
+        }
+        let head = journal.head();
+        let pending = &journal.metrics.journal_pending;
+        pending.set(if batch.next == head.end {
+            0
+        } else {
+            (pending.get() - batch.records.len() as i64).max(0)
+        });
+        journal.stored.send_replace(batch.next);
+    }
+
+    /// The entries from `start` on, and the position after them.
+    fn scan(&self, start: Position, end: Position) -> io::Result<(Scan, Position)> {
+        let is_sealed = start.segment < end.segment;
+        let path = segment_path(&self.0.dir, start.segment);
+        let (scan, offset, is_exhausted) = match File::open(&path) {
+            Ok(file) => scan_file(
+                &file,
+                &path,
+                start.offset,
+                if is_sealed { file.metadata()?.len() } else { end.offset },
+            )?,
+            Err(error) if error.kind() == ErrorKind::NotFound && is_sealed => (Scan::default(), 0, true),
+            // Someone deleted the open segment; later records need one that can be read.
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.0.seal_older_than(std::time::Duration::ZERO);
+                return Err(error);
+            }
+            Err(error) => return Err(error),
+        };
+        if !(is_sealed && is_exhausted) {
+            return Ok((scan, Position { offset, ..start }));
+        }
+        let following = segment_numbers(&self.0.dir)?.into_iter().find(|number| *number > start.segment);
+        Ok((scan, Position { segment: following.unwrap_or(end.segment).min(end.segment), offset: 0 }))
+    }
+}
+
+/// Also gives the offset reached, and whether that is `length`.
+fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(Scan, u64, bool)> {
+    if length <= SEGMENT_HEADER_BYTES as u64 {
+        return Ok((Scan::default(), length, true));
+    }
+    let Ok(salt) = read_header(file)? else {
+        // Without its salt nothing in it can be trusted, but a person may still want to look.
+        std::fs::copy(path, path.with_extension("damaged"))?;
+        return Ok((Scan { damaged: 1, ..Scan::default() }, length, true));
+    };
+    let offset = offset.clamp(SEGMENT_HEADER_BYTES as u64, length);
+    let mut window = vec![0; (length - offset).min(MAX_ENTRY_BYTES as u64) as usize];
+    file.read_exact_at(&mut window, offset)?;
+    let is_last = offset + window.len() as u64 == length;
+    let scan = format::scan(salt, &window.into(), is_last, MAX_BATCH_RECORDS);
+    let reached = offset + scan.consumed as u64;
+    Ok((scan, reached, reached == length))
+}
+
+fn read_header(file: &File) -> io::Result<Result<Salt, HeaderError>> {
+    let mut header = [0; SEGMENT_HEADER_BYTES];
+    file.read_exact_at(&mut header, 0).map(|()| format::read_segment_header(&header))
+}
+
+/// Refuses a segment that a newer release wrote, rather than lose it.
+pub fn check_format(path: &Path) -> anyhow::Result<()> {
+    match File::open(path).and_then(|file| read_header(&file)) {
+        Ok(Err(HeaderError::Newer(version))) => {
+            anyhow::bail!(
+                "{} has journal format {version}, from a newer Promptgate; run that version, or move the file away",
+                path.display()
+            )
+        }
+        _ => Ok(()),
+    }
+}

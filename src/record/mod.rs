@@ -1,0 +1,11 @@
+//! From a finished call to the database: the journal, its writer, prices and retention.
+
+mod journal;
+mod packing;
+mod prices;
+pub mod retention;
+pub mod writer;
+
+pub use journal::Journal;
+pub use packing::unpack;
+pub use prices::Prices;

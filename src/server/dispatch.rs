@@ -1,0 +1,52 @@
+//! Gives each request to the proxy, the admin API, or one of the few routes of the server's own.
+
+use std::sync::Arc;
+
+use axum::response::{IntoResponse, Response};
+use http::header::CONTENT_TYPE;
+use http::{Method, Request, StatusCode};
+use hyper::body::Incoming;
+
+use crate::api::Api;
+use crate::error::{Error, Result};
+use crate::proxy::{self, Proxy};
+
+const INDEX: &str =
+    "This is Promptgate.\n\nOpenAI base URL: /v1\nAdmin API: /api/v1/prompts\nPrometheus: /metrics\n";
+
+pub struct Gateway {
+    pub proxy: Arc<Proxy>,
+    pub api: Api,
+}
+
+impl Gateway {
+    pub async fn handle(&self, request: Request<Incoming>, is_draining: bool) -> Response {
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        match request.uri().path().trim_end_matches('/') {
+            "/healthz" if is_read => "ok\n".into_response(),
+            "/metrics" if is_read => self.metrics(request).await.into_response(),
+            _ if is_draining => proxy::refusal(
+                request,
+                &Error::new(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "shutting_down",
+                    "Promptgate is shutting down. Try again.",
+                ),
+            ),
+            "/readyz" if is_read => "ready\n".into_response(),
+            "" if is_read => INDEX.into_response(),
+            path if path == "/api" || path.starts_with("/api/") => Box::pin(self.api.handle(request)).await,
+            _ => self.proxy.handle(request).await,
+        }
+    }
+
+    async fn metrics(&self, mut request: Request<Incoming>) -> Result<Response> {
+        self.proxy.gate.admit(request.headers_mut())?;
+        let (metrics, catalog) = (self.proxy.metrics.clone(), self.proxy.registry.snapshot());
+        let text = tokio::task::spawn_blocking(move || metrics.render(&catalog))
+            .await
+            .map_err(Error::internal)?
+            .map_err(Error::internal)?;
+        Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+    }
+}

@@ -1,0 +1,141 @@
+//! Starts everything, and stops it in the order that loses nothing.
+
+mod banner;
+mod dispatch;
+mod listener;
+mod logging;
+
+use std::fs::{File, TryLockError};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, anyhow};
+use dispatch::Gateway;
+use listener::Connections;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::api::{Api, Services};
+use crate::auth::{Gate, Secrets, admin_key};
+use crate::body::BodyLimits;
+use crate::config::Config;
+use crate::files;
+use crate::metrics::Metrics;
+use crate::provider::Providers;
+use crate::proxy::{Policy, Proxy};
+use crate::record::{Journal, Prices, retention, writer};
+use crate::registry::Registry;
+use crate::store::Store;
+
+pub async fn serve(config: Config) -> anyhow::Result<()> {
+    logging::start(config.log_format, config.log_level()?);
+    let mut signals = Signals::listen()?;
+    let (data_dir, database, providers) =
+        (config.data_dir()?, config.database_path()?, Providers::new(&config)?);
+    let _lock = lock_data_dir(&data_dir)?;
+    let listener = listener::bind(config.listen()).await?;
+    let address = listener.local_addr()?;
+    let admin_key = admin_key::find_or_create(&data_dir)?;
+    let store = Store::open(&database).await?;
+
+    let gate =
+        Gate::new(&admin_key.secret, address.ip().to_canonical().is_loopback(), config.allow_anonymous);
+    let proxy = Arc::new(proxy(&config, gate, providers, &admin_key.secret, &store).await?);
+    let (tasks, stop_tasks) = (TaskTracker::new(), CancellationToken::new());
+    tasks.spawn(writer::run(proxy.journal.clone(), store.clone(), stop_tasks.clone()));
+    tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(writer::keep_synced(proxy.journal.clone())));
+    tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(retention::run(store.clone(), config.record)));
+
+    let services =
+        Services { registry: proxy.registry.clone(), store: store.clone(), journal: proxy.journal.clone() };
+    let patience = config.timeouts.client_seconds.0;
+    let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", patience };
+    let api = Api::new(services, proxy.gate.clone(), limits, tasks.clone());
+    let connections = Connections::new(Gateway { proxy: proxy.clone(), api }, patience);
+    banner::show(&config, address, &data_dir, &admin_key, &proxy);
+
+    let until_drained = async {
+        signals.next().await;
+        tracing::info!("shutting down when the open calls end; signal again to cut them");
+        tokio::select! {
+            () = connections.drain() => {}
+            () = signals.next() => tracing::warn!("cutting the open calls"),
+            () = tokio::time::sleep(config.timeouts.shutdown_seconds.0) => tracing::warn!("cutting the calls that outlasted timeouts.shutdown_seconds"),
+        }
+    };
+    tokio::select! {
+        () = connections.accept(listener) => {}
+        () = until_drained => {}
+    }
+    proxy.is_cutting_calls.store(true, Ordering::Relaxed);
+    connections.close().await;
+    stop_tasks.cancel();
+    tasks.close();
+    tasks.wait().await;
+    store.close().await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn proxy(
+    config: &Config,
+    gate: Gate,
+    providers: Providers,
+    admin_key: &str,
+    store: &Store,
+) -> anyhow::Result<Proxy> {
+    let metrics = Arc::new(Metrics::new(
+        providers.configured_models().map(str::to_owned).chain(config.prices.keys().cloned()),
+    )?);
+    let registry = Registry::load(store.clone(), config.rules(), config.limits.version_bytes)
+        .await
+        .context("cannot load the prompts")?;
+    Ok(Proxy {
+        gate: Arc::new(gate),
+        registry: Arc::new(registry),
+        journal: Arc::new(Journal::open(config.data_dir()?.join("journal"), metrics.clone())?),
+        secrets: Secrets::new(providers.secrets().chain([admin_key.as_bytes()])),
+        prices: Prices(config.prices.clone()),
+        policy: Policy { expand: config.expand, strict: config.strict },
+        record: config.record,
+        limits: config.limits,
+        timeouts: config.timeouts,
+        is_cutting_calls: false.into(),
+        providers,
+        metrics,
+    })
+}
+
+/// The kernel lets go of the lock when the process ends, however it ends.
+fn lock_data_dir(dir: &Path) -> anyhow::Result<File> {
+    let cannot_use = || format!("cannot use {} as the data directory", dir.display());
+    files::create_private_dir(dir).with_context(cannot_use)?;
+    let file = files::private().create(true).append(true).open(dir.join("lock")).with_context(cannot_use)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            Err(anyhow!("another promptgate is using {}; stop it, or pass another --data-dir", dir.display()))
+        }
+        Err(TryLockError::Error(error)) => Err(error).with_context(cannot_use),
+    }
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    fn listen() -> std::io::Result<Self> {
+        Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! Helpers for text that a client chose.
+
+/// The first `limit` characters.
+pub fn first_chars(text: &str, limit: usize) -> &str {
+    text.char_indices().nth(limit).map_or(text, |(end, _)| &text[..end])
+}
+
+/// A client's text as an error message shows it: short, in quotes, on one line.
+pub fn quoted(text: &str) -> String {
+    let shown = first_chars(text, 120);
+    let more = if shown.len() < text.len() { "..." } else { "" };
+    format!("'{}{more}'", shown.replace(char::is_control, " "))
+}
+
+/// A client's text as a record's column holds it: short, and without NUL, which databases refuse.
+pub fn column(text: &str) -> String {
+    first_chars(text, 256).replace('\0', "\u{fffd}")
+}
+
+/// The candidate that `text` is most likely a slip for, and how many edits away it is.
+pub fn nearest<'a>(text: &str, candidates: impl Iterator<Item = &'a str>) -> Option<(&'a str, usize)> {
+    let text = first_chars(text, 64).to_lowercase();
+    candidates
+        .map(|candidate| (strsim::osa_distance(&text, &first_chars(candidate, 64).to_lowercase()), candidate))
+        .min()
+        .map(|(distance, candidate)| (candidate, distance))
+}
+
+/// "64 MiB" where that is exact, else a count of bytes.
+pub fn byte_size(bytes: usize) -> String {
+    const MIB: usize = 1 << 20;
+    if bytes.is_multiple_of(MIB) { format!("{} MiB", bytes / MIB) } else { format!("{bytes} bytes") }
+}

@@ -1,0 +1,233 @@
+//! A version's `config` as request parameters, under the names and in the shapes of each dialect.
+
+use bytes::Bytes;
+use serde_json::{Map, Value, json};
+
+use super::dialect::Dialect;
+use super::json::{Edits, ObjectEdit};
+
+/// A parameter's spellings, and its name in Chat, Responses, Completions and Messages. An empty
+/// name means that the dialect has no such parameter; a dot, that it is inside an object.
+struct Parameter(&'static [&'static str], [&'static str; 4]);
+
+#[rustfmt::skip]
+const PARAMETERS: &[Parameter] = &[
+    Parameter(&["temperature"], ["temperature"; 4]),
+    Parameter(&["top_p"], ["top_p"; 4]),
+    Parameter(&["top_k"], ["", "", "", "top_k"]),
+    Parameter(TOKEN_LIMITS, ["max_tokens", "max_output_tokens", "max_tokens", "max_tokens"]),
+    Parameter(&["stop", "stop_sequences"], ["stop", "", "stop", "stop_sequences"]),
+    Parameter(&["n"], ["n", "", "n", ""]),
+    Parameter(&["seed"], ["seed", "", "seed", ""]),
+    Parameter(&["presence_penalty"], ["presence_penalty", "", "presence_penalty", ""]),
+    Parameter(&["frequency_penalty"], ["frequency_penalty", "", "frequency_penalty", ""]),
+    Parameter(&["logit_bias"], ["logit_bias", "", "logit_bias", ""]),
+    Parameter(&["logprobs"], ["logprobs", "", "logprobs", ""]),
+    Parameter(&["top_logprobs"], ["top_logprobs", "top_logprobs", "", ""]),
+    Parameter(&["tools"], ["tools", "tools", "", "tools"]),
+    Parameter(&["tool_choice"], ["tool_choice", "tool_choice", "", "tool_choice"]),
+    Parameter(&["parallel_tool_calls"], ["parallel_tool_calls", "parallel_tool_calls", "", ""]),
+    Parameter(&["text"], ["", "text", "", ""]),
+    Parameter(&["reasoning"], ["", "reasoning", "", ""]),
+    Parameter(&["output_config"], ["", "", "", "output_config"]),
+    Parameter(&["response_format"], ["response_format", "text.format", "", "output_config.format"]),
+    Parameter(&["verbosity"], ["verbosity", "text.verbosity", "", ""]),
+    Parameter(&["reasoning_effort"], ["reasoning_effort", "reasoning.effort", "", "output_config.effort"]),
+    Parameter(&["thinking"], ["", "", "", "thinking"]),
+    Parameter(&["service_tier"], ["service_tier", "service_tier", "", "service_tier"]),
+    Parameter(&["store"], ["store", "store", "", ""]),
+    Parameter(&["prompt_cache_key"], ["prompt_cache_key", "prompt_cache_key", "", ""]),
+    Parameter(&["prediction"], ["prediction", "", "", ""]),
+    Parameter(&["modalities"], ["modalities", "", "", ""]),
+    Parameter(&["audio"], ["audio", "", "", ""]),
+    Parameter(&["web_search_options"], ["web_search_options", "", "", ""]),
+    Parameter(&["include"], ["", "include", "", ""]),
+    Parameter(&["truncation"], ["", "truncation", "", ""]),
+    Parameter(&["max_tool_calls"], ["", "max_tool_calls", "", ""]),
+    Parameter(&["best_of"], ["", "", "best_of", ""]),
+    Parameter(&["suffix"], ["", "", "suffix", ""]),
+];
+
+const TOKEN_LIMITS: &[&str] = &["max_completion_tokens", "max_tokens", "max_output_tokens"];
+
+/// The token-count routes refuse any other parameter.
+const COUNTED: &[&str] = &[
+    "tools",
+    "tool_choice",
+    "parallel_tool_calls",
+    "text",
+    "reasoning",
+    "thinking",
+    "output_config",
+    "truncation",
+];
+
+/// These decide what is asked and how the reply is framed, so only the caller may set them.
+pub const CALLERS_OWN: &[&str] =
+    &["messages", "input", "prompt", "system", "instructions", "stream", "stream_options"];
+
+#[derive(Debug, Default)]
+pub struct Defaults {
+    pub model: Option<String>,
+    by_dialect: [Fields; 4],
+}
+
+#[derive(Debug, Default)]
+struct Fields {
+    sent: Vec<Field>,
+    /// Parameters in the config that the dialect cannot carry.
+    unsent: Vec<&'static str>,
+}
+
+#[derive(Debug)]
+struct Field {
+    name: String,
+    json: Bytes,
+    /// Where the field gathers several parameters, each as a name and JSON.
+    members: Vec<(String, String)>,
+}
+
+impl Defaults {
+    pub fn of(config: &Map<String, Value>) -> Self {
+        let config: Map<String, Value> = config
+            .iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(key, value)| (snake_case(key), value.clone()))
+            .collect();
+        let mut extra = config.get("extra_body").and_then(Value::as_object).cloned().unwrap_or_default();
+        let model = extra.shift_remove("model").or_else(|| config.get("model").cloned());
+        Self {
+            model: model.as_ref().and_then(Value::as_str).map(str::to_owned),
+            by_dialect: Dialect::ALL.map(|dialect| Fields::of(&config, &extra, dialect)),
+        }
+    }
+
+    /// Adds what the request does not say itself, and gives the parameters that could not be sent.
+    pub fn apply(
+        &self,
+        dialect: Dialect,
+        counting: bool,
+        request: &mut ObjectEdit<'_>,
+        edits: &mut Edits,
+    ) -> &[&'static str] {
+        let fields = &self.by_dialect[dialect as usize];
+        for field in fields.sent.iter().filter(|field| !counting || COUNTED.contains(&field.name.as_str())) {
+            let is_limit = TOKEN_LIMITS.contains(&field.name.as_str());
+            if !(request.has(&field.name)
+                || is_limit && TOKEN_LIMITS.iter().any(|name| request.get(name).is_some()))
+            {
+                request.set(field.name.clone(), field.json.clone());
+            } else if let Some(own) = request.get(&field.name).filter(|own| own.is_object()) {
+                let mut lacking: Vec<_> = field.members.iter().collect();
+                own.each_member(|member| lacking.retain(|(name, _)| *name != member.name));
+                if !lacking.is_empty() {
+                    let entries: Vec<_> =
+                        lacking.iter().map(|(name, json)| format!("{}:{json}", json!(name))).collect();
+                    edits.append_entries(own, &entries.join(","));
+                }
+            }
+        }
+        &fields.unsent
+    }
+}
+
+impl Fields {
+    fn of(config: &Map<String, Value>, extra: &Map<String, Value>, dialect: Dialect) -> Self {
+        let (mut body, mut unsent) = (Map::new(), Vec::new());
+        for Parameter(spellings, names) in PARAMETERS {
+            let Some((spelling, value)) = spellings.iter().find_map(|name| Some((*name, config.get(*name)?)))
+            else {
+                continue;
+            };
+            // Reasoning models refuse `max_tokens`, and older servers know nothing else, so the author chooses.
+            let as_written = dialect == Dialect::Chat && spelling == "max_completion_tokens";
+            let name = if as_written { spelling } else { names[dialect as usize] };
+            match (reshape(spelling, value, dialect), name.split_once('.')) {
+                (Some(value), Some((outer, inner))) => {
+                    if let Value::Object(outer) = body.entry(outer).or_insert_with(|| json!({})) {
+                        outer.entry(inner).or_insert(value);
+                    }
+                }
+                (Some(value), None) if !name.is_empty() => _ = body.insert(name.to_owned(), value),
+                _ => unsent.push(spelling),
+            }
+        }
+        body.extend(
+            extra
+                .iter()
+                .filter(|(name, _)| !CALLERS_OWN.contains(&name.as_str()))
+                .map(|(name, value)| (name.clone(), value.clone())),
+        );
+        let sent = body.into_iter().map(|(name, value)| {
+            let gathered =
+                value.as_object().filter(|_| ["text", "reasoning", "output_config"].contains(&name.as_str()));
+            let members = gathered
+                .into_iter()
+                .flatten()
+                .map(|(name, value)| (name.clone(), value.to_string()))
+                .collect();
+            Field { name, json: value.to_string().into(), members }
+        });
+        Self { sent: sent.collect(), unsent }
+    }
+}
+
+/// Turns a value in the Chat Completions shape into the dialect's. Any other shape is taken to be
+/// the dialect's own.
+fn reshape(parameter: &str, value: &Value, dialect: Dialect) -> Option<Value> {
+    Some(match (parameter, dialect, value) {
+        ("stop" | "stop_sequences", Dialect::Messages, Value::String(_)) => json!([value]),
+        ("tools", Dialect::Responses, Value::Array(tools)) => tools.iter().map(responses_tool).collect(),
+        ("tools", Dialect::Messages, Value::Array(tools)) => tools.iter().map(anthropic_tool).collect(),
+        ("tool_choice", Dialect::Responses, _) => flattened(value, "function"),
+        ("tool_choice", Dialect::Messages, Value::String(mode)) => {
+            json!({"type": if mode == "required" { "any" } else { mode }})
+        }
+        ("tool_choice", Dialect::Messages, _) if value["function"].is_object() => {
+            json!({"type": "tool", "name": value["function"]["name"]})
+        }
+        ("response_format", Dialect::Responses, _) => flattened(value, "json_schema"),
+        ("response_format", Dialect::Messages, _) => {
+            json!({"type": "json_schema", "schema": flattened(value, "json_schema").get("schema")?})
+        }
+        _ => value.clone(),
+    })
+}
+
+/// `value` with the members of its object `inner` moved up a level.
+fn flattened(value: &Value, inner: &str) -> Value {
+    let mut value = value.clone();
+    if let Some(object) = value.as_object_mut()
+        && let Some(Value::Object(members)) = object.shift_remove(inner)
+    {
+        object.extend(members);
+    }
+    value
+}
+
+fn responses_tool(tool: &Value) -> Value {
+    let mut flat = flattened(tool, "function");
+    // Chat tools are lax unless they say otherwise; Responses tools are strict.
+    if let (true, Some(flat)) = (tool["function"].is_object(), flat.as_object_mut()) {
+        flat.entry("strict").or_insert(false.into());
+    }
+    flat
+}
+
+fn anthropic_tool(tool: &Value) -> Value {
+    let Some(mut function) = tool["function"].as_object().cloned() else { return tool.clone() };
+    let schema = function.shift_remove("parameters").unwrap_or_else(|| json!({"type": "object"}));
+    function.insert("input_schema".to_owned(), schema);
+    function.into()
+}
+
+pub fn snake_case(key: &str) -> String {
+    let mut snake = String::with_capacity(key.len() + 2);
+    for character in key.chars() {
+        if character.is_ascii_uppercase() && !snake.is_empty() {
+            snake.push('_');
+        }
+        snake.push(character.to_ascii_lowercase());
+    }
+    snake
+}

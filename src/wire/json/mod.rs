@@ -1,0 +1,14 @@
+//! JSON as spans of the original text.
+//!
+//! A parsed tree would lose key order, spacing, number spellings and lone surrogates, all of which
+//! must reach the provider as they came.
+
+mod reader;
+mod splice;
+mod string;
+mod value;
+
+pub use reader::{Reader, SyntaxError};
+pub use splice::{Edits, ObjectEdit};
+pub use string::{OffsetMap, escape, quote, unescape};
+pub use value::{Member, Raw};

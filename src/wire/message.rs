@@ -1,0 +1,105 @@
+//! A rendered prompt's messages, and how each dialect spells them. All text here is JSON-escaped.
+
+use super::dialect::Dialect;
+use super::json::quote;
+
+#[derive(Debug, Clone)]
+pub enum Message {
+    Authored {
+        role: String,
+        content: Content,
+        others: Others,
+    },
+    /// JSON that goes out as it is: one message, or the several that a caller gave a placeholder.
+    Verbatim(String),
+}
+
+#[derive(Debug, Clone)]
+pub enum Content {
+    Text(String),
+    Parts(Vec<Part>),
+}
+
+#[derive(Debug, Clone)]
+pub enum Part {
+    Text {
+        text: String,
+        others: Others,
+    },
+    /// An `image_url` part. `others` are the members beside `url`.
+    Image {
+        url: String,
+        others: Others,
+    },
+    Verbatim(String),
+}
+
+/// An object's remaining members, such as `name` or `cache_control`, each written with a comma before it.
+pub type Others = String;
+
+impl Message {
+    pub fn system(text: String) -> Self {
+        Self::Authored { role: "system".to_owned(), content: Content::Text(text), others: Others::new() }
+    }
+
+    pub fn to_json(&self, dialect: Dialect) -> String {
+        match self {
+            Self::Verbatim(json) => json.clone(),
+            Self::Authored { role, content, others } => {
+                let content = match content {
+                    Content::Text(text) => format!("\"{text}\""),
+                    Content::Parts(parts) => {
+                        format!("[{}]", comma_separated(parts.iter().map(|part| part.to_json(dialect, role))))
+                    }
+                };
+                format!(r#"{{"role":{},"content":{content}{others}}}"#, quote(role))
+            }
+        }
+    }
+
+    /// A system message's content as Anthropic `system` blocks.
+    pub fn system_blocks(&self) -> Option<Vec<String>> {
+        let Self::Authored { role, content, .. } = self else { return None };
+        matches!(role.as_str(), "system" | "developer").then(|| match content {
+            // Anthropic refuses an empty block.
+            Content::Text(text) if text.is_empty() => Vec::new(),
+            Content::Text(text) => vec![format!(r#"{{"type":"text","text":"{text}"}}"#)],
+            Content::Parts(parts) => parts.iter().map(|part| part.to_json(Dialect::Messages, role)).collect(),
+        })
+    }
+}
+
+impl Part {
+    fn to_json(&self, dialect: Dialect, role: &str) -> String {
+        match (self, dialect) {
+            (Self::Verbatim(json), _) => json.clone(),
+            (Self::Text { text, others }, _) => {
+                let kind = match (dialect, role) {
+                    (Dialect::Responses, "assistant") => "output_text",
+                    (Dialect::Responses, _) => "input_text",
+                    _ => "text",
+                };
+                format!(r#"{{"type":"{kind}","text":"{text}"{others}}}"#)
+            }
+            (Self::Image { url, others }, Dialect::Responses) => {
+                format!(r#"{{"type":"input_image","image_url":"{url}"{others}}}"#)
+            }
+            (Self::Image { url, .. }, Dialect::Messages) => {
+                let source = match url.strip_prefix("data:").and_then(|rest| rest.split_once(";base64,")) {
+                    Some((media_type, data)) => {
+                        format!(r#""type":"base64","media_type":"{media_type}","data":"{data}""#)
+                    }
+                    None => format!(r#""type":"url","url":"{url}""#),
+                };
+                format!(r#"{{"type":"image","source":{{{source}}}}}"#)
+            }
+            (Self::Image { url, others }, _) => {
+                format!(r#"{{"type":"image_url","image_url":{{"url":"{url}"{others}}}}}"#)
+            }
+        }
+    }
+}
+
+pub fn comma_separated(entries: impl Iterator<Item = String>) -> String {
+    entries.collect::<Vec<_>>().join(",")
+}

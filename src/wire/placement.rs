@@ -1,0 +1,159 @@
+//! Where a rendered prompt goes in a request of each dialect.
+
+use bytes::Bytes;
+
+use super::dialect::Dialect;
+use super::json::{Edits, ObjectEdit, Raw};
+use super::message::{Message, comma_separated};
+use crate::error::{Error, Result};
+
+/// Gathers all that goes into one request, since several prompts may add to the same list.
+pub struct Placement<'a> {
+    dialect: Dialect,
+    /// For a text prompt, where the dialect has a string for it to lead.
+    leading_text: Option<String>,
+    leading_messages: String,
+    /// The caller's messages, and what replaces each.
+    replaced: Vec<(Raw<'a>, String)>,
+    /// What replaces a Responses `input` that is a string.
+    whole_input: Option<String>,
+    system_blocks: Vec<String>,
+}
+
+impl<'a> Placement<'a> {
+    pub fn new(dialect: Dialect) -> Self {
+        Self {
+            dialect,
+            leading_text: None,
+            leading_messages: String::new(),
+            replaced: Vec::new(),
+            whole_input: None,
+            system_blocks: Vec::new(),
+        }
+    }
+
+    pub fn lead_with_text(&mut self, escaped: String) {
+        match self.dialect {
+            Dialect::Responses | Dialect::Completions => self.leading_text = Some(escaped),
+            Dialect::Chat | Dialect::Messages => {
+                self.leading_messages = self.spell(&[Message::system(escaped)])
+            }
+        }
+    }
+
+    pub fn lead_with_messages(&mut self, messages: &[Message]) -> Result<()> {
+        if self.dialect == Dialect::Completions {
+            return Err(Error::bad_request(
+                "invalid_reference",
+                "A chat prompt cannot be used with /v1/completions. Use /v1/chat/completions, or a text prompt.",
+            ));
+        }
+        self.leading_messages = self.spell(messages);
+        Ok(())
+    }
+
+    pub fn replace_message(&mut self, message: Raw<'a>, messages: &[Message]) {
+        let spelled = self.spell(messages);
+        self.replaced.push((message, spelled));
+    }
+
+    pub fn replace_input(&mut self, messages: &[Message]) {
+        self.whole_input = Some(self.spell(messages));
+    }
+
+    /// The messages as list items. Anthropic's system text goes elsewhere, and is set aside.
+    fn spell(&mut self, messages: &[Message]) -> String {
+        let dialect = self.dialect;
+        comma_separated(messages.iter().filter_map(|message| {
+            match (dialect == Dialect::Messages).then(|| message.system_blocks()).flatten() {
+                Some(blocks) => {
+                    self.system_blocks.extend(blocks);
+                    None
+                }
+                None => Some(message.to_json(dialect)),
+            }
+        }))
+    }
+
+    pub fn write_to(mut self, fields: &mut ObjectEdit<'a>, edits: &mut Edits) -> Result<()> {
+        if let Some(text) = self.leading_text.take() {
+            self.write_leading_text(&text, fields, edits)?;
+        }
+        if !self.system_blocks.is_empty() {
+            write_system_blocks(&self.system_blocks.join(","), fields, edits)?;
+        }
+        self.write_turns(fields, edits)
+    }
+
+    fn write_leading_text(&self, text: &str, fields: &mut ObjectEdit<'a>, edits: &mut Edits) -> Result<()> {
+        let name = self.dialect.system_field().unwrap_or(self.dialect.turns_field());
+        let Some(own) = present(fields, name) else {
+            fields.set(name, format!("\"{text}\""));
+            return Ok(());
+        };
+        // One shared copy, however many prompts a Completions batch has.
+        let (alone, joined) = (Bytes::from(text.to_owned()), Bytes::from(format!("{text}\\n\\n")));
+        let mut is_text = true;
+        let mut lead = |string: Raw<'_>| match string.escaped() {
+            Some(own) => {
+                edits.insert(string.start + 1, if own.is_empty() { alone.clone() } else { joined.clone() })
+            }
+            None => is_text = false,
+        };
+        if own.is_array() && self.dialect == Dialect::Completions {
+            own.each_item(lead)
+        } else {
+            lead(own)
+        }
+        if is_text { Ok(()) } else { Err(wrong_shape(name, "text")) }
+    }
+
+    fn write_turns(self, fields: &mut ObjectEdit<'a>, edits: &mut Edits) -> Result<()> {
+        let (name, leading) = (self.dialect.turns_field(), self.leading_messages);
+        if leading.is_empty() && self.replaced.is_empty() && self.whole_input.is_none() {
+            return Ok(());
+        }
+        match (present(fields, name), self.whole_input) {
+            (Some(own), _) if own.is_array() => edits.rewrite_items(own, &leading, self.replaced),
+            (Some(_), Some(input)) => fields.set(
+                name,
+                format!(
+                    "[{}]",
+                    comma_separated([leading, input].into_iter().filter(|items| !items.is_empty()))
+                ),
+            ),
+            (Some(own), None) if self.dialect == Dialect::Responses && own.escaped().is_some() => {
+                edits.insert(own.start, format!(r#"[{leading},{{"role":"user","content":"#));
+                edits.insert(own.end(), "}]");
+            }
+            (Some(_), None) => return Err(wrong_shape(name, "a list of messages")),
+            (None, _) => fields.set(name, format!("[{leading}]")),
+        }
+        Ok(())
+    }
+}
+
+/// They go after the caller's own, whose place at the front is what its prompt cache rests on.
+fn write_system_blocks(blocks: &str, fields: &mut ObjectEdit<'_>, edits: &mut Edits) -> Result<()> {
+    match present(fields, "system") {
+        None => fields.set("system", format!("[{blocks}]")),
+        Some(own) if own.is_array() => edits.append_entries(own, blocks),
+        Some(own) if own.escaped().is_some() => {
+            edits.insert(own.start, r#"[{"type":"text","text":"#);
+            edits.insert(own.end(), format!("}},{blocks}]"));
+        }
+        Some(_) => return Err(wrong_shape("system", "text or a list of blocks")),
+    }
+    Ok(())
+}
+
+/// A field that is still in the request and says something.
+fn present<'a>(fields: &ObjectEdit<'a>, name: &str) -> Option<Raw<'a>> {
+    fields.get(name).filter(|value| {
+        fields.has(name) && value.text != "\"\"" && !(value.is_array() && value.inside().trim().is_empty())
+    })
+}
+
+fn wrong_shape(field: &str, shape: &str) -> Error {
+    Error::invalid(format!("`{field}` must be {shape} for a registered prompt to be added to it."))
+}

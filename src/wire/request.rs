@@ -1,0 +1,204 @@
+//! One pass over a request body: its top-level fields, and where its authored text is.
+
+use super::dialect::Dialect;
+use super::json::{Member, ObjectEdit, Raw, Reader, SyntaxError};
+use crate::error::{Error, Result};
+
+/// Far more than any API has; it bounds the memory that a body of tiny fields can take.
+const MAX_FIELDS: usize = 4096;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Author {
+    /// The `system` and `developer` roles.
+    System,
+    User,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Place<'a> {
+    /// `instructions` or `system`.
+    SystemField,
+    /// All the content of this message.
+    WholeMessage(Raw<'a>),
+    /// A Responses `input` that is a string.
+    WholeInput,
+    /// One of several parts, or a Completions prompt.
+    Fragment,
+}
+
+/// A JSON string that the caller's program or its user wrote.
+#[derive(Debug, Clone, Copy)]
+pub struct Text<'a> {
+    pub author: Author,
+    pub string: Raw<'a>,
+    pub place: Place<'a>,
+}
+
+pub struct Request<'a> {
+    pub fields: ObjectEdit<'a>,
+    /// All system text, the first user text, and any other that `worth_keeping` accepted. The system
+    /// field's comes first.
+    pub texts: Vec<Text<'a>>,
+    /// The size of all text in the conversation, for estimating tokens.
+    pub text_bytes: usize,
+}
+
+impl<'a> Request<'a> {
+    /// With no dialect, only the fields are found.
+    pub fn read(body: &'a [u8], dialect: Option<Dialect>, worth_keeping: fn(&str) -> bool) -> Result<Self> {
+        let invalid = |problem: &dyn std::fmt::Display| {
+            Error::bad_request("invalid_json", format!("The request body must be a JSON object: {problem}."))
+        };
+        let text = std::str::from_utf8(body)
+            .map_err(|error| invalid(&format_args!("it is not UTF-8 at byte {}", error.valid_up_to())))?;
+        let (mut system, mut turns) = (Texts::new(worth_keeping), Texts::new(worth_keeping));
+        let mut members = Vec::with_capacity(8);
+        let mut reader = Reader::new(text);
+        let root = reader.object(|reader, key| {
+            if members.len() == MAX_FIELDS {
+                return Err(reader.error("more than 4,096 top-level fields"));
+            }
+            let name = key.name();
+            // A repeated field starts afresh, since the last one counts.
+            let value = match dialect {
+                Some(dialect) if dialect.turns_field() == name => {
+                    turns = Texts::new(worth_keeping);
+                    turns.read_turns(reader, dialect)?
+                }
+                Some(dialect) if dialect.system_field() == Some(&name) => {
+                    system = Texts::new(worth_keeping);
+                    system.read_system(reader)?
+                }
+                _ => reader.value()?,
+            };
+            members.push(Member::new(key, value));
+            Ok(())
+        });
+        let root = root.and_then(|root| reader.end().map(|()| root)).map_err(|error| invalid(&error))?;
+        if !root.is_object() {
+            return Err(invalid(&"it is another kind of value"));
+        }
+        system.kept.append(&mut turns.kept);
+        Ok(Self {
+            fields: ObjectEdit::new(root, members),
+            texts: system.kept,
+            text_bytes: system.bytes + turns.bytes,
+        })
+    }
+
+    /// The system and developer text, or lacking that the first user text, and which of them it is.
+    pub fn instruction_text(&self) -> Option<(String, Author)> {
+        let by = |author| {
+            self.texts
+                .iter()
+                .filter(move |text| text.author == author)
+                .filter_map(|text| text.string.as_str())
+        };
+        let system = by(Author::System).collect::<Vec<_>>().join("\n");
+        if !system.trim().is_empty() {
+            return Some((system, Author::System));
+        }
+        by(Author::User)
+            .next()
+            .filter(|text| !text.trim().is_empty())
+            .map(|text| (text.into_owned(), Author::User))
+    }
+}
+
+struct Texts<'a> {
+    worth_keeping: fn(&str) -> bool,
+    kept: Vec<Text<'a>>,
+    has_user_text: bool,
+    bytes: usize,
+    /// The strings of the content just read. They wait here because `role` may follow `content`.
+    strings: Vec<Raw<'a>>,
+}
+
+impl<'a> Texts<'a> {
+    fn new(worth_keeping: fn(&str) -> bool) -> Self {
+        Self { worth_keeping, kept: Vec::new(), has_user_text: false, bytes: 0, strings: Vec::new() }
+    }
+
+    fn read_system(&mut self, reader: &mut Reader<'a>) -> Result<Raw<'a>, SyntaxError> {
+        let (value, _) = self.read_content(reader)?;
+        self.keep_strings(Author::System, Place::SystemField);
+        Ok(value)
+    }
+
+    fn read_turns(&mut self, reader: &mut Reader<'a>, dialect: Dialect) -> Result<Raw<'a>, SyntaxError> {
+        let value = reader.array(|reader| match dialect {
+            Dialect::Completions => reader.value().map(|item| self.keep_bare(item, Place::Fragment)),
+            _ => self.read_message(reader),
+        })?;
+        match dialect {
+            Dialect::Completions => self.keep_bare(value, Place::Fragment),
+            Dialect::Responses => self.keep_bare(value, Place::WholeInput),
+            Dialect::Chat | Dialect::Messages => {}
+        }
+        Ok(value)
+    }
+
+    fn read_message(&mut self, reader: &mut Reader<'a>) -> Result<(), SyntaxError> {
+        let (mut author, mut is_whole) = (None, false);
+        let message = reader.object(|reader, key| {
+            match &*key.name() {
+                "content" => is_whole = self.read_content(reader)?.1,
+                "role" => {
+                    author = match &*reader.value()?.name() {
+                        "system" | "developer" => Some(Author::System),
+                        "user" => Some(Author::User),
+                        _ => None,
+                    }
+                }
+                _ => {}
+            }
+            Ok(())
+        })?;
+        match author {
+            Some(author) => self
+                .keep_strings(author, if is_whole { Place::WholeMessage(message) } else { Place::Fragment }),
+            None => self.strings.clear(),
+        }
+        Ok(())
+    }
+
+    /// Reads a string or a list of parts, and says whether it is one text and nothing else.
+    fn read_content(&mut self, reader: &mut Reader<'a>) -> Result<(Raw<'a>, bool), SyntaxError> {
+        self.strings.clear();
+        let mut parts = 0;
+        let content = reader.array(|reader| {
+            let (mut is_text, mut text) = (false, None);
+            reader.object(|reader, key| {
+                match &*key.name() {
+                    "type" => is_text = matches!(&*reader.value()?.name(), "text" | "input_text"),
+                    "text" => text = Some(reader.value()?),
+                    _ => {}
+                }
+                Ok(())
+            })?;
+            parts += 1;
+            self.strings.extend(text.filter(|text| is_text && text.escaped().is_some()));
+            Ok(())
+        })?;
+        self.strings.extend(content.escaped().map(|_| content));
+        self.bytes += self.strings.iter().map(|string| string.inside().len()).sum::<usize>();
+        Ok((content, parts <= 1))
+    }
+
+    fn keep_bare(&mut self, value: Raw<'a>, place: Place<'a>) {
+        if let Some(escaped) = value.escaped() {
+            self.bytes += escaped.len();
+            self.strings.push(value);
+            self.keep_strings(Author::User, place);
+        }
+    }
+
+    fn keep_strings(&mut self, author: Author, place: Place<'a>) {
+        for string in self.strings.drain(..) {
+            if author == Author::System || !self.has_user_text || (self.worth_keeping)(string.inside()) {
+                self.kept.push(Text { author, string, place });
+                self.has_user_text |= author == Author::User;
+            }
+        }
+    }
+}
