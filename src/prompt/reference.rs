@@ -88,7 +88,10 @@ pub fn parse_locator(text: &str) -> Result<(&str, Selector)> {
             (Some("version"), _) => selector.replace(Selector::version(value)?).is_some(),
             (None, _) => selector.replace(Selector::parse(value)?).is_some(),
             (Some(key), _) => {
-                return Err(Error::invalid(format!("{} is not one of name, label and version.", quoted(key))));
+                return Err(Error::invalid(format!(
+                    "{} is not one of name, label and version.",
+                    quoted(key)
+                )));
             }
         };
         if is_repeat {

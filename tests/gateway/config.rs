@@ -1,0 +1,142 @@
+//! Flags, the environment, the config file and the logs.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn flags_beat_the_environment_which_beats_the_file() {
+    let providers = [Provider::start().await, Provider::start().await, Provider::start().await];
+    let from_file = || Gateway::new(format!("upstream = '{}'", providers[0].url));
+    let from_env = || from_file().env("PROMPTGATE_UPSTREAM", &providers[1].url);
+    for gateway in [from_file(), from_env(), from_env().upstream(&providers[2])] {
+        gateway.start().await.say("Hi").await.expect(200);
+    }
+    assert_eq!(providers.map(|provider| provider.seen().len()), [1, 1, 1]);
+}
+
+#[tokio::test]
+async fn with_no_config_the_providers_are_openai_and_those_with_keys() {
+    let gateway = Gateway::new("")
+        .without_env("PROMPTGATE_DATA_DIR")
+        .env("GROQ_API_KEY", "gsk-1")
+        .env("MISTRAL_API_KEY", "");
+    let gateway = gateway.env("OPENAI_BASE_URL", "http://127.0.0.1:4400/v1").start().await;
+    let log = eventually("the whole banner", async || {
+        Some(gateway.log()).filter(|log| log.contains("/api/v1/calls"))
+    })
+    .await;
+    assert!(log.contains("openai at https://api.openai.com/v1 (default, with each caller's key)"), "{log}");
+    assert!(log.contains("groq at") && !log.contains("mistral") && !log.contains("anthropic"), "{log}");
+    assert!(log.contains(&gateway.dir.path().display().to_string()), "the data directory is under HOME");
+}
+
+#[tokio::test]
+async fn a_bad_setting_is_refused_with_its_line_and_cause() {
+    for (config, cause) in [
+        ("strict = true\n\n[record]\nbodys = false", "line 4: unknown key `bodys`; did you mean `bodies`?"),
+        ("default_lable = 'x'", "line 1: unknown key `default_lable`; did you mean `default_label`?"),
+        (
+            "[providers.a]\napi_key = 'sk-secret-1'",
+            "line 2: unknown key `api_key`; did you mean `api_key_env`?",
+        ),
+        (
+            "[providers.a]\napi_key_env = 'sk-secret-1'",
+            "line 2: expected the name of an environment variable",
+        ),
+        ("[providers]\na = 'sk-secret-1'", "line 2: expected a table"),
+        ("[providers.a]\nbase_url = 'http://me:sk-secret-1@127.0.0.1/v1'", "line 2: a URL cannot hold"),
+        ("[providers.a]\nbase_url = '127.0.0.1:8080'", "line 2: expected a URL"),
+        ("[providers.a]\nkind = 'gemini'", "line 2: unknown variant `gemini`"),
+        ("[providers.a]", "providers.a needs a base_url"),
+        ("[providers.openai]\n[providers.groq]", "set default_provider to one of: groq, openai"),
+        ("default_provider = 'main'", "default_provider is 'main'"),
+        ("models.fast.targets = ['nobody/m']", "the target 'nobody/m'"),
+        ("record.retention_days = '30'", "line 1: expected a whole number"),
+        ("timeouts.idle_seconds = -1", "line 1: expected a number of seconds"),
+        ("prices.m.input = -1", "line 1: expected US dollars"),
+        ("default_label = 'v2'", "taken for a version number"),
+        ("strict = ", "line 1"),
+        ("extra_ca_file = 'config.toml'", "no BEGIN CERTIFICATE"),
+        ("database_url = 'postgres://me:sk-secret-1@127.0.0.1/db'", "SQLite only"),
+        ("log_level = 'loud'", "not a log level"),
+    ] {
+        let printed = Gateway::new(config).refusal().await;
+        assert!(printed.contains(cause) && !printed.contains("sk-secret-1"), "{config}: {printed}");
+    }
+}
+
+#[tokio::test]
+async fn a_file_saved_on_windows_means_the_same() {
+    let text = "# café\r\n[record]\r\nbodies = false\r\n";
+    let utf16 = |unit: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{text}").encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    for bytes in [format!("\u{feff}{text}").into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let gateway = Gateway::new(bytes).start().await;
+        assert_eq!(
+            gateway.record(&gateway.post(CHAT, json!({"model": "echo"})).await).await["bodies"],
+            Value::Null
+        );
+    }
+    assert!(
+        Gateway::new(b"strict = true\n# caf\xe9")
+            .refusal()
+            .await
+            .contains("config.toml: line 2 is not UTF-8")
+    );
+}
+
+#[tokio::test]
+async fn the_example_is_valid_as_it_stands_and_with_every_setting_turned_on() {
+    let example = include_str!("../../config/promptgate.example.toml");
+    let is_setting = |line: &&str| line.starts_with(|first: char| first == '[' || first.is_ascii_lowercase());
+    let all_on: Vec<_> =
+        example.lines().map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line)).collect();
+    assert!(all_on.contains(&"[timeouts]") && all_on.contains(&"idle_seconds = 900"));
+    for config in [example.to_owned(), all_on.join("\n")] {
+        let gateway = Gateway::new(config);
+        std::fs::write(gateway.path("ca.pem"), rcgen::generate_simple_self_signed([]).unwrap().cert.pem())
+            .unwrap();
+        gateway.start().await.post(CHAT, json!({"model": "echo"})).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn the_database_can_be_put_elsewhere() {
+    let gateway = Gateway::new("").flag("--database-url", "sqlite://elsewhere.db?mode=rwc").start().await;
+    assert!(gateway.path("elsewhere.db").exists() && !gateway.path("data/promptgate.db").exists());
+}
+
+#[tokio::test]
+async fn a_second_gateway_is_told_what_the_first_one_holds() {
+    let (first, _provider) = pair().await;
+    assert!(Gateway::new("").flag("--listen", &first.address).refusal().await.contains("is in use"));
+    assert!(
+        Gateway::new("")
+            .flag("--data-dir", first.path("data").to_str().unwrap())
+            .refusal()
+            .await
+            .contains("another promptgate")
+    );
+    assert!(Gateway::new("").flag("--listen", "4400").refusal().await.contains("such as 127.0.0.1:4400"));
+}
+
+#[tokio::test]
+async fn a_clients_text_cannot_forge_a_log_line_in_either_format() {
+    for format in ["text", "json"] {
+        let provider = Provider::start().await;
+        let mut gateway = Gateway::new("log_level = 'debug'")
+            .upstream(&provider)
+            .flag("--log-format", format)
+            .start()
+            .await;
+        gateway.post(CHAT, json!({"model": "m\nFORGED \u{1b}[31m"})).await.expect(200);
+        gateway.stop("TERM").await;
+        let log = gateway.log();
+        assert!(
+            log.lines().any(|line| line.contains("call ok") && line.contains("FORGED"))
+                && !log.contains('\u{1b}'),
+            "{log}"
+        );
+        assert_eq!(log.lines().all(|line| serde_json::from_str::<Value>(line).is_ok()), format == "json");
+    }
+}

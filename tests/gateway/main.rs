@@ -1,0 +1,22 @@
+//! Tests of the real binary, over real sockets and a real database. One test binary, so that it links once.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+#![allow(clippy::disallowed_methods, reason = "a test's tasks end with its runtime")]
+
+mod access;
+mod calls;
+mod config;
+mod dialects;
+mod discovery;
+mod durability;
+mod fidelity;
+mod figures;
+mod labels;
+mod references;
+mod registered_ids;
+mod registry;
+mod relayed;
+mod routing;
+mod streaming;
+mod support;
+mod templates;
+mod tls;

@@ -1,0 +1,113 @@
+//! Which provider a model goes to, and with which key.
+
+use crate::support::*;
+
+const CALLERS_KEY: &str = "sk-callers-own-key-1";
+
+/// A loopback port that refuses connections for as long as the socket is kept.
+fn closed_port() -> (tokio::net::TcpSocket, String) {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let url = format!("http://{}/v1", socket.local_addr().unwrap());
+    (socket, url)
+}
+
+#[tokio::test]
+async fn a_model_is_an_alias_then_a_providers_then_the_defaults() {
+    let (main, other) = (Provider::start().await, Provider::start().await);
+    let config = format!(
+        "default_provider = 'main'\nproviders.main.base_url = '{}'\nproviders.other.base_url = '{}/?api-version=1'\n\
+         models.fast.targets = ['other/small']\nmodels.'main/tricky'.targets = ['other/org/large']",
+        main.url, other.url
+    );
+    let gateway = Gateway::new(config).start().await;
+    for (model, provider, name, sent) in [
+        ("fast", &other, "other", "small"),
+        ("main/tricky", &other, "other", "org/large"),
+        ("other/x", &other, "other", "x"),
+        ("main/other/x", &main, "main", "other/x"),
+        ("meta-llama/x", &main, "main", "meta-llama/x"),
+    ] {
+        let reply = gateway.post(CHAT, json!({"model": model})).await.expect(200);
+        assert_eq!(provider.last().json(), json!({"model": sent}));
+        assert_has(&gateway.record(&reply).await, json!({"provider": name, "model": sent}));
+    }
+    gateway.request("GET", "/v1/files?limit=1").header("x-promptgate-provider", "other").await.expect(200);
+    assert_eq!(other.last().line, "GET /v1/files?api-version=1&limit=1");
+    gateway
+        .request("GET", "/v1/files")
+        .header("x-promptgate-provider", "nobody")
+        .await
+        .expect_error(400, "unknown_provider");
+}
+
+#[tokio::test]
+async fn each_kind_of_provider_gets_its_own_key_in_its_own_header() {
+    let provider = Provider::start().await;
+    let table = |kind| {
+        format!("[providers.{kind}]\nkind = '{kind}'\nbase_url = '{}'\napi_key_env = 'KEY'\n", provider.url)
+    };
+    let config =
+        format!("default_provider = 'openai'\n{}", ["openai", "azure", "anthropic"].map(table).concat());
+    let gateway = Gateway::new(config).env("KEY", "sk-providers-1\n").start().await;
+    for (path, model, expected) in [
+        (CHAT, "openai/m", [Some("Bearer sk-providers-1"), None, None]),
+        (CHAT, "azure/m", [None, Some("sk-providers-1"), None]),
+        ("/v1/messages", "anthropic/m", [None, None, Some("sk-providers-1")]),
+    ] {
+        gateway
+            .post(path, json!({"model": model}))
+            .bearer(CALLERS_KEY)
+            .header("x-api-key", CALLERS_KEY)
+            .await
+            .expect(200);
+        let seen = provider.last();
+        assert_eq!(["authorization", "api-key", "x-api-key"].map(|name| seen.header(name)), expected);
+    }
+    gateway.post(CHAT, json!({"model": "anthropic/m"})).await.expect_error(400, "unsupported_endpoint");
+    assert!(
+        gateway
+            .post("/v1/messages", json!({"model": "m"}))
+            .await
+            .expect_error(400, "unsupported_endpoint")
+            .contains("all_endpoints")
+    );
+    assert_eq!(provider.seen().len(), 3);
+}
+
+#[tokio::test]
+async fn an_alias_moves_on_after_a_refusal_and_the_callers_key_stays_behind() {
+    let (first, last, (_socket, down)) = (Provider::start().await, Provider::start().await, closed_port());
+    let config = format!(
+        "default_provider = 'first'\nproviders.first.base_url = '{}'\nproviders.down.base_url = '{down}'\nproviders.last.base_url = '{}'\n\
+         models.any.targets = ['first/a', 'down/b', 'last/c']",
+        first.url, last.url
+    );
+    let gateway = Gateway::new(config).start().await;
+    first.answer(Answer::json(503, "{}"));
+    let reply = gateway.post(CHAT, json!({"model": "any"})).bearer(CALLERS_KEY).await.expect(200);
+    assert_eq!(first.last().header("authorization"), Some(&format!("Bearer {CALLERS_KEY}")[..]));
+    assert_eq!((last.last().json(), last.last().header("authorization")), (json!({"model": "c"}), None));
+    let attempts = json!([{"provider": "first", "status": 503}, {"provider": "down", "error_code": "provider_unreachable"}, {"model": "c", "status": 200}]);
+    assert_has(
+        &gateway.record(&reply).await,
+        json!({"outcome": "ok", "provider": "last", "attempts": 3, "attempt_log": attempts}),
+    );
+
+    first.answer(Answer::json(400, "{}"));
+    gateway.post(CHAT, json!({"model": "any"})).await.expect(400);
+    assert_eq!(last.seen().len(), 1, "a bad request would be as bad elsewhere");
+}
+
+#[tokio::test]
+async fn a_provider_that_is_down_is_named() {
+    let (_socket, url) = closed_port();
+    let gateway = Gateway::new("").flag("--upstream", &url).start().await;
+    let reply = gateway.say("Hi").await;
+    let message = reply.expect_error(502, "provider_unreachable");
+    assert!(message.contains("'upstream'") && message.contains("refused"), "{message}");
+    assert_has(
+        &gateway.record(&reply).await,
+        json!({"outcome": "error", "status": 502, "usage_source": "none", "cost": null}),
+    );
+}

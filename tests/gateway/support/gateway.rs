@@ -1,0 +1,237 @@
+//! The real binary, on a port and a data directory of its own.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+
+use serde_json::{Value, json};
+use sqlx::{Connection, SqliteConnection};
+use tempfile::TempDir;
+
+use super::{CHAT, Message, Provider, Request, chat, eventually};
+
+pub const ADMIN_KEY: &str = "pg-test-admin-key-0123456789";
+
+pub struct Gateway {
+    pub dir: TempDir,
+    pub address: String,
+    arguments: Vec<String>,
+    environment: Vec<(String, String)>,
+    process: Option<Child>,
+}
+
+impl Gateway {
+    pub fn new(config: impl AsRef<[u8]>) -> Self {
+        let dir = TempDir::new().unwrap();
+        std::fs::write(dir.path().join("config.toml"), config).unwrap();
+        let gateway = Self {
+            dir,
+            address: String::new(),
+            arguments: Vec::new(),
+            environment: Vec::new(),
+            process: None,
+        };
+        gateway
+            .env("PROMPTGATE_ADMIN_KEY", ADMIN_KEY)
+            .env("PROMPTGATE_LISTEN", "127.0.0.1:0")
+            .env("PROMPTGATE_DATA_DIR", "data")
+    }
+
+    pub fn flag(mut self, name: &str, value: &str) -> Self {
+        self.arguments.extend([name.to_owned(), value.to_owned()]);
+        self
+    }
+
+    pub fn upstream(self, provider: &Provider) -> Self {
+        self.flag("--upstream", &provider.url)
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.environment.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    pub fn without_env(mut self, name: &str) -> Self {
+        self.environment.retain(|(own, _)| own != name);
+        self
+    }
+
+    pub fn path(&self, relative: &str) -> PathBuf {
+        self.dir.path().join(relative)
+    }
+
+    pub fn command(&self, subcommand: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_promptgate"));
+        command.args([subcommand, "--config", "config.toml"]).current_dir(self.dir.path());
+        command.env_clear().env("HOME", self.dir.path()).envs(self.environment.clone());
+        command
+    }
+
+    /// Also starts it again, on the same data.
+    pub async fn start(mut self) -> Self {
+        self.launch();
+        self.address = eventually("the gateway to start", async || {
+            let log = self.log();
+            assert!(self.process.as_mut().unwrap().try_wait().unwrap().is_none(), "it did not start:\n{log}");
+            let (_, rest) =
+                log.split_once("listening on http://").or_else(|| log.split_once(r#""url":"http://"#))?;
+            Some(rest.split_once(['\n', '"'])?.0.to_owned())
+        })
+        .await;
+        self
+    }
+
+    /// What it prints as it refuses to start.
+    pub async fn refusal(&mut self) -> String {
+        self.launch();
+        assert!(!self.exit().await.success());
+        self.log()
+    }
+
+    fn launch(&mut self) {
+        let log = File::create(self.path("log")).unwrap();
+        let mut command = self.command("serve");
+        self.process =
+            Some(command.args(&self.arguments).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    pub fn signal(&self, name: &str) {
+        let script = format!("kill -{name} {}", self.process.as_ref().unwrap().id());
+        assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually("the gateway to exit", async || self.process.as_mut().unwrap().try_wait().unwrap()).await
+    }
+
+    pub async fn stop(&mut self, signal: &str) -> ExitStatus {
+        self.signal(signal);
+        self.exit().await
+    }
+
+    pub async fn restart(mut self) -> Self {
+        assert!(self.stop("TERM").await.success());
+        self.start().await
+    }
+
+    pub async fn database(&self) -> SqliteConnection {
+        SqliteConnection::connect(&format!("sqlite://{}", self.path("data/promptgate.db").display()))
+            .await
+            .unwrap()
+    }
+
+    /// Whether the log, or any file in the data directory, has `text`.
+    pub fn has_stored(&self, text: &str) -> bool {
+        fn has(path: &Path, text: &str) -> bool {
+            match std::fs::read_dir(path) {
+                Ok(entries) => entries.flatten().any(|entry| has(&entry.path(), text)),
+                Err(_) => {
+                    memchr::memmem::find(&std::fs::read(path).unwrap_or_default(), text.as_bytes()).is_some()
+                }
+            }
+        }
+        has(&self.path("data"), text) || self.log().contains(text)
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> Request {
+        Request::new(&self.address, method, path)
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Request {
+        self.request("POST", path).json(&body)
+    }
+
+    pub fn say(&self, system: &str) -> Request {
+        self.post(CHAT, chat(system))
+    }
+
+    /// A null body is left out.
+    pub fn api(&self, method: &str, path: &str, body: Value) -> Request {
+        let request = self.request(method, &format!("/api/v1{path}")).bearer(ADMIN_KEY);
+        if body.is_null() { request } else { request.json(&body) }
+    }
+
+    pub async fn get(&self, path: &str) -> Value {
+        self.api("GET", path, Value::Null).await.expect(200).json()
+    }
+
+    /// Every item of a list whose `path` ends in a query.
+    pub async fn all_pages(&self, path: &str) -> Value {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        loop {
+            let page = self.get(&format!("{path}&cursor={cursor}")).await;
+            items.extend(page["data"].as_array().unwrap().clone());
+            let Some(next) = page["next_cursor"].as_str() else { return items.into() };
+            cursor = next.to_owned();
+        }
+    }
+
+    /// Version 1 gets the label `production`.
+    pub async fn create(&self, name: &str, content: impl Into<Value>) -> Value {
+        self.create_with(name, content, json!({})).await
+    }
+
+    pub async fn create_with(&self, name: &str, content: impl Into<Value>, config: Value) -> Value {
+        let prompt =
+            json!({"name": name, "content": content.into(), "config": config, "labels": ["production"]});
+        self.api("POST", "/prompts", prompt).await.expect(201).json()
+    }
+
+    pub async fn add_version(&self, name: &str, content: impl Into<Value>) -> Value {
+        self.api("POST", &format!("/prompts/{name}/versions"), json!({"content": content.into()}))
+            .await
+            .expect(201)
+            .json()
+    }
+
+    pub fn set_label(&self, name: &str, label: &str, version: u32) -> Request {
+        self.api("PUT", &format!("/prompts/{name}/labels/{label}"), json!({"version": version}))
+    }
+
+    /// What a system message with this text expands to.
+    pub async fn expand(&self, provider: &Provider, system: &str) -> Value {
+        self.say(system).await.expect(200);
+        provider.last().json()["messages"][0]["content"].take()
+    }
+
+    pub async fn record(&self, reply: &Message) -> Value {
+        let path = format!("/calls/{}", reply.header("x-promptgate-call-id").unwrap());
+        eventually("the record", async || {
+            Some(self.api("GET", &path, Value::Null).await).filter(|reply| reply.status == 200)
+        })
+        .await
+        .json()
+    }
+
+    /// Returns when exactly that many calls are in the database.
+    pub async fn await_calls(&self, count: u64) {
+        let stored = eventually("the calls", async || {
+            self.get("/usage").await["totals"]["call_count"].as_u64().filter(|stored| *stored >= count)
+        });
+        assert_eq!(stored.await, count);
+    }
+
+    pub async fn metrics(&self) -> String {
+        self.request("GET", "/metrics").await.expect(200).text().to_owned()
+    }
+
+    /// `series` is written as it is scraped, with its labels in order of name.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        self.metrics().await.lines().find_map(|line| {
+            line.strip_prefix("promptgate_")?.strip_prefix(series)?.strip_prefix(' ')?.parse().ok()
+        })
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        if let Some(process) = &mut self.process {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+}

@@ -1,0 +1,92 @@
+mod client;
+mod gateway;
+mod provider;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Message, Request};
+pub use gateway::{ADMIN_KEY, Gateway};
+pub use provider::{Answer, COMPLETION, Provider};
+pub use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+/// Only ever reached by a test that is about to fail.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+pub const CHAT: &str = "/v1/chat/completions";
+pub const DONE: &str = "data: [DONE]\n\n";
+pub const USAGE: &str =
+    "data: {\"choices\":[],\"usage\":{\"prompt_tokens\":19,\"completion_tokens\":10}}\n\n";
+
+/// A gateway in front of a provider that answers with `COMPLETION`.
+pub async fn pair() -> (Gateway, Provider) {
+    pair_with("").await
+}
+
+pub async fn pair_with(config: &str) -> (Gateway, Provider) {
+    let provider = Provider::start().await;
+    (Gateway::new(config).upstream(&provider).start().await, provider)
+}
+
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "waited in vain for {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+pub fn sha256(text: &str) -> String {
+    hex::encode(Sha256::digest(text))
+}
+
+pub fn message(role: &str, content: impl Into<Value>) -> Value {
+    json!({"role": role, "content": content.into()})
+}
+
+/// A chat request with one system message.
+pub fn chat(system: &str) -> Value {
+    json!({"model": "m", "messages": [message("system", system)]})
+}
+
+pub fn streamed_chat() -> Value {
+    json!({"model": "m", "stream": true, "messages": [message("user", "Tell me a story.")]})
+}
+
+pub fn delta(text: &str) -> String {
+    format!(
+        "data: {}\n\n",
+        json!({"choices": [{"index": 0, "delta": {"content": text}, "finish_reason": null}]})
+    )
+}
+
+/// One member of each item.
+pub fn column(items: &Value, member: &str) -> Value {
+    items.as_array().unwrap().iter().map(|item| item[member].clone()).collect()
+}
+
+/// Asserts that `actual` has all that `expected` has. Lists must match in length.
+#[track_caller]
+pub fn assert_has(actual: &Value, expected: Value) {
+    fn has(actual: &Value, expected: &Value) -> bool {
+        match (actual, expected) {
+            (Value::Object(actual), Value::Object(expected)) => {
+                expected.iter().all(|(key, value)| actual.get(key).is_some_and(|own| has(own, value)))
+            }
+            (Value::Array(actual), Value::Array(expected)) => {
+                actual.len() == expected.len() && actual.iter().zip(expected).all(|(a, b)| has(a, b))
+            }
+            _ => actual == expected,
+        }
+    }
+    assert!(has(actual, &expected), "expected {expected}\nwithin {actual}");
+}
+
+pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, bytes.as_ref()).unwrap();
+    encoder.finish().unwrap()
+}
