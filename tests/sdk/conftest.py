@@ -1,0 +1,109 @@
+"""The real binary in front of a scripted provider, both on loopback."""
+
+import json
+import os
+import subprocess
+import threading
+import time
+import urllib.request
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import anthropic
+import openai
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = ROOT / os.environ.get("PROMPTGATE", "target/debug/promptgate")
+ADMIN_KEY = "pg-sdk-test-admin-key"
+
+
+class Provider(BaseHTTPRequestHandler):
+    """Streams `server.script`, in which a number is a pause in seconds, and then closes."""
+
+    def do_POST(self):
+        self.server.seen.append((self.headers, self.rfile.read(int(self.headers["content-length"]))))
+        self.send_response(200)
+        self.send_header("content-type", self.server.content_type)
+        self.end_headers()
+        for step in self.server.script:
+            if isinstance(step, str):
+                self.wfile.write(step.encode())
+            else:
+                time.sleep(step)
+
+    def log_message(self, *args):
+        pass
+
+
+class Gateway:
+    def __init__(self, url, banner):
+        self.url, self.banner = url, banner
+
+    def api(self, method, path, body=None):
+        data = json.dumps(body).encode() if body else None
+        request = urllib.request.Request(
+            f"{self.url}/api/v1{path}", data, {"x-api-key": ADMIN_KEY}, method=method
+        )
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
+            return json.load(reply)
+
+
+@contextmanager
+def serve(environment):
+    environment = {**environment, "PROMPTGATE_LISTEN": "127.0.0.1:0"}
+    with subprocess.Popen([BINARY, "serve"], env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            banner = [process.stdout.readline()]
+            while banner[-1] and "/api/v1/calls" not in banner[-1]:
+                banner.append(process.stdout.readline())
+            yield Gateway(banner[0].split()[-1], "".join(banner))
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+def provider():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Provider) as server:
+        server.seen, server.script, server.content_type = [], [], "text/event-stream"
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def gateway(provider, tmp_path):
+    (tmp_path / "config.toml").write_text("timeouts.heartbeat_seconds = 0.02")
+    environment = {
+        "PROMPTGATE_ADMIN_KEY": ADMIN_KEY,
+        "PROMPTGATE_CONFIG": str(tmp_path / "config.toml"),
+        "PROMPTGATE_DATA_DIR": str(tmp_path),
+        "PROMPTGATE_UPSTREAM": f"http://127.0.0.1:{provider.server_port}/v1",
+    }
+    with serve(environment) as gateway:
+        prompt = {
+            "name": "greet",
+            "content": "Greet {{user}} 🙂",
+            "labels": ["production"],
+            "config": {"model": "echo"},
+        }
+        gateway.api("POST", "/prompts", prompt)
+        yield gateway
+
+
+@pytest.fixture
+def unconfigured(tmp_path):
+    """As a new user starts it: nothing but a home directory."""
+    with serve({"HOME": str(tmp_path)}) as gateway:
+        yield gateway
+
+
+@pytest.fixture
+def client(gateway):
+    return openai.OpenAI(base_url=f"{gateway.url}/v1", api_key="sk-callers-key", max_retries=0, timeout=30)
+
+
+@pytest.fixture
+def claude(gateway):
+    return anthropic.Anthropic(base_url=gateway.url, api_key=ADMIN_KEY, max_retries=0, timeout=30)

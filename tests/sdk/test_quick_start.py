@@ -1,0 +1,32 @@
+"""What the README and the start-up banner tell a new user to type."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from conftest import BINARY, ROOT
+
+
+def run(script, home):
+    environment = {"HOME": str(home), "PATH": f"{Path(sys.executable).parent}:/usr/local/bin:/usr/bin:/bin"}
+    return subprocess.check_output(["bash", "-ec", script], env=environment, text=True, timeout=120)
+
+
+def test_the_readme(unconfigured, tmp_path):
+    script = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    script = script.replace("http://127.0.0.1:4400", unconfigured.url).replace(
+        "target/release/promptgate", str(BINARY)
+    )
+    output = run(script, tmp_path)
+    assert output.index("system: Greet Ada.\n") < output.index("system: Greet Ada in French.\n")
+    assert '"prompt_hash":"' in output and '"error"' not in output
+    assert '"prompt_name":"hello"' in output and '"preview":"You are a pirate."' in output
+    assert (
+        'promptgate_prompt_calls_total{outcome="ok",project="default",prompt="hello",version="2"} 1' in output
+    )
+
+
+def test_the_banner(unconfigured, tmp_path):
+    output = run(unconfigured.banner[unconfigured.banner.index("AUTH=") :], tmp_path)
+    assert "system: Greet Ada warmly." in output and '"link":"reference"' in output
