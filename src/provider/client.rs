@@ -2,44 +2,59 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use http::Uri;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::{self, ResponseFuture};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
-use tower_service::Service;
 
 use super::Payload;
+use super::connector::{Connector, Opened};
 
-/// Keeps a connection alive through NAT while a model thinks, and notices a peer that has vanished.
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// A server that closed a pooled connection as we reused it shows that within a round trip. After
+/// longer, it has probably been working on the request.
+const STALE_WITHIN: Duration = Duration::from_secs(1);
 
-pub type Client = hyper_util::client::legacy::Client<Connector, Payload>;
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Connection {
+    Pooled,
+    Fresh,
+}
 
-pub fn new(tls: ClientConfig, connect_timeout: Duration, pool_idle: Duration) -> Client {
-    let mut tcp = HttpConnector::new();
-    tcp.enforce_http(false);
-    tcp.set_nodelay(true);
-    tcp.set_keepalive(Some(KEEP_ALIVE));
-    tcp.set_connect_timeout(Some(connect_timeout));
-    let https = HttpsConnectorBuilder::new()
-        .with_tls_config(tls)
-        .https_or_http()
-        .enable_all_versions()
-        .wrap_connector(tcp);
-    hyper_util::client::legacy::Client::builder(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(pool_idle)
+pub struct Client {
+    pooled: legacy::Client<Connector, Payload>,
+    fresh: legacy::Client<Connector, Payload>,
+}
+
+impl Client {
+    pub fn new(tls: ClientConfig, connect_timeout: Duration, pool_idle: Duration) -> Self {
+        let connector = Connector::new(tls, connect_timeout);
+        let mut builder = legacy::Client::builder(TokioExecutor::new());
+        builder.timer(TokioTimer::new()).pool_timer(TokioTimer::new()).pool_idle_timeout(pool_idle);
         // Streams share a connection, so a few clients that stop reading must not use up its window.
-        .http2_initial_stream_window_size(256 << 10)
-        .http2_initial_connection_window_size(1 << 30)
-        .build(Connector { https, timeout: connect_timeout })
+        builder.http2_initial_stream_window_size(256 << 10).http2_initial_connection_window_size(1 << 30);
+        Self {
+            pooled: builder.build(connector.clone()),
+            fresh: builder.pool_max_idle_per_host(0).build(connector),
+        }
+    }
+
+    pub fn send(&self, request: http::Request<Payload>, connection: Connection) -> ResponseFuture {
+        match connection {
+            Connection::Pooled => self.pooled.request(request),
+            Connection::Fresh => self.fresh.request(request),
+        }
+    }
+}
+
+/// Whether a request sent at `sent` failed at once, on a connection from before then.
+pub fn was_stale(error: &legacy::Error, sent: Instant) -> bool {
+    let mut extras = http::Extensions::new();
+    error.connect_info().inspect(|connection| connection.get_extras(&mut extras));
+    extras.get().is_some_and(|Opened(opened)| *opened < sent) && sent.elapsed() < STALE_WITHIN
 }
 
 /// Reading the system's roots takes a while, so it is skipped where no provider uses TLS.
@@ -68,35 +83,4 @@ fn add_roots(roots: &mut RootCertStore, path: &Path) -> anyhow::Result<()> {
     }
     ensure!(roots.len() > known, "it has no BEGIN CERTIFICATE block");
     Ok(())
-}
-
-/// Puts the name lookup and the TLS handshake under the connect timeout too.
-#[derive(Clone)]
-pub struct Connector {
-    https: HttpsConnector<HttpConnector>,
-    timeout: Duration,
-}
-
-type Https = HttpsConnector<HttpConnector>;
-
-impl Service<Uri> for Connector {
-    type Response = <Https as Service<Uri>>::Response;
-    type Error = <Https as Service<Uri>>::Error;
-    type Future = <Https as Service<Uri>>::Future;
-
-    fn poll_ready(
-        &mut self,
-        context: &mut std::task::Context<'_>,
-    ) -> std::task::Poll<Result<(), Self::Error>> {
-        self.https.poll_ready(context)
-    }
-
-    fn call(&mut self, uri: Uri) -> Self::Future {
-        let (connecting, timeout) = (self.https.call(uri), self.timeout);
-        Box::pin(async move {
-            tokio::time::timeout(timeout, connecting)
-                .await
-                .map_err(|_| format!("no connection within {timeout:?} (timeouts.connect_seconds)"))?
-        })
-    }
 }

@@ -1,12 +1,14 @@
 //! Providers: which one a model goes to, and the connections to them.
 
 mod client;
+mod connector;
 mod payload;
 mod routing;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
+pub use client::Connection;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
@@ -20,6 +22,8 @@ use crate::wire::dialect::Vendor;
 
 /// The code of the error for a request that was never sent, and so cannot have been billed.
 pub const UNREACHABLE: &str = "provider_unreachable";
+/// The code of the error for a pooled connection that the provider had already given up.
+pub const STALE: &str = "stale_connection";
 
 pub struct Provider {
     pub name: String,
@@ -56,7 +60,7 @@ impl Provider {
             kind: config.kind,
             all_endpoints: config.all_endpoints,
             key: Key::from_env(name, config)?,
-            client: client::new(tls.clone(), timeouts.connect_seconds.0, pool_idle),
+            client: client::Client::new(tls.clone(), timeouts.connect_seconds.0, pool_idle),
             header_timeout: timeouts.header_seconds.0,
             base_url,
         })
@@ -78,6 +82,7 @@ impl Provider {
         query: Option<&str>,
         mut headers: HeaderMap,
         body: Payload,
+        connection: Connection,
     ) -> Result<Response<Incoming>> {
         let mut url = [&self.base_url.origin, &self.base_url.path, path].concat();
         for (separator, query) in
@@ -96,8 +101,9 @@ impl Provider {
             url.try_into().map_err(|_| Error::invalid("The path and query are too long for a URL."))?;
         *request.method_mut() = method;
         *request.headers_mut() = headers;
-        match tokio::time::timeout(self.header_timeout, self.client.request(request)).await {
-            Ok(reply) => reply.map_err(|error| self.explain(&error)),
+        let sent = Instant::now();
+        match tokio::time::timeout(self.header_timeout, self.client.send(request, connection)).await {
+            Ok(reply) => reply.map_err(|error| self.explain(&error, sent)),
             Err(_) => {
                 let message = format!(
                     "The provider '{}' did not answer within {:?} (timeouts.header_seconds).",
@@ -108,7 +114,7 @@ impl Provider {
         }
     }
 
-    fn explain(&self, error: &hyper_util::client::legacy::Error) -> Error {
+    fn explain(&self, error: &hyper_util::client::legacy::Error, sent: Instant) -> Error {
         let causes = || {
             std::iter::successors(Some(error as &(dyn std::error::Error + 'static)), |error| error.source())
         };
@@ -118,9 +124,10 @@ impl Provider {
         }
         let (name, cause) = (&self.name, causes().last().map(ToString::to_string).unwrap_or_default());
         if !error.is_connect() {
+            let code = if client::was_stale(error, sent) { STALE } else { "provider_disconnected" };
             return Error::new(
                 StatusCode::BAD_GATEWAY,
-                "provider_disconnected",
+                code,
                 format!("The provider '{name}' gave no reply: {cause}."),
             );
         }

@@ -19,11 +19,9 @@ pub enum Payload {
 }
 
 impl Payload {
-    pub fn from_pieces(mut pieces: Vec<Bytes>) -> Self {
-        if pieces.len() > 1 && pieces.iter().map(Bytes::len).sum::<usize>() < SMALL_BODY {
-            pieces = vec![pieces.concat().into()];
-        }
-        Self::Pieces(pieces.into_iter())
+    pub fn from_pieces(pieces: &[Bytes]) -> Self {
+        let is_small = pieces.len() > 1 && pieces.iter().map(Bytes::len).sum::<usize>() < SMALL_BODY;
+        Self::Pieces(if is_small { vec![pieces.concat().into()] } else { pieces.to_vec() }.into_iter())
     }
 }
 

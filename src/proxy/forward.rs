@@ -15,7 +15,7 @@ use super::{Proxy, headers};
 use crate::auth::ProviderKeys;
 use crate::body::{ClientBody, in_proportion};
 use crate::error::{Error, Result};
-use crate::provider::{Payload, Provider, Target, UNREACHABLE};
+use crate::provider::{Connection, Payload, Provider, STALE, Target, UNREACHABLE};
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::echo::Echo;
 use crate::wire::json::Reader;
@@ -36,26 +36,14 @@ impl Proxy {
     ) -> Result<Reply> {
         let targets = self.targets(outbound, prepared.model.as_deref())?;
         let addressed = targets.first().map(Target::provider_name);
-        let mut result = Err(Error::internal("a model has no target"));
-        for target in &targets {
-            // The connection of a reply that is passed over is let go before the next attempt.
-            drop(result);
-            result =
-                attempt(recording, outbound, prepared, *target, Some(target.provider_name()) == addressed)
-                    .await;
-            // After a timeout or a broken connection the call may have been billed, so it is not sent again.
-            let is_worth_another = match &result {
-                Ok(reply) => {
-                    reply.response.status() == StatusCode::TOO_MANY_REQUESTS
-                        || reply.response.status().is_server_error()
-                }
-                Err(error) => error.code == UNREACHABLE,
-            };
-            if !is_worth_another {
-                break;
+        for (index, target) in targets.iter().enumerate() {
+            let is_addressed = Some(target.provider_name()) == addressed;
+            let result = try_target(recording, outbound, prepared, *target, is_addressed).await;
+            if index + 1 == targets.len() || !is_worth_another_target(&result) {
+                return result;
             }
         }
-        result
+        Err(Error::internal("a model has no target"))
     }
 
     pub(super) async fn forward_upload(
@@ -69,10 +57,14 @@ impl Proxy {
             .first()
             .and_then(|target| target.provider)
             .ok_or_else(|| Error::internal("no default provider"))?;
-        recording.begin_attempt(&provider.name, None);
-        let result = send(provider, outbound, Payload::Streamed(Box::new(upload)), true).await;
-        recording.end_attempt(&result);
-        Ok(Reply { response: result?, hides_usage: false })
+        let leg = Leg { outbound, provider, model: None, is_addressed: true };
+        let response = if upload.is_end_stream() {
+            leg.send(recording, Vec::new()).await
+        } else {
+            // An upload cannot be sent twice, so it does not risk a stale connection.
+            leg.attempt(recording, Payload::Streamed(Box::new(upload)), Connection::Fresh).await
+        };
+        Ok(Reply { response: response?, hides_usage: false })
     }
 
     fn targets<'a>(&'a self, outbound: &Outbound<'_>, model: Option<&'a str>) -> Result<Vec<Target<'a>>> {
@@ -84,7 +76,15 @@ impl Proxy {
     }
 }
 
-async fn attempt(
+/// After a timeout or a broken connection the call may have been billed, so it is not sent on.
+fn is_worth_another_target(result: &Result<Reply>) -> bool {
+    match result.as_ref().map(|reply| reply.response.status()) {
+        Ok(status) => status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error(),
+        Err(error) => error.code == UNREACHABLE,
+    }
+}
+
+async fn try_target(
     recording: &mut Recording,
     outbound: &Outbound<'_>,
     prepared: &Prepared<'_>,
@@ -110,32 +110,61 @@ async fn attempt(
         }
         (pieces, hides_usage)
     });
-    recording.begin_attempt(target.provider_name(), target.model);
-    let result = match target.provider {
-        Some(provider) => send(provider, outbound, Payload::from_pieces(pieces), is_addressed).await,
-        None => in_proportion(prepared.body.len(), || echo(recording, &pieces)),
+    let response = match target.provider {
+        Some(provider) => {
+            Leg { outbound, provider, model: target.model, is_addressed }.send(recording, pieces).await
+        }
+        None => {
+            recording.begin_attempt(target.provider_name(), target.model);
+            let result = in_proportion(prepared.body.len(), || echo(recording, &pieces));
+            recording.end_attempt(&result);
+            result
+        }
     };
-    recording.end_attempt(&result);
-    Ok(Reply { response: result?, hides_usage })
+    Ok(Reply { response: response?, hides_usage })
 }
 
-async fn send(
-    provider: &Provider,
-    outbound: &Outbound<'_>,
-    payload: Payload,
+/// A request on its way to one provider.
+struct Leg<'a> {
+    outbound: &'a Outbound<'a>,
+    provider: &'a Provider,
+    model: Option<&'a str>,
+    /// False for a fallback, which must not see the key that the caller meant for another.
     is_addressed: bool,
-) -> Result<Response<Body>> {
-    let head = outbound.head;
-    let mut headers = headers::for_provider(&head.headers);
-    // A caller's key was meant for one provider, and a fallback must not see it.
-    if is_addressed && !provider.has_key() {
-        headers.extend(outbound.provider_keys.0.iter().cloned());
+}
+
+impl Leg<'_> {
+    /// Some servers, llama.cpp among them, close a connection without saying that they will.
+    async fn send(&self, recording: &mut Recording, pieces: Vec<Bytes>) -> Result<Response<Body>> {
+        match self.attempt(recording, Payload::from_pieces(&pieces), Connection::Pooled).await {
+            Err(error) if error.code == STALE => {}
+            result => return result,
+        }
+        self.attempt(recording, Payload::from_pieces(&pieces), Connection::Fresh).await
     }
-    if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
-        headers.insert(CONTENT_LENGTH, 0.into());
+
+    async fn attempt(
+        &self,
+        recording: &mut Recording,
+        payload: Payload,
+        connection: Connection,
+    ) -> Result<Response<Body>> {
+        let head = self.outbound.head;
+        let mut headers = headers::for_provider(&head.headers);
+        if self.is_addressed && !self.provider.has_key() {
+            headers.extend(self.outbound.provider_keys.0.iter().cloned());
+        }
+        if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
+        recording.begin_attempt(&self.provider.name, self.model);
+        let sending =
+            self.provider.send(head.method.clone(), path, head.uri.query(), headers, payload, connection);
+        let result = sending.await.map(|reply| reply.map(Body::new));
+        recording.end_attempt(&result);
+        result
     }
-    let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
-    Ok(provider.send(head.method.clone(), path, head.uri.query(), headers, payload).await?.map(Body::new))
 }
 
 fn echo(recording: &Recording, pieces: &[Bytes]) -> Result<Response<Body>> {

@@ -140,3 +140,15 @@ async fn a_clients_text_cannot_forge_a_log_line_in_either_format() {
         assert_eq!(log.lines().all(|line| serde_json::from_str::<Value>(line).is_ok()), format == "json");
     }
 }
+
+#[tokio::test]
+async fn calls_that_go_well_log_nothing() {
+    let provider = Provider::start().await;
+    let mut gateway = Gateway::new("log_format = 'json'").upstream(&provider).start().await;
+    gateway.say("Hi").await.expect(200);
+    gateway.post(CHAT, json!({"model": "echo", "stream": true})).await.expect(200);
+    gateway.request("GET", "/v1/models").await.expect(200);
+    gateway.await_calls(3).await;
+    gateway.stop("KILL").await;
+    assert_eq!(serde_json::from_str::<Value>(&gateway.log()).unwrap()["message"], "listening");
+}

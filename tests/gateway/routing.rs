@@ -111,3 +111,28 @@ async fn a_provider_that_is_down_is_named() {
         json!({"outcome": "error", "status": 502, "usage_source": "none", "cost": null}),
     );
 }
+
+#[tokio::test]
+async fn a_request_is_resent_once_and_only_where_a_pooled_connection_was_stale() {
+    let (gateway, provider) = pair().await;
+    provider.hang_up_on_next(1);
+    gateway.say("On a new connection.").await.expect_error(502, "provider_disconnected");
+    assert_eq!(provider.seen().len(), 1);
+
+    for (method, path) in [("POST", CHAT), ("GET", "/v1/models")] {
+        for (hang_ups, status, second) in [(1, 200, Value::Null), (5, 502, json!("provider_disconnected"))] {
+            provider.hang_up_on_next(0);
+            gateway.say("This leaves a connection in the pool.").await.expect(200);
+            provider.hang_up_on_next(hang_ups);
+            let reply = gateway
+                .request(method, path)
+                .body(if method == "POST" { "{}" } else { "" })
+                .await
+                .expect(status);
+            assert_eq!(
+                column(&gateway.record(&reply).await["attempt_log"], "error_code"),
+                json!(["stale_connection", second])
+            );
+        }
+    }
+}

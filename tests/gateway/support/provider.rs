@@ -1,6 +1,5 @@
 //! A provider on loopback that answers as it is told, and keeps what it was sent.
 
-use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
@@ -61,6 +60,8 @@ struct State {
     /// For the next request only: its body, and whether its headers are withheld too.
     fed: Option<(Chunks, bool)>,
     seen: Vec<Message>,
+    /// How many more requests have their connection closed on them.
+    hang_ups: usize,
     connections: usize,
 }
 
@@ -85,6 +86,7 @@ impl Provider {
             answer: Answer::json(200, COMPLETION),
             fed: None,
             seen: Vec::new(),
+            hang_ups: 0,
             connections: 0,
         }));
         let shared = state.clone();
@@ -121,6 +123,10 @@ impl Provider {
     /// The next request gets no reply at all.
     pub fn stall(&self) -> Feed {
         self.make_feed(true)
+    }
+
+    pub fn hang_up_on_next(&self, requests: usize) {
+        self.state.lock().unwrap().hang_ups = requests;
     }
 
     pub fn seen(&self) -> Vec<Message> {
@@ -184,13 +190,17 @@ fn serve(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, state: Ar
 async fn respond(
     request: http::Request<Incoming>,
     state: Arc<Mutex<State>>,
-) -> Result<http::Response<Chunks>, Infallible> {
+) -> Result<http::Response<Chunks>, &'static str> {
     let (head, body) = request.into_parts();
     let line = format!("{} {}", head.method, head.uri.path_and_query().unwrap());
     let body = body.collect().await.unwrap_or_default().to_bytes();
     let (answer, fed) = {
         let mut state = state.lock().unwrap();
         state.seen.push(Message { status: 0, line, version: head.version, headers: head.headers, body });
+        if state.hang_ups > 0 {
+            state.hang_ups -= 1;
+            return Err("hanging up");
+        }
         (state.answer.clone(), state.fed.take())
     };
     let chunks = match fed {
