@@ -14,7 +14,7 @@ use tokio::time::{Instant, Sleep};
 
 use crate::error::{Error, Result};
 use crate::text::{byte_size, quoted};
-use crate::wire::encoding::Decoder;
+use crate::wire::encoding::{Decoder, is_identity};
 
 /// The code of the error for a client that went away before its request was complete.
 pub const INCOMPLETE: &str = "incomplete_request";
@@ -84,7 +84,7 @@ impl ClientBody {
             discard(&HeaderMap::new(), &mut body.incoming).await;
         }
         let bytes = bytes?;
-        match headers.remove(CONTENT_ENCODING).filter(|encoding| encoding != "identity") {
+        match headers.remove(CONTENT_ENCODING).filter(|encoding| !is_identity(encoding.as_bytes())) {
             // Text packs about fourfold, but a bomb a thousandfold.
             Some(encoding) => in_proportion(bytes.len().saturating_mul(100), || {
                 decompress(&bytes, encoding.as_bytes(), limits)

@@ -70,7 +70,7 @@ pub async fn list(
         found.extend(
             clusters
                 .into_iter()
-                .filter(|cluster| registered_as(catalog, project, &cluster.prompt_hash).is_none())
+                .filter(|cluster| !is_registered(catalog, project, &cluster.prompt_hash))
                 .map(Found::from),
         );
         if is_last_page || found.len() >= limit as usize {
@@ -93,8 +93,8 @@ pub async fn find(store: &Store, project: &Project, fingerprint: &str) -> Result
     store.cluster(project, fingerprint).await?.map(Found::from).ok_or_else(unknown)
 }
 
-fn registered_as(catalog: &Catalog, project: &Project, prompt_hash: &str) -> Option<Name> {
-    Some(catalog.by_instruction(project, Hash::parse(prompt_hash)?)?.prompt.name.clone())
+fn is_registered(catalog: &Catalog, project: &Project, prompt_hash: &str) -> bool {
+    Hash::parse(prompt_hash).is_some_and(|hash| catalog.with_instruction(project, hash).next().is_some())
 }
 
 #[derive(Deserialize)]
@@ -129,8 +129,7 @@ impl Registrar<'_> {
     pub async fn register(&mut self, item: &Item) -> Result<Registered> {
         let (catalog, project) = (self.registry.snapshot(), &self.change.caller.project);
         let found = find(self.store, project, &item.fingerprint).await?;
-        if registered_as(&catalog, project, &found.prompt_hash).is_some()
-            || self.claimed.1.contains(&found.fingerprint)
+        if is_registered(&catalog, project, &found.prompt_hash) || self.claimed.1.contains(&found.fingerprint)
         {
             return Err(Error::conflict("already_registered", "A prompt has this text already."));
         }

@@ -10,7 +10,7 @@ use prometheus::{
     Opts, Registry, TextEncoder,
 };
 
-use crate::call::{Call, Outcome, dollars};
+use crate::call::{Call, Outcome, Timing, dollars};
 use crate::prompt::{Catalog, Project, Used};
 
 /// Clients choose model names, so only so many that the config does not have get their own series.
@@ -164,12 +164,10 @@ impl Metrics {
             if let Some(cost) = call.cost {
                 self.prompt_cost.with_label_values(&labels).inc_by(dollars(cost));
             }
-            for (histogram, duration) in
-                [(&self.prompt_latency, Some(call.latency_us)), (&self.prompt_ttft, call.ttft_us)]
-            {
-                if let (Some(microseconds), Outcome::Ok) = (duration, call.outcome) {
-                    histogram.with_label_values(&labels).observe(microseconds as f64 / 1e6);
-                }
+            for (timing, microseconds) in call.timings() {
+                let histogram =
+                    if timing == Timing::Latency { &self.prompt_latency } else { &self.prompt_ttft };
+                histogram.with_label_values(&labels).observe(microseconds as f64 / 1e6);
             }
         }
     }

@@ -145,6 +145,7 @@ CREATE TABLE usage_rollups (
     PRIMARY KEY (project, hour, key_name, agent, endpoint, provider, model, outcome, prompt_name, prompt_version)
 ) STRICT, WITHOUT ROWID;
 
+-- Here and in version_timings, version 0 is the prompt as a whole.
 CREATE TABLE version_rollups (
     prompt_id           BLOB NOT NULL,
     project             TEXT NOT NULL, -- the caller's

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::State;
-use super::extract::{Path, Query, VersionNumber};
+use super::extract::{Nothing, Path, Query, VersionNumber};
 use super::page::{Cursor, Limit, Page};
 use crate::auth::Caller;
 use crate::call::{Attempt, Bodies, Call, Capture, Outcome, PromptUse, UsageSource, dollars, milliseconds};
@@ -178,7 +178,12 @@ pub async fn list(
 }
 
 /// Shows a call with its bodies.
-pub async fn show(services: State, caller: Caller, Path(id): Path<String>) -> Result<Json<CallDetail>> {
+pub async fn show(
+    services: State,
+    caller: Caller,
+    _: Query<Nothing>,
+    Path(id): Path<String>,
+) -> Result<Json<CallDetail>> {
     let unknown = || {
         Error::not_found(
             "call_not_found",

@@ -5,7 +5,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::State;
-use super::extract::{Body, Days, Path, Query, Writer};
+use super::extract::{Body, Days, Nothing, Path, Query, Writer};
 use super::page::{Cursor, Limit, Page, Paging};
 use crate::auth::Caller;
 use crate::discovery::{self, Found, Item, Registered, Registrar};
@@ -126,6 +126,7 @@ pub struct Ignore {
 pub async fn ignore(
     services: State,
     caller: Caller,
+    _: Query<Nothing>,
     Body(body): Body<Ignore>,
 ) -> Result<(StatusCode, Json<Ignored>)> {
     services.journal.settle().await;
@@ -144,6 +145,7 @@ pub async fn ignore(
 pub async fn unignore(
     services: State,
     caller: Caller,
+    _: Query<Nothing>,
     Path(fingerprint): Path<String>,
 ) -> Result<StatusCode> {
     if services.store.unignore_cluster(&caller.project, &fingerprint).await? {

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::State;
 use super::extract::{Days, Path, Query};
 use crate::auth::Caller;
-use crate::call::{Histogram, Percentiles, Timing, Totals};
+use crate::call::{ANY_VERSION, Histogram, Percentiles, Timing, Totals};
 use crate::error::{Error, Result};
 use crate::prompt::{Hash, Label, Name};
 use crate::store::{Dimension, UsageGroup};
@@ -80,18 +80,17 @@ pub async fn prompt_metrics(
     let (prompt, since) =
         (services.registry.snapshot().find(&caller.project, &key)?.clone(), period.days.ago());
     services.journal.settle().await;
-    let (mut all, mut by_version) = (Tally::default(), HashMap::<u32, Tally>::new());
+    let mut by_version = HashMap::<u32, Tally>::new();
     for (version, totals) in services.store.version_totals(&caller.project, prompt.id, since).await? {
-        all.totals.add(totals);
         by_version.entry(version).or_default().totals = totals;
     }
     for (version, timing, bucket, count) in
         services.store.version_timings(&caller.project, prompt.id, since).await?
     {
-        for tally in [&mut all, by_version.entry(version).or_default()] {
-            if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
-        }
+        let tally = by_version.entry(version).or_default();
+        if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
     }
+    let all = by_version.remove(&ANY_VERSION).unwrap_or_default();
     let versions = prompt.versions.iter().rev().map(|version| VersionFigures {
         version: version.number,
         content_hash: version.content_hash,

@@ -17,7 +17,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post, put};
 use axum::{Json, Router};
-use http::header::{CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{ALLOW, CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
@@ -76,8 +76,7 @@ impl Api {
         let registry = services.registry.clone();
         let router = Router::new()
             .nest("/api/v1", routes())
-            .fallback(async || Error::not_found("unknown_route", "The admin API has no such route. It has /api/v1/prompts, /api/v1/calls and /api/v1/usage."))
-            .method_not_allowed_fallback(async || Error::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "This route takes other methods; the Allow header lists them."))
+            .fallback(async || Error::not_found("unknown_route", "The admin API has no such route. docs/api.md lists the routes under /api/v1/prompts, /api/v1/calls and /api/v1/usage."))
             .with_state(services);
         Self { router, gate, registry, limits, tasks }
     }
@@ -103,8 +102,23 @@ impl Api {
         head.extensions.insert(caller);
         // On its own task, so that a client that leaves cannot stop a write between its commit and its snapshot.
         let reply = self.tasks.spawn(self.router.clone().call(Request::from_parts(head, Body::from(body))));
-        Ok(reply.await.map_err(Error::internal)?.into_response())
+        Ok(explain_wrong_method(reply.await.map_err(Error::internal)?.into_response()))
     }
+}
+
+/// The router's own 405 has no body.
+fn explain_wrong_method(response: Response) -> Response {
+    let Some(allowed) =
+        response.headers().get(ALLOW).filter(|_| response.status() == StatusCode::METHOD_NOT_ALLOWED)
+    else {
+        return response;
+    };
+    let methods = allowed.to_str().unwrap_or_default().replace(",HEAD", "").replace(',', " or ");
+    (
+        [(ALLOW, allowed.clone())],
+        Error::new(response.status(), "method_not_allowed", format!("This route takes {methods}.")),
+    )
+        .into_response()
 }
 
 impl IntoResponse for Error {

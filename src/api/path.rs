@@ -5,6 +5,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::error::{Error, Result};
 use crate::prompt::{Catalog, Project};
+use crate::text::quoted;
 
 const PROMPTS: &str = "/api/v1/prompts/";
 
@@ -28,6 +29,17 @@ pub fn canonical(uri: &Uri, catalog: &Catalog, project: &Project) -> Result<Uri>
         };
         // A name may end like a route, as `team/metrics` does; the prompts that exist settle it.
         let end = ends.clone().find(exists).or_else(|| ends.next()).unwrap_or(rest.len());
+        if let Some(parent) =
+            rest.match_indices('/').map(|(at, _)| at).take(255).find(exists).filter(|_| !exists(&end))
+        {
+            let [name, parent] =
+                [end, parent].map(|end| quoted(&percent_decode_str(&rest[..end]).decode_utf8_lossy()));
+            let message = format!(
+                "There is no prompt {name}, and {parent} has no such route. Its routes are: {}.",
+                SUBROUTES.join(", ")
+            );
+            return Err(Error::not_found("prompt_not_found", message));
+        }
         path = format!("{PROMPTS}{}{}", rest[..end].replace('/', "%2F"), &rest[end..]);
     }
     // `?label=&version=` gives neither.

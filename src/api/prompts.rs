@@ -7,11 +7,11 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::State;
-use super::extract::{Body, Path, Query, Writer};
+use super::extract::{Body, Nothing, Path, Query, Writer};
 use super::page::{Cursor, Limit, Page};
 use super::versions::{VersionView, new_version};
 use crate::auth::Caller;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::prompt::{Hash, Label, Name, Project, Prompt, PromptType, Scope};
 use crate::registry::NewPrompt;
 use crate::time::Time;
@@ -149,13 +149,21 @@ pub async fn create(
 }
 
 /// Shows a prompt with its versions and labels.
-pub async fn show(services: State, caller: Caller, Path(key): Path<String>) -> Result<Json<PromptView>> {
+pub async fn show(
+    services: State,
+    caller: Caller,
+    _: Query<Nothing>,
+    Path(key): Path<String>,
+) -> Result<Json<PromptView>> {
     Ok(Json(PromptView::full(services.registry.snapshot().find(&caller.project, &key)?)))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct UpdatePrompt {
+    /// These two are here to be refused with advice.
+    content: Option<Value>,
+    config: Option<Value>,
     name: Option<String>,
     description: Option<String>,
     tags: Option<Vec<String>>,
@@ -168,6 +176,11 @@ pub async fn update(
     Path(key): Path<String>,
     Body(body): Body<UpdatePrompt>,
 ) -> Result<Json<PromptView>> {
+    if body.content.is_some() || body.config.is_some() {
+        return Err(Error::invalid(
+            "A version never changes. To edit `content` or `config`, POST them to the prompt's /versions.",
+        ));
+    }
     let name = body.name.as_deref().map(Name::parse).transpose()?;
     let (prompt, ()) = services
         .registry

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
-use super::extract::{Body, Flag, Path, Query, VersionNumber};
+use super::extract::{Body, Flag, Nothing, Path, Query, VersionNumber};
 use super::{Services, State};
 use crate::auth::Caller;
 use crate::error::{Error, Result};
@@ -144,6 +144,7 @@ pub struct Compile {
 pub async fn compile(
     services: State,
     caller: Caller,
+    _: Query<Nothing>,
     Path(key): Path<String>,
     Body(body): Body<Compile>,
 ) -> Result<Json<RenderedView>> {

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::State;
-use super::extract::{Body, Path, Query, VersionNumber, Writer};
+use super::extract::{Body, Nothing, Path, Query, VersionNumber, Writer};
 use super::page::{Page, Paging};
 use crate::auth::Caller;
 use crate::error::{Error, Result};
@@ -126,6 +126,7 @@ pub async fn create(
 pub async fn show(
     services: State,
     caller: Caller,
+    _: Query<Nothing>,
     Path((key, number)): Path<(String, String)>,
 ) -> Result<Json<VersionView>> {
     let catalog = services.registry.snapshot();

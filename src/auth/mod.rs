@@ -145,6 +145,6 @@ fn invalid_key() -> Error {
     Error::new(
         StatusCode::UNAUTHORIZED,
         "invalid_api_key",
-        "This gateway does not know that key. `promptgate admin-key` prints its admin key.",
+        "This gateway does not know that key. Its start-up message says where its admin key is.",
     )
 }

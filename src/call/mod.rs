@@ -6,7 +6,7 @@ mod rollup;
 mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
-pub use rollup::{Rollups, Totals};
+pub use rollup::{ANY_VERSION, Rollups, Totals};
 use serde::{Deserialize, Serialize};
 pub use timing::{Histogram, Percentiles, Timing};
 use uuid::Uuid;
@@ -48,6 +48,13 @@ pub struct Call {
 impl Call {
     pub fn started_at(&self) -> Time {
         Time((self.id.as_u128() >> 80) as i64)
+    }
+
+    /// The durations that say how fast a version is. A quick refusal, or a count of tokens, does not.
+    pub fn timings(&self) -> impl Iterator<Item = (Timing, i64)> {
+        let is_telling = self.outcome == Outcome::Ok && !self.endpoint.ends_with("_tokens");
+        let ttft = self.ttft_us.map(|ttft| (Timing::Ttft, ttft));
+        [(Timing::Latency, self.latency_us)].into_iter().chain(ttft).filter(move |_| is_telling)
     }
 
     /// No call that started at `time` or later has a lower ID.

@@ -1,6 +1,6 @@
 //! What a batch of calls adds to the hourly totals.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use serde::{Serialize, Serializer};
 use uuid::Uuid;
@@ -8,6 +8,9 @@ use uuid::Uuid;
 use super::timing::{Timing, bucket};
 use super::{Call, Outcome, Record, dollars};
 use crate::time::Time;
+
+/// The version number under which a prompt's calls are counted once each, however many of its versions they used.
+pub const ANY_VERSION: u32 = 0;
 
 #[derive(Debug, Clone, Copy, Default, sqlx::FromRow)]
 pub struct Totals {
@@ -166,15 +169,16 @@ impl<'a> Rollups<'a> {
         };
         self.usage.entry(usage).or_default().add(totals);
 
-        for prompt in &call.prompts {
-            let version = VersionKey { prompt_id: prompt.id, project, hour, version: prompt.version };
+        let versions: BTreeSet<_> = call
+            .prompts
+            .iter()
+            .flat_map(|prompt| [(prompt.id, prompt.version), (prompt.id, ANY_VERSION)])
+            .collect();
+        for (prompt_id, version) in versions {
+            let version = VersionKey { prompt_id, project, hour, version };
             self.versions.entry(version).or_default().add(totals);
-            // A quick refusal would make a broken version look fast.
-            for (timing, duration) in [(Timing::Latency, Some(call.latency_us)), (Timing::Ttft, call.ttft_us)]
-            {
-                if let (Some(duration), Outcome::Ok) = (duration, call.outcome) {
-                    *self.timings.entry((version, timing, bucket(duration))).or_default() += 1;
-                }
+            for (timing, duration) in call.timings() {
+                *self.timings.entry((version, timing, bucket(duration))).or_default() += 1;
             }
         }
 

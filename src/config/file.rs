@@ -1,6 +1,6 @@
 //! Reads the config file, and explains what is wrong with it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 
@@ -21,26 +21,57 @@ pub fn read(path: &Path) -> anyhow::Result<Config> {
     })?;
     let folder = path.parent().unwrap_or(Path::new(""));
     for setting in [&mut config.data_dir, &mut config.extra_ca_file].into_iter().flatten() {
-        *setting = folder.join(&setting);
+        *setting = anchored(setting, folder);
     }
     if let Some(database) =
         config.database_url.as_deref().and_then(sqlite_path).filter(|path| !["", ":memory:"].contains(path))
     {
-        config.database_url = Some(format!("sqlite://{}", folder.join(database).display()));
+        config.database_url = Some(format!("sqlite://{}", anchored(Path::new(database), folder).display()));
     }
     Ok(config)
 }
 
+/// No shell reads the file, so `~` is ours to expand.
+fn anchored(path: &Path, folder: &Path) -> PathBuf {
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => folder.join(path),
+    }
+}
+
+/// The key that serde did not know, and those that it expected.
+fn unknown_key(message: &str) -> Option<(&str, Vec<&str>)> {
+    let mut names = message.strip_prefix("unknown field")?.split('`').skip(1).step_by(2);
+    Some((names.next()?, names.collect()))
+}
+
+/// Where a key that is in the wrong place belongs.
+fn home_of(key: &str) -> Option<String> {
+    let is_known_under = |table: &&str| {
+        let error = toml::from_str::<Config>(&format!("{table}\n'?' = 0")).err();
+        error.is_some_and(|error| unknown_key(error.message()).is_some_and(|(_, valid)| valid.contains(&key)))
+    };
+    let tables =
+        ["", "[record]", "[limits]", "[timeouts]", "[providers.NAME]", "[models.NAME]", "[prices.MODEL]"];
+    tables.into_iter().find(is_known_under).map(|table| {
+        if table.is_empty() { "above the first [table]".to_owned() } else { format!("under {table}") }
+    })
+}
+
 fn explain(message: &str) -> String {
-    let mut names = message.split('`').skip(1).step_by(2);
-    if message.starts_with("unknown field")
-        && let Some(key) = names.next()
-        && let Some((valid, _)) = nearest(key, names.clone())
-    {
-        return format!(
-            "unknown key `{key}`; did you mean `{valid}`? The keys here are: {}",
-            names.collect::<Vec<_>>().join(", ")
-        );
+    if let Some((key, valid)) = unknown_key(message) {
+        let advice = match home_of(key) {
+            Some(home) => format!("it belongs {home}."),
+            None if key.starts_with(|first: char| first.is_ascii_digit()) => {
+                r#"a name with a dot needs quotes, as in [prices."gpt-4.1"]."#.to_owned()
+            }
+            None if key == "admin_key" => "the admin key is set with PROMPTGATE_ADMIN_KEY.".to_owned(),
+            None => format!(
+                "did you mean `{}`?",
+                nearest(key, valid.iter().copied()).map_or("", |(nearest, _)| nearest)
+            ),
+        };
+        return format!("unknown key `{key}`; {advice} The keys here are: {}", valid.join(", "));
     }
     match message.strip_prefix("invalid type: string \"").and_then(|rest| rest.rsplit_once("\", expected ")) {
         Some((_, expected)) if expected.starts_with("struct ") || expected == "a map" => {

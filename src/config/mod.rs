@@ -80,8 +80,7 @@ pub struct Config {
 #[serde(deny_unknown_fields)]
 pub struct Price {
     pub input: Rate,
-    #[serde(default)]
-    pub output: Rate,
+    pub output: Option<Rate>,
     pub cached_input: Option<Rate>,
     pub cache_write: Option<Rate>,
 }

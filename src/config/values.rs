@@ -48,7 +48,7 @@ impl TryFrom<f64> for Seconds {
 }
 
 /// A price, as trillionths of a US dollar for one token.
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(try_from = "f64")]
 pub struct Rate(pub u64);
 

@@ -128,11 +128,18 @@ impl Catalog {
         self.used(self.by_version_id.get(&id)?).filter(|used| is_visible(&used.prompt, project))
     }
 
+    /// Every version whose instruction text has this hash.
+    pub fn with_instruction(&self, project: &Project, hash: Hash) -> impl Iterator<Item = Used> {
+        self.by_instruction
+            .get(&hash)
+            .filter_map(|key| self.used(key))
+            .filter(|used| is_visible(&used.prompt, project))
+    }
+
     /// The version whose instruction text has this hash: the newest, where one prompt has several.
     /// A text prompt beats a chat prompt; between equals the match is unclear, and there is none.
     pub fn by_instruction(&self, project: &Project, hash: Hash) -> Option<Used> {
-        let matches = self.by_instruction.get(&hash).filter_map(|key| self.used(key));
-        let matches: Vec<_> = matches.filter(|used| is_visible(&used.prompt, project)).collect();
+        let matches: Vec<_> = self.with_instruction(project, hash).collect();
         let rank = |used: &Used| {
             (
                 used.version.is_active,

@@ -10,7 +10,7 @@ use super::template::{self, Body, Item, Piece, Template, Text};
 use super::variables::Variables;
 use crate::error::{Error, Result};
 use crate::text::{byte_size, quoted};
-use crate::wire::json::{quote, unescape};
+use crate::wire::json::quote;
 use crate::wire::message::{Content, Message, Part};
 
 /// The longest chain of prompts, counting the one that a request names.
@@ -272,10 +272,10 @@ impl<'a> Resolver<'a> {
                 }
                 Piece::Variable { name, written } => {
                     match self.variables.and_then(|variables| variables.text(name)) {
-                        Some(value) => {
+                        Some((value, size)) => {
                             // An empty value still takes work, so it is not free.
-                            self.spend(unescape(&value).len().max(1))?;
-                            out.push_str(&value);
+                            self.spend(size.max(1))?;
+                            out.push_str(value);
                         }
                         None => {
                             self.spend(written.len())?;

@@ -5,8 +5,12 @@ use serde_json::{Map, Value};
 use super::name::is_word_character;
 use super::reference::{self, Reference};
 use crate::error::{Error, Result};
+use crate::text::quoted;
 use crate::wire::json::{escape, quote, unescape};
 use crate::wire::message::Others;
+
+/// A slip in a role would otherwise show only when a provider refuses a live call.
+const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
 
 #[derive(Debug)]
 pub enum Template {
@@ -146,13 +150,18 @@ impl Item {
                 .ok_or_else(|| Error::invalid("a placeholder needs a `name` of letters, digits and _ - ."))?;
             return Ok(Self::Placeholder(name.to_owned()));
         }
-        let (Some(members), Some(role)) =
-            (message.as_object(), message["role"].as_str().filter(|role| !role.is_empty()))
-        else {
+        let (Some(members), Some(role)) = (message.as_object(), message["role"].as_str()) else {
             return Err(Error::invalid(
                 r#"expected {"role", "content"} or {"type": "placeholder", "name"}."#,
             ));
         };
+        if !ROLES.contains(&role) {
+            return Err(Error::invalid(format!(
+                "the role {} is not one of {}.",
+                quoted(role),
+                ROLES.join(", ")
+            )));
+        }
         let content = match &message["content"] {
             Value::String(text) => Body::Text(Text::parse(text)?),
             Value::Array(parts) => Body::Parts(parts.iter().map(Part::parse).collect::<Result<_>>()?),

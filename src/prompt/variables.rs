@@ -1,15 +1,23 @@
 //! The values that a caller gives for variables and placeholders.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use crate::error::{Error, Result};
-use crate::wire::json::{Raw, escape};
+use crate::wire::json::{Raw, escape, unescape};
 
 const MAX_VARIABLES: usize = 10_000;
 
 #[derive(Debug, Default)]
-pub struct Variables<'a>(HashMap<Cow<'a, str>, Raw<'a>>);
+pub struct Variables<'a>(HashMap<Cow<'a, str>, Value<'a>>);
+
+#[derive(Debug)]
+struct Value<'a> {
+    json: Raw<'a>,
+    /// Made once, since a prompt may use a large value many times. None where `json` has it already.
+    text: OnceCell<(Option<String>, usize)>,
+}
 
 impl<'a> Variables<'a> {
     /// Adds an object's members, over any of the same name. `source` names it in an error.
@@ -31,7 +39,7 @@ impl<'a> Variables<'a> {
     fn extend_with(&mut self, object: Raw<'a>, source: &str, unwrap: fn(Raw<'a>) -> Raw<'a>) -> Result<()> {
         object.each_member(|member| {
             if self.0.len() <= MAX_VARIABLES {
-                self.0.insert(member.name, unwrap(member.value));
+                self.0.insert(member.name, Value { json: unwrap(member.value), text: OnceCell::new() });
             }
         });
         if !object.is_object() || self.0.len() > MAX_VARIABLES {
@@ -44,12 +52,19 @@ impl<'a> Variables<'a> {
     }
 
     pub(super) fn value(&self, name: &str) -> Option<Raw<'a>> {
-        self.0.get(name).copied()
+        self.0.get(name).map(|value| value.json)
     }
 
-    /// A value as JSON-escaped text. A string keeps the caller's own bytes.
-    pub(super) fn text(&self, name: &str) -> Option<Cow<'a, str>> {
-        self.value(name)
-            .map(|value| value.escaped().map_or_else(|| escape(&value.compact()).into(), Cow::Borrowed))
+    /// A value as JSON-escaped text, and its size before escaping. A string keeps the caller's own bytes.
+    pub(super) fn text(&self, name: &str) -> Option<(&str, usize)> {
+        let Value { json, text } = self.0.get(name)?;
+        let (made, size) = text.get_or_init(|| match json.escaped() {
+            Some(escaped) => (None, unescape(escaped).len()),
+            None => {
+                let compact = json.compact();
+                (Some(escape(&compact)), compact.len())
+            }
+        });
+        Some((made.as_deref().unwrap_or(json.inside()), *size))
     }
 }

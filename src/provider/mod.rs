@@ -50,6 +50,9 @@ impl Provider {
         tls: &rustls::ClientConfig,
     ) -> anyhow::Result<Self> {
         let base_url = config.base_url.clone().context("it has no base_url")?;
+        if base_url.path.is_empty() || base_url.path.ends_with("/completions") {
+            tracing::warn!(provider = name, %base_url, "a base URL usually ends in /v1; routes such as /chat/completions are added to it");
+        }
         // Local servers such as vLLM close an idle connection after five seconds; ours must go first.
         let pool_idle = config
             .pool_idle_seconds
@@ -133,6 +136,8 @@ impl Provider {
         }
         let advice = if cause.contains("UnknownIssuer") {
             "If it has a private CA, set extra_ca_file."
+        } else if cause.contains("InvalidContentType") {
+            "It does not speak TLS; try http:// in its base URL."
         } else {
             "Check its base URL, and that it is running."
         };

@@ -1,6 +1,7 @@
 //! From a request's `model` to the providers to try.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, ensure};
 
@@ -24,6 +25,8 @@ pub struct Target<'a> {
     pub provider: Option<&'a Provider>,
     /// As the provider knows it.
     pub model: Option<&'a str>,
+    /// False for a fallback, which must not see the key that the caller meant for another.
+    pub is_addressed: bool,
 }
 
 impl<'a> Target<'a> {
@@ -61,12 +64,32 @@ impl Providers {
             for target in targets {
                 let names = providers.names();
                 ensure!(
-                    providers.addressed(target).is_some(),
+                    providers.named_by(target).is_some(),
                     "models.{alias}: the target '{target}' must be PROVIDER/MODEL, with one of the providers {names}"
                 );
             }
         }
         Ok(providers)
+    }
+
+    /// Such a provider would have each call go round until the gateway ran out of sockets.
+    pub fn check_none_is_at(&self, listener: SocketAddr) -> anyhow::Result<()> {
+        let (ip, port) = (listener.ip(), listener.port());
+        let mut own = vec![listener.to_string()];
+        if ip.is_unspecified() || ip == Ipv4Addr::LOCALHOST {
+            own.extend([format!("127.0.0.1:{port}"), format!("localhost:{port}")]);
+        }
+        for Provider { name, base_url, .. } in self.all() {
+            let is_own = base_url
+                .origin
+                .split_once("://")
+                .is_some_and(|(_, host)| own.iter().any(|own| own.eq_ignore_ascii_case(host)));
+            ensure!(
+                !is_own,
+                "the provider '{name}' is at {base_url}, which is this gateway; give it the model server's URL"
+            );
+        }
+        Ok(())
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Provider> {
@@ -79,11 +102,7 @@ impl Providers {
 
     /// The model names that the aliases send.
     pub fn configured_models(&self) -> impl Iterator<Item = &str> {
-        self.aliases
-            .values()
-            .flatten()
-            .filter_map(|target| self.addressed(target)?.model)
-            .chain([echo::MODEL])
+        self.aliases.values().flatten().filter_map(|target| self.named_by(target)?.model).chain([echo::MODEL])
     }
 
     /// At least one target, in the order to try them. `chosen` stands in for the default provider.
@@ -94,13 +113,18 @@ impl Providers {
         vendor: Vendor,
     ) -> Result<Vec<Target<'a>>> {
         let mut targets = match model.and_then(|model| self.aliases.get(model)) {
-            Some(targets) => targets.iter().filter_map(|target| self.addressed(target)).collect(),
-            None => match model.and_then(|model| self.addressed(model)) {
+            Some(targets) => targets.iter().filter_map(|target| self.named_by(target)).collect(),
+            None => match model.and_then(|model| self.named_by(model)) {
                 Some(target) => vec![target],
-                None => vec![Target { provider: Some(self.default_for(chosen, vendor)?), model }],
+                None => vec![Target {
+                    provider: Some(self.default_for(chosen, vendor)?),
+                    model,
+                    is_addressed: true,
+                }],
             },
         };
         let first = targets.first().map_or("", Target::provider_name);
+        targets.iter_mut().for_each(|target| target.is_addressed = target.provider_name() == first);
         targets.retain(|target| target.provider.is_none_or(|provider| provider.serves(vendor)));
         if targets.is_empty() {
             let api = if vendor == Vendor::Anthropic { "Anthropic's" } else { "OpenAI's" };
@@ -114,12 +138,12 @@ impl Providers {
     }
 
     /// The target of `echo`, or of `provider/model` where there is such a provider.
-    fn addressed<'a>(&'a self, model: &'a str) -> Option<Target<'a>> {
+    fn named_by<'a>(&'a self, model: &'a str) -> Option<Target<'a>> {
         if model == echo::MODEL {
-            return Some(Target { provider: None, model: Some(model) });
+            return Some(Target { provider: None, model: Some(model), is_addressed: true });
         }
         let (name, model) = model.split_once('/').filter(|(_, model)| !model.is_empty())?;
-        Some(Target { provider: Some(self.by_name.get(name)?), model: Some(model) })
+        Some(Target { provider: Some(self.by_name.get(name)?), model: Some(model), is_addressed: true })
     }
 
     fn default_for(&self, chosen: Option<&str>, vendor: Vendor) -> Result<&Provider> {

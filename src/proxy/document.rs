@@ -5,54 +5,57 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::recording::Recording;
-
-/// Of a larger reply, such as a batch of embeddings, only the two ends are read.
-const MAX_WHOLE_BYTES: usize = 1 << 20;
-const END_BYTES: usize = 128 << 10;
+use crate::wire::reply::Ends;
 
 pub struct Document {
-    /// Audio and files are neither read nor kept.
-    is_read: bool,
+    /// None for audio and files, which are neither read nor kept.
+    ends: Option<Ends>,
     /// An error is held until it is whole, since providers quote the key that they refused.
-    is_held: bool,
-    is_whole: bool,
-    kept: Vec<u8>,
+    held: Option<Vec<u8>>,
+    has_begun: bool,
 }
 
 impl Document {
     pub fn new(is_read: bool, is_error: bool) -> Self {
-        Self { is_read: is_read || is_error, is_held: is_error, is_whole: true, kept: Vec::new() }
+        Self {
+            ends: is_read.then(Ends::default),
+            held: (is_read && is_error).then(Vec::new),
+            has_begun: false,
+        }
     }
 
     pub fn push(&mut self, bytes: Bytes, recording: &mut Recording, out: &mut VecDeque<Bytes>) {
-        if self.is_read {
+        if let Some(ends) = &mut self.ends {
             recording.keep_reply(&bytes);
-            self.kept.extend_from_slice(&bytes);
-        }
-        if !self.is_held {
-            out.push_back(bytes);
-        }
-        if self.kept.len() > MAX_WHOLE_BYTES {
-            self.release(recording, out);
-            if std::mem::take(&mut self.is_whole) {
-                recording.observed.read_fragment(&self.kept[..END_BYTES]);
+            ends.push(&bytes, &mut recording.observed);
+            // Some providers send an error with a 200.
+            if !self.has_begun
+                && bytes
+                    .trim_ascii_start()
+                    .strip_prefix(b"{")
+                    .is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\"error\""))
+            {
+                self.held.get_or_insert_default();
             }
-            self.kept.drain(..self.kept.len() - END_BYTES);
+            self.has_begun |= !bytes.trim_ascii_start().is_empty();
+        }
+        match &mut self.held {
+            Some(held) => held.extend_from_slice(&bytes),
+            None => out.push_back(bytes),
+        }
+        if self.held.as_ref().is_some_and(|held| held.len() > Ends::MAX_WHOLE_BYTES) {
+            self.release(recording, out);
         }
     }
 
     pub fn end(&mut self, recording: &mut Recording, out: &mut VecDeque<Bytes>) {
         self.release(recording, out);
-        if self.is_whole {
-            recording.observed.read_document(&self.kept);
-        } else {
-            recording.observed.read_fragment(&self.kept);
+        if let Some(ends) = &self.ends {
+            ends.finish(&mut recording.observed);
         }
     }
 
     fn release(&mut self, recording: &Recording, out: &mut VecDeque<Bytes>) {
-        if std::mem::take(&mut self.is_held) {
-            out.push_back(recording.proxy.secrets.masked(self.kept.clone().into()));
-        }
+        out.extend(self.held.take().map(|held| recording.proxy.secrets.masked(held.into())));
     }
 }

@@ -9,10 +9,10 @@ use crate::call::Outcome;
 use crate::error::Error;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::Reader;
-use crate::wire::reply::EventKind;
+use crate::wire::reply::{Ends, EventKind};
 use crate::wire::sse::{Event, Framer, Piece};
 
-/// A larger event, such as an image, is passed on unread.
+/// A larger event, such as an image, is passed on as it comes, and only its ends are read.
 const MAX_EVENT_BYTES: usize = 8 << 20;
 
 pub struct Events {
@@ -22,8 +22,8 @@ pub struct Events {
     framer: Framer,
     sent: u64,
     was_last_hidden: bool,
-    /// The latest thing let go was too large to read, so it may have been the closing event.
-    was_last_unread: bool,
+    /// The event too large to hold that is passing, and what its start said that it is.
+    large: Option<(Ends, EventKind)>,
     has_seen_id: bool,
 }
 
@@ -35,7 +35,7 @@ impl Events {
             framer: Framer::new(MAX_EVENT_BYTES),
             sent: 0,
             was_last_hidden: false,
-            was_last_unread: false,
+            large: None,
             has_seen_id: false,
         }
     }
@@ -55,6 +55,11 @@ impl Events {
             }
         }
         out.extend((!run.is_empty()).then(|| chunk.slice(run)));
+    }
+
+    /// For a body that has turned out not to be events: the blank bytes that were held.
+    pub fn give_up(&mut self) -> Bytes {
+        self.framer.take_unfinished()
     }
 
     pub fn heartbeat(&self) -> Option<Bytes> {
@@ -79,9 +84,8 @@ impl Events {
         if is_open && !unfinished.is_empty() {
             out.extend(self.pass(Piece::Event(unfinished), recording));
         }
-        let may_be_whole =
-            self.dialect.is_none() || recording.observed.has_finished || self.was_last_unread && !is_open;
-        if recording.is_finished() || cause.is_none() && may_be_whole {
+        let may_be_whole = self.dialect.is_none() || recording.observed.have_all_choices_finished();
+        if recording.is_finished() || recording.observed.has_error || cause.is_none() && may_be_whole {
             recording.finish();
             return Ok(());
         }
@@ -101,29 +105,49 @@ impl Events {
             Piece::LateLineFeed if self.was_last_hidden => return None,
             Piece::LateLineFeed => (Bytes::from_static(b"\n"), EventKind::Other),
             Piece::Overflow(bytes) => {
-                (self.was_last_hidden, self.was_last_unread) = (false, true);
-                (bytes, EventKind::Other)
+                let kind = self.read_large(&bytes, recording);
+                (bytes, kind)
             }
             Piece::Event(bytes) => {
                 let event = Event::parse(&bytes);
                 let kind = recording.observed.read_event(&event);
                 self.has_seen_id |= event.has_id;
                 self.sent += u64::from(event.data.is_some());
-                (self.was_last_hidden, self.was_last_unread) =
-                    (self.hides_usage && kind == EventKind::UsageOnly, false);
+                self.was_last_hidden = self.hides_usage && kind == EventKind::UsageOnly;
                 (bytes, kind)
             }
         };
         if self.was_last_hidden {
             return None;
         }
-        let bytes = if kind == EventKind::Error { recording.proxy.secrets.masked(bytes) } else { bytes };
+        let is_error = matches!(kind, EventKind::Error | EventKind::Failed);
+        let bytes = if is_error { recording.proxy.secrets.masked(bytes) } else { bytes };
         recording.note_first_output();
         recording.keep_reply(&bytes);
-        if matches!(kind, EventKind::Last | EventKind::Error) {
+        // A Responses stream goes on from an error to `response.failed`, which has the usage.
+        if matches!(kind, EventKind::Last | EventKind::Failed)
+            || is_error && self.dialect != Some(Dialect::Responses)
+        {
             recording.finish();
         }
         Some(bytes)
+    }
+
+    /// The event's kind, at its last part.
+    fn read_large(&mut self, part: &[u8], recording: &mut Recording) -> EventKind {
+        let observed = &mut recording.observed;
+        let start = || Event::parse(&part[..part.len().min(4096)]);
+        let (mut ends, kind) =
+            self.large.take().unwrap_or_else(|| (Ends::default(), observed.read_event(&start())));
+        self.was_last_hidden = false;
+        ends.push(part, observed);
+        if self.framer.is_mid_event() {
+            self.large = Some((ends, kind));
+            return EventKind::Other;
+        }
+        ends.finish(observed);
+        self.sent += 1;
+        kind
     }
 }
 

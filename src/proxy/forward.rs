@@ -35,10 +35,9 @@ impl Proxy {
         prepared: &Prepared<'_>,
     ) -> Result<Reply> {
         let targets = self.targets(outbound, prepared.model.as_deref())?;
-        let addressed = targets.first().map(Target::provider_name);
+
         for (index, target) in targets.iter().enumerate() {
-            let is_addressed = Some(target.provider_name()) == addressed;
-            let result = try_target(recording, outbound, prepared, *target, is_addressed).await;
+            let result = try_target(recording, outbound, prepared, *target).await;
             if index + 1 == targets.len() || !is_worth_another_target(&result) {
                 return result;
             }
@@ -89,7 +88,6 @@ async fn try_target(
     outbound: &Outbound<'_>,
     prepared: &Prepared<'_>,
     target: Target<'_>,
-    is_addressed: bool,
 ) -> Result<Reply> {
     if target.provider.is_none() && recording.route.dialect().is_none() {
         return Err(Error::bad_request(
@@ -112,7 +110,9 @@ async fn try_target(
     });
     let response = match target.provider {
         Some(provider) => {
-            Leg { outbound, provider, model: target.model, is_addressed }.send(recording, pieces).await
+            Leg { outbound, provider, model: target.model, is_addressed: target.is_addressed }
+                .send(recording, pieces)
+                .await
         }
         None => {
             recording.begin_attempt(target.provider_name(), target.model);
@@ -129,7 +129,7 @@ struct Leg<'a> {
     outbound: &'a Outbound<'a>,
     provider: &'a Provider,
     model: Option<&'a str>,
-    /// False for a fallback, which must not see the key that the caller meant for another.
+    /// Whether it may have the caller's key.
     is_addressed: bool,
 }
 

@@ -22,6 +22,7 @@ use http::{HeaderMap, HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use recording::Recording;
 use relay::Reply;
+pub use route::has_route;
 use route::{Kind, Route};
 
 use crate::auth::{Gate, ProviderKeys, Secrets};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use uuid::Uuid;
 
 use super::route::{Kind, Route};
@@ -161,8 +161,12 @@ impl Recording {
 
     /// Ends a call whose reply reached its end.
     pub fn finish(&mut self) {
-        let has_failed = self.call.status >= 400 || self.observed.has_error && self.route.is_metered();
+        let has_failed = self.call.status >= 300 && self.call.status != 304 || self.has_reported_error();
         self.finish_with(if has_failed { Outcome::Error } else { Outcome::Ok }, None);
+    }
+
+    fn has_reported_error(&self) -> bool {
+        self.observed.has_error && self.route.is_metered()
     }
 
     pub fn finish_with(&mut self, outcome: Outcome, error: Option<&Error>) {
@@ -188,7 +192,11 @@ impl Recording {
     fn usage(&self) -> Option<(Usage, UsageSource)> {
         let (call, observed) = (&self.call, &self.observed);
         let reported = observed.reported.usage().filter(|_| self.route.is_metered());
-        if let Some(usage) = reported.filter(|_| observed.usage_is_final) {
+        let was_cut =
+            matches!(call.outcome, Outcome::Cancelled | Outcome::Truncated) && !call.attempts.is_empty();
+        if let Some(usage) =
+            reported.filter(|_| if was_cut { observed.usage_is_final } else { observed.has_usage })
+        {
             return Some((
                 usage,
                 if call.provider.as_deref() == Some(echo::MODEL) {
@@ -199,8 +207,6 @@ impl Recording {
             ));
         }
         // A call that was cut short has still been worked on, and will be billed.
-        let was_cut =
-            matches!(call.outcome, Outcome::Cancelled | Outcome::Truncated) && !call.attempts.is_empty();
         if !(matches!(self.route.kind, Kind::Generate(_))
             && (was_cut || observed.output_bytes > 0 || reported.is_some()))
         {
@@ -238,8 +244,13 @@ impl Recording {
 
     fn log(&self, error: Option<&Error>) {
         let call = &self.call;
-        // A refusal's message quotes the client's text, so only its code is logged.
-        let cause = error.filter(|error| error.status.is_server_error()).map(|error| error.message.as_str());
+        // Other refusals may quote what an app's user typed.
+        let is_shown =
+            |error: &&Error| error.status.is_server_error() || error.status == StatusCode::NOT_FOUND;
+        let mut cause = error.filter(is_shown).map(|error| error.message.clone());
+        cause.iter_mut().for_each(|cause| {
+            [&self.proxy.secrets, &self.callers_keys].iter().for_each(|secrets| secrets.mask_string(cause))
+        });
         macro_rules! log {
             ($level:ident) => {
                 tracing::$level!(
@@ -264,10 +275,10 @@ impl Recording {
 
 impl Drop for Recording {
     fn drop(&mut self) {
-        let outcome = if self.proxy.is_cutting_calls.load(Ordering::Relaxed) {
-            Outcome::Truncated
-        } else {
-            Outcome::Cancelled
+        let outcome = match (self.has_reported_error(), self.proxy.is_cutting_calls.load(Ordering::Relaxed)) {
+            (true, _) => Outcome::Error,
+            (false, true) => Outcome::Truncated,
+            (false, false) => Outcome::Cancelled,
         };
         self.finish_with(outcome, None);
     }

@@ -16,10 +16,12 @@ use super::document::Document;
 use super::events::Events;
 use super::headers;
 use super::recording::Recording;
+use super::route::Kind;
 use crate::body::Alarm;
 use crate::call::Outcome;
 use crate::error::{Error, Result};
-use crate::wire::encoding::Decoder;
+use crate::wire::encoding::{Decoder, is_identity};
+use crate::wire::sse;
 
 /// The most that one piece of a compressed reply may unpack to.
 const MAX_UNPACKED_BYTES: usize = 64 << 20;
@@ -42,6 +44,7 @@ struct Relay {
     promised: Option<u64>,
     decoder: Option<Decoder>,
     watcher: Watcher,
+    has_begun: bool,
     recording: Recording,
     ready: VecDeque<Bytes>,
     /// Breaks the client's connection once `ready` is sent, so that part of a reply cannot pass for all.
@@ -62,16 +65,17 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
 
     let content_type = headers::text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
     let is_error = head.status.as_u16() >= 400;
-    let is_events = head.status.is_success()
-        && (content_type.starts_with("text/event-stream")
-            || content_type.is_empty() && recording.call.stream);
+    // Servers mislabel both ways, so the first bytes have the last word.
+    let is_events =
+        head.status.is_success() && (content_type.starts_with("text/event-stream") || recording.call.stream);
     let is_text = recording.route.dialect().is_some()
         || content_type.contains("json")
         || content_type.starts_with("text/");
-    let is_read = is_events || is_error || is_text && recording.route.kind != super::Kind::Stored;
+    let is_read = is_events || is_error || is_text && recording.route.kind != Kind::Stored;
 
     // We asked for no compression, but some servers compress all the same.
-    let encoding = head.headers.get(CONTENT_ENCODING).filter(|encoding| is_read && *encoding != "identity");
+    let encoding =
+        head.headers.get(CONTENT_ENCODING).filter(|encoding| is_read && !is_identity(encoding.as_bytes()));
     let decoder = encoding.and_then(|encoding| Decoder::new(encoding.as_bytes(), MAX_UNPACKED_BYTES));
     let is_legible = encoding.is_none() || decoder.is_some();
     let watcher = if is_events && is_legible {
@@ -79,7 +83,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
         head.headers.entry("x-accel-buffering").or_insert(HeaderValue::from_static("no"));
         Watcher::Events(Events::new(recording.route.dialect(), reply.hides_usage))
     } else {
-        Watcher::Document(Document::new(is_read && is_legible, is_error && is_legible))
+        Watcher::Document(Document::new(is_read && is_legible, is_error))
     };
     if decoder.is_some() {
         head.headers.remove(CONTENT_ENCODING);
@@ -98,6 +102,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
         promised,
         decoder,
         watcher,
+        has_begun: false,
         recording,
         ready: VecDeque::new(),
         failure: None,
@@ -137,6 +142,16 @@ impl Relay {
             Some(Ok(decoded)) => decoded,
             None => bytes,
         };
+        if let (Watcher::Events(events), false) = (&mut self.watcher, self.has_begun)
+            && let Some(is_stream) = sse::may_be_stream(&bytes)
+        {
+            self.has_begun = true;
+            if !is_stream {
+                let mut document = Document::new(true, false);
+                document.push(events.give_up(), &mut self.recording, &mut self.ready);
+                self.watcher = Watcher::Document(document);
+            }
+        }
         match &mut self.watcher {
             Watcher::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
             Watcher::Document(document) => document.push(bytes, &mut self.recording, &mut self.ready),

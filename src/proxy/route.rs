@@ -82,11 +82,12 @@ impl Route {
             let message = format!("{} takes {}.", route.template, route.methods.join(" or "));
             return Err(Error::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message));
         }
-        let is_known = |path: &str| Self::matching(path).next().is_some();
-        let advice = if is_known(&format!("/v1{path}")) {
-            "An OpenAI client's base URL must end in /v1."
-        } else if path.strip_prefix("/v1").is_some_and(is_known) {
+        let advice = if path.starts_with("/v1/v1/") {
             "This client adds /v1 itself, so leave it out of the base URL."
+        } else if path.ends_with("/completions")
+            || has_route(&format!("/v1{}", path.trim_start_matches("/api/v1")))
+        {
+            "An OpenAI client's base URL must end in /v1, with no other path."
         } else {
             "Call the provider directly for it. The admin API is under /api/v1."
         };
@@ -121,6 +122,10 @@ impl Route {
         };
         self.template.split('/').all(fits) && segments.next().is_none()
     }
+}
+
+pub fn has_route(path: &str) -> bool {
+    Route::matching(path).next().is_some()
 }
 
 /// Whether no server, however it decodes the segment, could take it for a way out of the route.

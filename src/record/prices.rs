@@ -18,7 +18,7 @@ impl Prices {
             (plain_input, price.input),
             (usage.cached_input, price.cached_input.unwrap_or(price.input)),
             (usage.cache_write, price.cache_write.unwrap_or(price.input)),
-            (usage.output, price.output),
+            (usage.output, price.output.or((usage.output == 0).then_some(Rate(0)))?),
         ];
         let trillionths: u128 =
             charges.into_iter().map(|(tokens, Rate(rate))| u128::from(tokens) * u128::from(rate)).sum();

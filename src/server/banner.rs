@@ -63,10 +63,10 @@ Try it in another terminal. The model "echo" needs no provider, and shows the ex
 
   AUTH="Authorization: Bearer {key_command}"
   curl {url}/api/v1/prompts -H "$AUTH" \
-    -d '{{"name": "hello", "content": "Greet {{{{user}}}} warmly.", "labels": ["production"]}}'
+    -d '{{"name": "welcome", "content": "Greet {{{{user}}}} warmly.", "labels": ["production"]}}'
   curl {url}/v1/chat/completions -H "$AUTH" \
     -d '{{"model": "echo", "prompt_variables": {{"user": "Ada"}},
-         "messages": [{{"role": "system", "content": "@@@prompt:hello|production@@@"}}]}}'
+         "messages": [{{"role": "system", "content": "@@@prompt:welcome|production@@@"}}]}}'
   curl {url}/api/v1/calls -H "$AUTH"
 "#,
         version = env!("CARGO_PKG_VERSION"),

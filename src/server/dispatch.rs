@@ -35,7 +35,7 @@ impl Gateway {
             ),
             "/readyz" if is_read => "ready\n".into_response(),
             "" if is_read => INDEX.into_response(),
-            path if path == "/api" || path.starts_with("/api/") => Box::pin(self.api.handle(request)).await,
+            path if is_for_api(path) => Box::pin(self.api.handle(request)).await,
             _ => self.proxy.handle(request).await,
         }
     }
@@ -49,4 +49,10 @@ impl Gateway {
             .map_err(Error::internal)?;
         Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
     }
+}
+
+/// A model's route under `/api` is a wrong base URL, which the proxy explains.
+fn is_for_api(path: &str) -> bool {
+    path.strip_prefix("/api")
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/') && !proxy::has_route(rest))
 }

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::dispatch::Gateway;
+use super::socket::Socket;
 
 pub async fn bind(address: &str) -> anyhow::Result<TcpListener> {
     let not_an_address = || {
@@ -46,6 +47,7 @@ pub async fn bind(address: &str) -> anyhow::Result<TcpListener> {
 pub struct Connections {
     gateway: Arc<Gateway>,
     http: http1::Builder,
+    patience: Duration,
     draining: CancellationToken,
     closing: CancellationToken,
     /// Those from before the drain began, which it waits for.
@@ -61,6 +63,7 @@ impl Connections {
         Self {
             gateway: Arc::new(gateway),
             http,
+            patience,
             draining: CancellationToken::new(),
             closing: CancellationToken::new(),
             working: TaskTracker::new(),
@@ -98,8 +101,7 @@ impl Connections {
     }
 
     fn serve(&self, stream: TcpStream) {
-        // Without it, an event could wait for the one after it.
-        let _ = stream.set_nodelay(true);
+        let stream = Socket::new(stream, self.patience);
         let (gateway, is_late) = (self.gateway.clone(), self.draining.is_cancelled());
         // Children, so that connections do not contend for one token's lock each time they wake.
         let (draining, closing) = (self.draining.child_token(), self.closing.child_token());

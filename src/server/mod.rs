@@ -4,6 +4,7 @@ mod banner;
 mod dispatch;
 mod listener;
 mod logging;
+mod socket;
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
@@ -37,6 +38,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let _lock = lock_data_dir(&data_dir)?;
     let listener = listener::bind(config.listen()).await?;
     let address = listener.local_addr()?;
+    providers.check_none_is_at(address)?;
     let admin_key = admin_key::find_or_create(&data_dir)?;
     let store = Store::open(&database).await?;
 

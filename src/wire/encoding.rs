@@ -9,6 +9,11 @@ use zstd::stream::{raw, zio};
 /// What RFC 9659 lets a zstd content coding ask for: 8 MiB.
 const ZSTD_WINDOW_LOG: u32 = 23;
 
+/// Whether a `content-encoding` means that there is none.
+pub fn is_identity(encoding: &[u8]) -> bool {
+    encoding.trim_ascii().is_empty() || encoding.trim_ascii().eq_ignore_ascii_case(b"identity")
+}
+
 pub enum Decoder {
     Gzip(Box<MultiGzDecoder<Capped>>),
     Deflate(Box<ZlibDecoder<Capped>>),

@@ -11,6 +11,8 @@ pub enum EventKind {
     UsageOnly,
     Last,
     Error,
+    /// An error that is also the closing event.
+    Failed,
 }
 
 #[derive(Debug, Default)]
@@ -18,10 +20,12 @@ pub struct Observed {
     pub reported: Reported,
     /// The size of the text that was streamed, for estimating tokens.
     pub output_bytes: usize,
-    /// Whether the counts are final, unlike those that open an Anthropic stream.
+    /// Whether there are counts beyond those that open an Anthropic stream.
+    pub has_usage: bool,
+    /// Whether they came after all the text, and so are not running totals.
     pub usage_is_final: bool,
-    /// Whether a choice has its finish reason.
-    pub has_finished: bool,
+    /// A bit for each choice that has appeared, and for each that has its finish reason.
+    choices: (u128, u128),
     pub has_error: bool,
     /// The provider's own code for that error.
     pub error_code: Option<String>,
@@ -37,6 +41,10 @@ struct Facts {
 }
 
 impl Observed {
+    pub fn have_all_choices_finished(&self) -> bool {
+        self.choices.0 != 0 && self.choices.0 == self.choices.1
+    }
+
     pub fn read_event(&mut self, event: &Event<'_>) -> EventKind {
         let Some(data) = &event.data else { return EventKind::Other };
         if data.trim_ascii() == b"[DONE]" {
@@ -46,6 +54,7 @@ impl Observed {
         facts.note_type(&String::from_utf8_lossy(event.name));
         self.has_error |= facts.is_error;
         match facts {
+            Facts { is_error: true, is_last: true, .. } => EventKind::Failed,
             Facts { is_error: true, .. } => EventKind::Error,
             Facts { is_last: true, .. } => EventKind::Last,
             Facts { has_usage: true, has_choice: false, .. } => EventKind::UsageOnly,
@@ -53,18 +62,19 @@ impl Observed {
         }
     }
 
-    pub fn read_document(&mut self, body: &[u8]) {
+    fn read_document(&mut self, body: &[u8]) {
         self.has_error |= self.read_json(body).is_error;
     }
 
     /// Looks for usage in one end of a document too large to keep. Inside a string, the quotes of
     /// `"usage":` would be escaped, so a match is a real key.
-    pub fn read_fragment(&mut self, fragment: &[u8]) {
+    fn read_fragment(&mut self, fragment: &[u8]) {
         const KEY: &str = "\"usage\":";
         let text = String::from_utf8_lossy(fragment);
         for (at, _) in text.match_indices(KEY).take(16) {
             if let Ok(usage) = Reader::new(&text[at + KEY.len()..]).value() {
                 self.read_usage(usage, &mut Facts::default());
+                self.usage_is_final = true;
             }
         }
     }
@@ -80,7 +90,11 @@ impl Observed {
             }
         };
         // What was read before a syntax error still counts.
+        let output_before = self.output_bytes;
         let _ = self.read_object(&mut Reader::new(text), &mut facts);
+        if facts.has_usage || self.output_bytes > output_before {
+            self.usage_is_final = facts.has_usage && (!facts.has_choice || self.have_all_choices_finished());
+        }
         facts
     }
 
@@ -101,7 +115,7 @@ impl Observed {
                 "response" | "x_groq" => {
                     reader.object(|reader, key| {
                         match key.inside() {
-                            "usage" => self.read_usage(reader.value()?, &mut Facts::default()),
+                            "usage" => self.read_usage(reader.value()?, facts),
                             "error" => self.read_error(reader.value()?, facts),
                             _ => {}
                         }
@@ -119,16 +133,20 @@ impl Observed {
     }
 
     fn read_choice(&mut self, reader: &mut Reader<'_>) -> Result<(), SyntaxError> {
+        let (mut index, mut has_finished) = (0, false);
         reader.object(|reader, key| {
             match key.inside() {
                 "delta" | "text" => self.read_delta(reader)?,
+                "index" => index = reader.value()?.text.parse().unwrap_or(0),
                 "finish_reason" => {
-                    self.has_finished |= reader.value()?.escaped().is_some_and(|reason| !reason.is_empty())
+                    has_finished = reader.value()?.escaped().is_some_and(|reason| !reason.is_empty())
                 }
                 _ => {}
             }
             Ok(())
         })?;
+        self.choices.0 |= 1u128.rotate_left(index);
+        self.choices.1 |= u128::from(has_finished).rotate_left(index);
         Ok(())
     }
 
@@ -147,8 +165,7 @@ impl Observed {
     fn read_usage(&mut self, usage: Raw<'_>, facts: &mut Facts) {
         if usage.is_object() {
             self.reported.update(usage);
-            self.usage_is_final = true;
-            facts.has_usage = true;
+            (self.has_usage, facts.has_usage) = (true, true);
         }
     }
 
@@ -163,11 +180,34 @@ impl Observed {
 
 impl Facts {
     fn note_type(&mut self, name: &str) {
-        self.is_last |= is_last_event(name);
+        self.is_last |=
+            matches!(name, "message_stop" | "response.completed" | "response.incomplete" | "response.failed");
         self.is_error |= matches!(name, "error" | "response.failed");
     }
 }
 
-fn is_last_event(name: &str) -> bool {
-    matches!(name, "message_stop" | "response.completed" | "response.incomplete")
+/// Keeps a text whole while it is small, and after that only what could hold its usage: its two ends.
+#[derive(Default)]
+pub struct Ends {
+    kept: Vec<u8>,
+    is_cut: bool,
+}
+
+impl Ends {
+    pub const MAX_WHOLE_BYTES: usize = 1 << 20;
+    const END_BYTES: usize = 128 << 10;
+
+    pub fn push(&mut self, bytes: &[u8], observed: &mut Observed) {
+        self.kept.extend_from_slice(bytes);
+        if self.kept.len() > Self::MAX_WHOLE_BYTES {
+            if !std::mem::replace(&mut self.is_cut, true) {
+                observed.read_fragment(&self.kept[..Self::END_BYTES]);
+            }
+            self.kept.drain(..self.kept.len() - Self::END_BYTES);
+        }
+    }
+
+    pub fn finish(&self, observed: &mut Observed) {
+        if self.is_cut { observed.read_fragment(&self.kept) } else { observed.read_document(&self.kept) }
+    }
 }

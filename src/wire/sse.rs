@@ -4,6 +4,13 @@ use std::borrow::Cow;
 
 use bytes::{Bytes, BytesMut};
 
+/// Whether a body that starts with `bytes` can be a stream of events; none while they are blank.
+pub fn may_be_stream(bytes: &[u8]) -> Option<bool> {
+    let start = Some(bytes.trim_ascii_start()).filter(|start| !start.is_empty())?;
+    let openings = ["data:", "event:", "id:", "retry:", ":", "\u{feff}"].map(str::as_bytes);
+    Some(openings.iter().any(|opening| start.starts_with(opening) || opening.starts_with(start)))
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Piece {
     /// An event or a comment, through the blank line that ends it.

@@ -126,6 +126,7 @@ async fn no_key_reaches_a_log_a_record_or_an_error() {
     let mut seen = String::new();
     for answer in [
         Answer::chunked("application/json", [start.to_owned(), end.to_owned()]).status(401),
+        Answer::json(200, complaint.clone()),
         Answer::events([format!("data: {complaint}\n\n")]),
     ] {
         provider.answer(answer.header("x-debug", providers_key));

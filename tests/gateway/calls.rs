@@ -139,13 +139,14 @@ async fn calls_are_filtered_and_paged_newest_first() {
 
 #[tokio::test]
 async fn cost_keeps_the_kinds_of_token_apart() {
-    let (gateway, provider) = pair_with("[prices.m]\ninput = 5\noutput = 25\ncache_write = 6.25\ncached_input = 0.5\n[prices.'upstream/free']\ninput = 0").await;
+    let (gateway, provider) = pair_with("[prices.m]\ninput = 5\noutput = 25\ncache_write = 6.25\ncached_input = 0.5\n[prices.'upstream/free']\ninput = 0\noutput = 0\n[prices.half]\ninput = 1").await;
     let anthropic = json!({"input_tokens": 6, "cache_creation_input_tokens": 159_217, "output_tokens": 2745});
     let openai = json!({"prompt_tokens": 1000, "prompt_tokens_details": {"cached_tokens": 800}, "completion_tokens": 100, "completion_tokens_details": {"reasoning_tokens": 90}});
     for (model, usage, cost) in [
         ("m", &anthropic, json!(1.063_761_25)),
         ("m", &openai, json!(0.0039)),
         ("free", &openai, json!(0.0)),
+        ("half", &openai, Value::Null),
         ("unknown", &openai, Value::Null),
     ] {
         provider.answer(Answer::json(200, json!({"usage": usage}).to_string()));
@@ -153,6 +154,6 @@ async fn cost_keeps_the_kinds_of_token_apart() {
     }
     assert_has(
         &gateway.get("/usage").await["totals"],
-        json!({"total_cost": 1.067_661_25, "priced_count": 3, "call_count": 4}),
+        json!({"total_cost": 1.067_661_25, "priced_count": 3, "call_count": 5}),
     );
 }

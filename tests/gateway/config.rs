@@ -33,6 +33,9 @@ async fn with_no_config_the_providers_are_openai_and_those_with_keys() {
 async fn a_bad_setting_is_refused_with_its_line_and_cause() {
     for (config, cause) in [
         ("strict = true\n\n[record]\nbodys = false", "line 4: unknown key `bodys`; did you mean `bodies`?"),
+        ("bodies = false", "it belongs under [record]"),
+        ("[record]\nexpand = 'system'", "it belongs above the first [table]"),
+        ("[prices.gpt-4.1]\ninput = 1", "needs quotes"),
         ("default_lable = 'x'", "line 1: unknown key `default_lable`; did you mean `default_label`?"),
         (
             "[providers.a]\napi_key = 'sk-secret-1'",
@@ -151,4 +154,10 @@ async fn calls_that_go_well_log_nothing() {
     gateway.await_calls(3).await;
     gateway.stop("KILL").await;
     assert_eq!(serde_json::from_str::<Value>(&gateway.log()).unwrap()["message"], "listening");
+}
+
+#[tokio::test]
+async fn a_tilde_in_the_file_is_the_home_directory() {
+    let gateway = Gateway::new("data_dir = '~/mine'").without_env("PROMPTGATE_DATA_DIR").start().await;
+    assert!(gateway.path("mine/promptgate.db").exists());
 }

@@ -61,6 +61,7 @@ async fn a_registered_text_is_linked_by_content_unless_that_is_unclear() {
         assert_has(&gateway.record(&reply).await, expected);
     }
     assert_eq!(gateway.get("/prompts/text/metrics").await["totals"]["call_count"], 1);
+    assert_eq!(gateway.get("/prompts/discover").await["data"], json!([]));
 }
 
 async fn with_unregistered_traffic(config: &str) -> Gateway {
@@ -81,7 +82,7 @@ async fn with_unregistered_traffic(config: &str) -> Gateway {
 
 #[tokio::test]
 async fn unregistered_prompts_are_listed_busiest_first_until_they_are_registered() {
-    let gateway = with_unregistered_traffic("prices.m.input = 1000").await.restart().await;
+    let gateway = with_unregistered_traffic("prices.m = { input = 1000, output = 0 }").await.restart().await;
     let listed = gateway.all_pages("/prompts/discover?days=1&limit=1").await;
     assert_has(
         &listed,

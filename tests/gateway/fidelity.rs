@@ -71,6 +71,7 @@ async fn a_reply_that_cannot_be_understood_is_relayed_all_the_same() {
         (200, b"\xff\xfe not JSON", "ok", Value::Null),
         (200, b"", "ok", Value::Null),
         (200, br#"{"error":{"code":502}}"#, "error", Value::Null),
+        (308, b"", "error", Value::Null),
         (502, b"<html>Bad gateway</html>", "error", Value::Null),
     ] {
         provider.answer(Answer::json(status, body));
@@ -167,7 +168,8 @@ async fn a_compressed_request_is_decoded_and_limited_by_its_decoded_size() {
         send(compress(chat(&"x".repeat(1 << 20)).to_string())).await.expect_error(413, "request_too_large");
     }
     gateway.say("Hi").header("content-encoding", "br").await.expect_error(415, "unsupported_encoding");
-    assert_eq!(provider.seen().len(), 2);
+    gateway.say("Hi").header("content-encoding", "Identity").await.expect(200);
+    assert_eq!(provider.seen().len(), 3);
 }
 
 #[tokio::test]
@@ -202,4 +204,17 @@ async fn a_reply_that_is_compressed_unasked_is_unpacked_and_counted() {
         assert_eq!(stream.until("\n\n").await, arrives);
     }
     assert_has(&gateway.record(&stream.head).await, json!({"outcome": "ok", "output_tokens": 10}));
+}
+
+#[tokio::test]
+async fn a_repeated_field_that_is_changed_goes_out_once() {
+    let (gateway, provider) = pair().await;
+    gateway.create("a", "A").await;
+    let repeats = r#""instructions":"","model":0,"prompt_id":"a","#.repeat(100);
+    gateway
+        .request("POST", "/v1/responses")
+        .body(format!(r#"{{{repeats}"model":"upstream/m"}}"#))
+        .await
+        .expect(200);
+    assert_eq!(provider.last().text(), r#"{"instructions":"A","model":"m"}"#);
 }

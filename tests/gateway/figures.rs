@@ -138,3 +138,17 @@ async fn a_clients_strings_do_not_make_series_without_end() {
     }
     assert_eq!(counts[0], counts[1]);
 }
+
+#[tokio::test]
+async fn a_prompts_totals_count_a_call_once_and_do_not_time_a_token_count() {
+    let (gateway, _provider) = pair().await;
+    gateway.create("a", "one").await;
+    gateway.add_version("a", "two").await;
+    gateway
+        .post("/v1/messages/count_tokens", json!({"system": "@@@prompt:a|v1@@@ @@@prompt:a|v2@@@"}))
+        .await
+        .expect(200);
+    gateway.await_calls(1).await;
+    let once = json!({"call_count": 1, "latency_ms": null});
+    assert_has(&gateway.get("/prompts/a/metrics").await, json!({"totals": once, "versions": [once, once]}));
+}

@@ -191,5 +191,7 @@ async fn expansion_is_bounded() {
     gateway.post(CHAT, by_variable).await.expect_error(413, "expansion_too_large");
     let by_batch = json!({"model": "m", "prompt_id": "big", "prompt": vec!["a"; 9]});
     gateway.post("/v1/completions", by_batch).await.expect_error(413, "expansion_too_large");
+    let by_many_items = json!({"model": "m", "prompt_id": "x", "prompt": vec![""; 2000]});
+    gateway.post("/v1/completions", by_many_items).await.expect_error(413, "expansion_too_large");
     assert_eq!(provider.seen().len(), 3);
 }

@@ -77,6 +77,7 @@ async fn a_mistake_is_named() {
         (json!({"prompt_id": "a", "prompt_version": 1.5}), 400, "invalid_reference", "prompt_version"),
         (json!({"prompt_id": "a", "model": "prompt:b"}), 400, "invalid_reference", "two prompts"),
         (json!({"prompt": {"version": "1"}}), 400, "invalid_reference", "`id`"),
+        (json!({"prompt": {"lable": "x", "id": "a"}}), 400, "invalid_reference", "'lable'"),
         (json!({"model": "prompt:"}), 400, "invalid_reference", "NAME|LABEL"),
         (json!({"prompt_id": "a", "prompt_variables": "x=1"}), 400, "invalid_request", "prompt_variables"),
         (json!({"prompt_id": "a", "model": "m", "messages": "Hi"}), 400, "invalid_request", "messages"),

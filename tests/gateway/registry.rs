@@ -62,6 +62,7 @@ async fn a_bad_prompt_is_refused_with_the_cause() {
         (json!({"content": 7}), 400, "invalid_request", "`content`"),
         (json!({"content": []}), 400, "invalid_request", "at least one"),
         (json!({"content": [message("user", "a"), {"content": "b"}]}), 400, "invalid_request", "content[1]"),
+        (json!({"content": [message("sytem", "a")]}), 400, "invalid_request", "'sytem'"),
         (json!({"prompt_type": "chat"}), 400, "invalid_request", "list of messages"),
         (json!({"config": {"model": 4}}), 400, "invalid_request", "config.model"),
         (json!({"config": {"extra_body": {"stream": true}}}), 400, "invalid_request", "`stream`"),
@@ -264,4 +265,22 @@ async fn resolves_etag_changes_with_a_nested_label() {
     resolve().header("if-none-match", etag).await.expect(304);
     gateway.set_label("inner", "production", 2).await.expect(200);
     assert_eq!(resolve().header("if-none-match", etag).await.json()["content"], "two");
+}
+
+#[tokio::test]
+async fn a_slip_in_a_route_changes_nothing_and_is_explained() {
+    let (gateway, _provider) = pair().await;
+    let created = gateway.create("a", "one").await;
+    for (method, path, status, advice) in [
+        ("DELETE", "/prompts/a?version=2", 400, "`version`"),
+        ("POST", "/prompts/a/versions?dry_run=true", 400, "`dry_run`"),
+        ("GET", "/prompts/a?label=production", 400, "`label`"),
+        ("PUT", "/prompts/a", 400, "/versions"),
+        ("POST", "/prompts/a/labels/production", 405, "PUT or DELETE"),
+        ("PUT", "/prompts/a/label/production", 404, "label-history"),
+    ] {
+        let reply = gateway.api(method, path, json!({"content": "two"})).await.expect(status);
+        assert!(reply.text().contains(advice), "{reply:?}");
+    }
+    assert_eq!(gateway.get("/prompts/a").await, created);
 }

@@ -79,6 +79,13 @@ async fn account_routes_are_never_relayed_by_any_spelling() {
             .expect_error(404, "unknown_route")
             .contains("adds /v1 itself")
     );
+    assert!(
+        gateway
+            .post("/api/v1/responses", chat("Hi"))
+            .await
+            .expect_error(404, "unknown_route")
+            .contains("no other path")
+    );
     assert!(provider.seen().is_empty());
 }
 

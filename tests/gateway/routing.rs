@@ -136,3 +136,33 @@ async fn a_request_is_resent_once_and_only_where_a_pooled_connection_was_stale()
         }
     }
 }
+
+#[tokio::test]
+async fn a_target_that_stands_in_for_another_vendors_does_not_get_the_callers_key() {
+    let provider = Provider::start().await;
+    let config = "providers.claude = { kind = 'anthropic', base_url = 'URL' }\nmodels.any.targets = ['claude/a', 'upstream/b']";
+    let gateway = Gateway::new(config.replace("URL", &provider.url)).upstream(&provider).start().await;
+    gateway.post(CHAT, json!({"model": "any"})).bearer(CALLERS_KEY).await.expect(200);
+    assert_eq!(
+        (provider.last().json(), provider.last().header("authorization")),
+        (json!({"model": "b"}), None)
+    );
+}
+
+#[tokio::test]
+async fn a_gateway_refuses_to_be_its_own_provider() {
+    let (socket, url) = closed_port();
+    // The gateway may bind the port as well, since this socket does not listen.
+    socket.set_reuseaddr(true).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    for url in [url.replace("127.0.0.1", "localhost"), url] {
+        assert!(
+            Gateway::new("")
+                .flag("--listen", &address)
+                .flag("--upstream", &url)
+                .refusal()
+                .await
+                .contains("which is this gateway")
+        );
+    }
+}

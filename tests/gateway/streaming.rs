@@ -331,3 +331,87 @@ async fn part_of_a_plain_reply_does_not_pass_for_all_of_it() {
     assert!(stream.rest().await.is_err());
     assert_eq!(gateway.record(&head).await["outcome"], "truncated");
 }
+
+#[tokio::test]
+async fn a_reply_is_taken_for_what_it_is_whatever_its_label_says() {
+    let (gateway, provider) = pair().await;
+    let (events, error) = (delta("Hi") + USAGE + DONE, r#"{"error":{"message":"Quota"}}"#);
+    for content_type in ["text/event-stream", "text/plain", "application/json", ""] {
+        for (body, arrives, expected) in [
+            (&events[..], delta("Hi") + DONE, json!({"outcome": "ok", "output_tokens": 10})),
+            (COMPLETION, COMPLETION.to_owned(), json!({"outcome": "ok", "output_tokens": 10})),
+            (error, error.to_owned(), json!({"outcome": "error"})),
+        ] {
+            provider.answer(Answer::chunked(content_type, ["\n".to_owned(), body.to_owned()]));
+            let reply = gateway.post(CHAT, streamed_chat()).await;
+            assert_eq!(reply.text(), format!("\n{arrives}"));
+            assert_has(&gateway.record(&reply).await, expected);
+        }
+    }
+}
+
+#[tokio::test]
+async fn how_a_stream_ends_decides_its_outcome_and_whether_its_usage_is_final() {
+    let (gateway, provider) = pair().await;
+    let data = |json: Value| format!("data: {json}\n\n");
+    let usage = json!({"input_tokens": 7, "output_tokens": 1});
+    let (finished, image) =
+        (data(json!({"choices": [{"index": 1, "finish_reason": "stop"}]})), "x".repeat(9 << 20));
+    for (path, events, outcome, output_tokens, source) in [
+        (CHAT, [delta("12345678"), finished.clone()], "truncated", 2, "estimated"),
+        (
+            CHAT,
+            [data(json!({"choices": [{"index": 0}], "usage": usage})), delta("12345678")],
+            "truncated",
+            2,
+            "estimated",
+        ),
+        (CHAT, [delta("12345678"), USAGE.to_owned()], "truncated", 10, "provider"),
+        (
+            "/v1/responses",
+            [
+                data(json!({"type": "error"})),
+                data(json!({"type": "response.failed", "response": {"usage": usage}})),
+            ],
+            "error",
+            1,
+            "provider",
+        ),
+        (
+            "/v1/responses",
+            [String::new(), data(json!({"type": "partial_image", "image": image}))],
+            "truncated",
+            0,
+            "estimated",
+        ),
+        (
+            "/v1/responses",
+            [
+                String::new(),
+                data(json!({"type": "response.completed", "response": {"image": image, "usage": usage}})),
+            ],
+            "ok",
+            1,
+            "provider",
+        ),
+    ] {
+        provider.answer(Answer::events(events.clone()));
+        let reply = gateway.post(path, asking_for_usage()).await;
+        assert_eq!(
+            reply.text().strip_prefix(&events.concat()).unwrap().contains("reply_truncated"),
+            outcome == "truncated"
+        );
+        assert_has(
+            &gateway.record(&reply).await,
+            json!({"outcome": outcome, "output_tokens": output_tokens, "usage_source": source}),
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_never_reads_is_given_up_on() {
+    let (gateway, provider) = pair_with("timeouts.client_seconds = 1").await;
+    provider.answer(Answer::events(vec![bytes::Bytes::from(delta(&"x".repeat(1 << 20))); 200]));
+    let stream = gateway.post(CHAT, streamed_chat()).open().await;
+    assert_eq!(gateway.record(&stream.head).await["outcome"], "cancelled");
+}

@@ -104,7 +104,10 @@ impl Expander<'_> {
         if let Some(named) = &out.named {
             match resolver.render(named)? {
                 Rendered::Text(text) => {
-                    resolver.spend(text.len().saturating_mul(self.further_copies(request)))?;
+                    for _ in 0..self.further_copies(request) {
+                        resolver.count_reference()?;
+                        resolver.spend(text.len())?;
+                    }
                     placement.lead_with_text(text);
                 }
                 Rendered::Chat(messages) => placement.lead_with_messages(&messages)?,

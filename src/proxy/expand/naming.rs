@@ -95,6 +95,18 @@ impl<'a> Naming<'a> {
     fn take_openai_form(&mut self, fields: &mut ObjectEdit<'a>) -> Result<()> {
         let Some(prompt) = fields.get("prompt").filter(|prompt| prompt.is_object()) else { return Ok(()) };
         fields.take("prompt");
+        let mut stray = None;
+        prompt.each_member(|member| {
+            stray = Some(member.name)
+                .filter(|name| !["id", "version", "label", "variables"].contains(&&**name))
+                .or(stray.take())
+        });
+        if let Some(name) = stray {
+            return Err(invalid(format!(
+                "`prompt` takes `id`, `version`, `label` and `variables`, not {}.",
+                quoted(&name)
+            )));
+        }
         self.keys.push(string(
             prompt.get("id").ok_or_else(|| invalid("`prompt` needs an `id`: a prompt's name or UUID."))?,
             "prompt.id",

@@ -50,15 +50,9 @@ impl Edits {
 
     /// Sets one member of a nested object. Where it is there already, `value` replaces it.
     pub fn set_member(&mut self, object: Raw<'_>, name: &str, value: &str) {
-        let mut found = false;
-        object.each_member(|member| {
-            if member.name == name {
-                self.replace(member.value.span(), value.to_owned());
-                found = true;
-            }
-        });
-        if !found {
-            self.append_entries(object, &format!("{}:{value}", quote(name)));
+        match object.member(name) {
+            Some(old) => self.replace(old.span(), value.to_owned()),
+            None => self.append_entries(object, &format!("{}:{value}", quote(name))),
         }
     }
 
@@ -132,8 +126,11 @@ impl<'a> ObjectEdit<'a> {
         let mut sieve = Sieve::default();
         for member in &self.members {
             let change = self.change(&member.name);
-            sieve.pass(edits, member.start..member.value.end(), !matches!(change, Some(None)));
-            if let Some(Some(value)) = change {
+            // Of a repeated member only the last is set; a copy in each could multiply a request's size.
+            let is_last = || self.original(&member.name).is_some_and(|last| last.start == member.value.start);
+            let value = change.and_then(Option::as_ref).filter(|_| is_last());
+            sieve.pass(edits, member.start..member.value.end(), change.is_none() || value.is_some());
+            if let Some(value) = value {
                 edits.replace(member.value.span(), value.clone());
             }
         }

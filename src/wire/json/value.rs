@@ -83,15 +83,20 @@ impl<'a> Raw<'a> {
         let _ = Reader::within(self).array(|reader| reader.value().map(&mut visit));
     }
 
-    /// A member that is not null. Of duplicates the last counts, as in most parsers.
+    /// A member that is not null.
     pub fn get(self, name: &str) -> Option<Raw<'a>> {
+        self.member(name).filter(|value| !value.is_null())
+    }
+
+    /// Of duplicates the last counts, as in most parsers.
+    pub(super) fn member(self, name: &str) -> Option<Raw<'a>> {
         let mut found = None;
         self.each_member(|member| {
             if member.name == name {
                 found = Some(member.value);
             }
         });
-        found.filter(|value| !value.is_null())
+        found
     }
 
     /// The value without white space or needless escapes. Key order and number spellings stay.
