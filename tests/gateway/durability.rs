@@ -55,6 +55,32 @@ async fn the_journal_is_replayed_at_start_and_twice_is_as_once() {
 }
 
 #[tokio::test]
+async fn a_journal_in_format_1_opens_whole() {
+    let gateway = Gateway::new("[record]\nretention_days = 0\ncall_retention_days = 0");
+    std::fs::create_dir_all(gateway.path("data/journal")).unwrap();
+    std::fs::write(
+        gateway.path("data/journal/000000000001.journal"),
+        include_bytes!("fixtures/format-1.journal"),
+    )
+    .unwrap();
+    let gateway = gateway.start().await;
+    gateway.await_calls(2).await;
+    let id = gateway.get("/calls?agent=bot").await["data"][0]["id"].take();
+    let record = gateway.get(&format!("/calls/{}", id.as_str().unwrap())).await;
+    assert_has(
+        &record,
+        json!({"model": "m", "attempts": 1, "input_tokens": 19, "output_tokens": 10, "cost": 0.000_039}),
+    );
+    assert_has(
+        &record["prompt"],
+        json!({"name": "a", "version": 1, "label": "production", "link": "reference"}),
+    );
+    assert_eq!(record["bodies"]["header_variables"], r#"{"user":"Ada"}"#);
+    assert!(record["bodies"]["forwarded"]["text"].as_str().unwrap().contains(r#""Greet Ada.""#));
+    assert_eq!(gateway.get("/prompts/discover?days=36500").await["data"][0]["template"], "Unregistered.");
+}
+
+#[tokio::test]
 async fn a_damaged_or_torn_entry_costs_only_itself_and_is_reported() {
     let (gateway, _provider) = killed_with_a_backlog().await;
     let segment = segments(&gateway).remove(0);

@@ -415,3 +415,27 @@ async fn a_client_that_never_reads_is_given_up_on() {
     let stream = gateway.post(CHAT, streamed_chat()).open().await;
     assert_eq!(gateway.record(&stream.head).await["outcome"], "cancelled");
 }
+
+#[tokio::test]
+async fn binary_frames_cut_anywhere_are_relayed_whole() {
+    let (gateway, provider) = pair().await;
+    let frame = b"\0\0\0\x1a\0\0\0\0\xff\n\n\xfe{\"a\":1}\r\n\r\x01\x02\x03\x04";
+    for cut in 1..frame.len() {
+        provider
+            .answer(Answer::chunked("application/vnd.amazon.eventstream", [&frame[..cut], &frame[cut..]]));
+        assert_eq!(gateway.post(CHAT, streamed_chat()).await.body, frame[..]);
+    }
+}
+
+#[tokio::test]
+async fn a_usage_chunk_of_the_gateways_own_making_comes_last_with_no_choices() {
+    let (gateway, _provider) = pair().await;
+    let mut request = asking_for_usage();
+    request["model"] = "echo".into();
+    let reply = gateway.post(CHAT, request).await;
+    let (_, last) = reply.text().strip_suffix(DONE).unwrap().rsplit_once("data: ").unwrap();
+    assert_has(
+        &serde_json::from_str(last).unwrap(),
+        json!({"choices": [], "usage": {"completion_tokens": 6}}),
+    );
+}
