@@ -141,7 +141,8 @@ impl Registrar<'_> {
         })?;
         if reference::find_all(&text).next().is_some() {
             return Err(Error::invalid(
-                "Its text has references, which a stored prompt would expand. Create the prompt with POST /api/v1/prompts.",
+                "Its text has references, which a stored prompt would expand. Create the prompt with POST \
+                 /api/v1/prompts.",
             ));
         }
         let is_taken =

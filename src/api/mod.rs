@@ -74,10 +74,7 @@ fn routes() -> Router<Services> {
 impl Api {
     pub fn new(services: Services, gate: Arc<Gate>, limits: BodyLimits, tasks: TaskTracker) -> Self {
         let registry = services.registry.clone();
-        let router = Router::new()
-            .nest("/api/v1", routes())
-            .fallback(async || Error::not_found("unknown_route", "The admin API has no such route. docs/api.md lists the routes under /api/v1/prompts, /api/v1/calls and /api/v1/usage."))
-            .with_state(services);
+        let router = Router::new().nest("/api/v1", routes()).fallback(unknown_route).with_state(services);
         Self { router, gate, registry, limits, tasks }
     }
 
@@ -104,6 +101,10 @@ impl Api {
         let reply = self.tasks.spawn(self.router.clone().call(Request::from_parts(head, Body::from(body))));
         Ok(explain_wrong_method(reply.await.map_err(Error::internal)?.into_response()))
     }
+}
+
+async fn unknown_route() -> Error {
+    Error::not_found("unknown_route", "The admin API has no such route. Promptgate's docs/api.md lists them.")
 }
 
 /// The router's own 405 has no body.

@@ -74,7 +74,8 @@ impl Gate {
         }
         if let Some(sign) = browser::sign_of_foreign_page(headers, self.is_loopback) {
             let message = format!(
-                "This request has no gateway key, and its {sign} header suggests another site's web page. Send a gateway key."
+                "This request has no gateway key, and its {sign} header suggests another site's web page. \
+                 Send a gateway key."
             );
             return Err(Error::new(StatusCode::FORBIDDEN, "foreign_origin", message));
         }
@@ -136,8 +137,8 @@ fn project(headers: &HeaderMap) -> Result<Project> {
 }
 
 fn missing_key() -> Error {
-    let message = "A gateway key is needed. Send it as `Authorization: Bearer KEY`, or as x-promptgate-key beside a provider's key. \
-        `promptgate admin-key` prints the admin key.";
+    let message = "A gateway key is needed. Send it as `Authorization: Bearer KEY`, or as x-promptgate-key \
+        beside a provider's key. `promptgate admin-key` prints the admin key.";
     Error::new(StatusCode::UNAUTHORIZED, "missing_api_key", message)
 }
 

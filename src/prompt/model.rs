@@ -83,9 +83,13 @@ impl Prompt {
             self.labels.get(label).and_then(|pointer| self.version(pointer.version))
         };
         version.ok_or_else(|| {
-            let (name, labels) = (&self.name, self.all_labels().take(20).map(|(label, _)| label.to_string()).collect::<Vec<_>>().join(", "));
+            let (name, labels) = (
+                &self.name,
+                self.all_labels().take(20).map(|(label, _)| label.to_string()).collect::<Vec<_>>().join(", "),
+            );
             let message = format!(
-                "The prompt '{name}' has no label '{label}'. Use one that it has ({labels}), or set this one with PUT /api/v1/prompts/{name}/labels/{label}."
+                "The prompt '{name}' has no label '{label}'. Use one that it has ({labels}), or set this \
+                 one with PUT /api/v1/prompts/{name}/labels/{label}."
             );
             Error::not_found("label_not_found", message)
         })

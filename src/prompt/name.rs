@@ -113,7 +113,8 @@ impl Project {
         let folded = text.to_ascii_lowercase();
         if !is_slug(&folded) {
             let message = format!(
-                "{} cannot name a project: it must be 1 to 64 letters (a-z), digits, underscores, hyphens or dots.",
+                "{} cannot name a project: it must be 1 to 64 letters (a-z), digits, underscores, hyphens \
+                 or dots.",
                 quoted(text)
             );
             return Err(Error::bad_request("invalid_project", message));

@@ -145,7 +145,8 @@ pub fn find_all(text: &str) -> impl Iterator<Item = Result<Found>> {
 
 fn invalid(written: &str, cause: &Error) -> Error {
     let message = format!(
-        "The reference {} is not valid. {cause} Write @@@prompt:NAME|LABEL@@@, or put a backslash before it to keep it as text.",
+        "The reference {} is not valid. {cause} Write @@@prompt:NAME|LABEL@@@, or put a backslash before \
+         it to keep it as text.",
         quoted(written)
     );
     Error::bad_request("invalid_reference", message)

@@ -135,7 +135,8 @@ impl<'a> Resolver<'a> {
         })?;
         if !is_whole_message && matches!(used.version.template()?, Template::Chat(_)) {
             let message = format!(
-                "'{}' is a chat prompt, so {reference} must be the whole content of a message, which its messages then replace.",
+                "'{}' is a chat prompt, so {reference} must be the whole content of a message, which its \
+                 messages then replace.",
                 reference.name
             );
             return Err(Error::bad_request("invalid_reference", message));

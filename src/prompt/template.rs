@@ -101,7 +101,10 @@ impl Text {
 
     /// The reference, where there is one and nothing else but white space.
     pub fn sole_reference(&self) -> Option<&Reference> {
-        let is_blank = |piece: &Piece| matches!(piece, Piece::Literal { escaped, .. } if unescape(escaped).trim().is_empty());
+        let is_blank = |piece: &Piece| match piece {
+            Piece::Literal { escaped, .. } => unescape(escaped).trim().is_empty(),
+            _ => false,
+        };
         let reference = self
             .0
             .iter()

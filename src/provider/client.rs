@@ -68,7 +68,8 @@ pub fn tls_config(needs_system_roots: bool, extra_ca_file: Option<&Path>) -> any
     }
     if needs_system_roots && roots.is_empty() {
         tracing::warn!(
-            "found no root certificates, so no https provider can be reached; install ca-certificates or set extra_ca_file"
+            "found no root certificates, so no https provider can be reached; install ca-certificates or \
+             set extra_ca_file"
         );
     }
     let builder =

@@ -51,7 +51,7 @@ impl Provider {
     ) -> anyhow::Result<Self> {
         let base_url = config.base_url.clone().context("it has no base_url")?;
         if base_url.path.is_empty() || base_url.path.ends_with("/completions") {
-            tracing::warn!(provider = name, %base_url, "a base URL usually ends in /v1; routes such as /chat/completions are added to it");
+            tracing::warn!(provider = name, %base_url, "a base URL usually ends in /v1");
         }
         // Local servers such as vLLM close an idle connection after five seconds; ours must go first.
         let pool_idle = config

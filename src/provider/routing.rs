@@ -65,7 +65,8 @@ impl Providers {
                 let names = providers.names();
                 ensure!(
                     providers.named_by(target).is_some(),
-                    "models.{alias}: the target '{target}' must be PROVIDER/MODEL, with one of the providers {names}"
+                    "models.{alias}: the target '{target}' must be PROVIDER/MODEL, with one of the \
+                     providers {names}"
                 );
             }
         }
@@ -129,8 +130,8 @@ impl Providers {
         if targets.is_empty() {
             let api = if vendor == Vendor::Anthropic { "Anthropic's" } else { "OpenAI's" };
             let message = format!(
-                "This route is {api}, and the provider '{first}' does not speak it. Name a provider that does, with a model such as \
-                 PROVIDER/MODEL; or, if '{first}' serves both, set all_endpoints = true for it."
+                "This route is {api}, and the provider '{first}' does not speak it. Name a provider that \
+                 does, as in PROVIDER/MODEL; or, if '{first}' serves both, set all_endpoints = true for it."
             );
             return Err(Error::bad_request("unsupported_endpoint", message));
         }

@@ -76,7 +76,8 @@ impl Events {
         recording: &mut Recording,
         out: &mut VecDeque<Bytes>,
     ) -> Result<(), Error> {
-        // Some servers leave out the last blank line. Half an event is dropped: it would hide the error behind a parse failure.
+        // Some servers leave out the last blank line. Half an event is dropped, since it would
+        // hide the error behind a parse failure.
         let unfinished = self.framer.take_unfinished();
         let is_open = self.framer.is_mid_event()
             || !unfinished.is_empty()

@@ -11,7 +11,7 @@ use super::route::Kind;
 use super::{Proxy, headers};
 use crate::call::{Link, MAX_BODY_BYTES, PromptUse};
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Hash, fingerprint, reference};
+use crate::prompt::{Catalog, Hash, Used, fingerprint, reference};
 use crate::text::column;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, ObjectEdit, Raw, quote};
@@ -62,10 +62,7 @@ impl Proxy {
         }
         let own_model = own_model.filter(|_| request.fields.has("model")).map(String::from);
         let model = match (own_model, &expanded.named) {
-            (None, Some(named)) => Some(named.version.defaults().model.clone().ok_or_else(|| {
-                let message = format!("The request names no model, and version {} of '{}' has none in its config. Set one of them.", named.version.number, named.prompt.name);
-                Error::bad_request("missing_model", message)
-            })?),
+            (None, Some(named)) => Some(configured_model(named)?),
             (model, _) => model,
         };
         Ok(Prepared { body, model, shape: Shape::Json { fields: request.fields, edits: expanded.edits } })
@@ -180,6 +177,15 @@ impl<'a> Prepared<'a> {
             Shape::Form(_) | Shape::Opaque => (Edits::default(), false),
         }
     }
+}
+
+fn configured_model(named: &Used) -> Result<String> {
+    named.version.defaults().model.clone().ok_or_else(|| {
+        let (name, number) = (&named.prompt.name, named.version.number);
+        let message =
+            format!("Set `model` in the request, or in the config of '{name}': v{number} has none.");
+        Error::bad_request("missing_model", message)
+    })
 }
 
 /// Says whether that took a change. The client's other stream options stay.

@@ -243,7 +243,7 @@ impl Recording {
     }
 
     fn log(&self, error: Option<&Error>) {
-        let call = &self.call;
+        let (call, prompt) = (&self.call, self.call.prompts.first());
         // Other refusals may quote what an app's user typed.
         let is_shown =
             |error: &&Error| error.status.is_server_error() || error.status == StatusCode::NOT_FOUND;
@@ -254,9 +254,9 @@ impl Recording {
         macro_rules! log {
             ($level:ident) => {
                 tracing::$level!(
-                    call = %call.id, endpoint = call.endpoint, provider = call.provider, model = call.model, status = call.status,
-                    code = call.error_code, prompt = call.prompts.first().map(|prompt| &*prompt.name),
-                    version = call.prompts.first().map(|prompt| prompt.version), latency_ms = call.latency_us / 1000, cause,
+                    call = %call.id, endpoint = call.endpoint, provider = call.provider, model = call.model,
+                    prompt = prompt.map(|used| &*used.name), version = prompt.map(|used| used.version),
+                    status = call.status, code = call.error_code, latency_ms = call.latency_us / 1000, cause,
                     "call {}", call.outcome.name(),
                 )
             };

@@ -65,12 +65,12 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
 
     let content_type = headers::text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
     let is_error = head.status.as_u16() >= 400;
-    // Servers mislabel both ways, so the first bytes have the last word.
-    let is_events =
-        head.status.is_success() && (content_type.starts_with("text/event-stream") || recording.call.stream);
     let is_text = recording.route.dialect().is_some()
         || content_type.contains("json")
         || content_type.starts_with("text/");
+    // Servers mislabel both ways, so the first bytes have the last word.
+    let is_events = head.status.is_success()
+        && (content_type.starts_with("text/event-stream") || recording.call.stream && is_text);
     let is_read = is_events || is_error || is_text && recording.route.kind != Kind::Stored;
 
     // We asked for no compression, but some servers compress all the same.
@@ -200,7 +200,8 @@ impl Relay {
             Some((_, bytes)) => self.ready.push_back(bytes),
             None => {
                 let message = format!(
-                    "The provider sent nothing for {idle:?} (timeouts.idle_seconds), so its reply is incomplete."
+                    "The provider sent nothing for {idle:?} (timeouts.idle_seconds), so its reply is \
+                     incomplete."
                 );
                 self.end(Some(Error::new(StatusCode::GATEWAY_TIMEOUT, "provider_timeout", message)));
             }

@@ -133,7 +133,8 @@ fn check_name_is_free(catalog: &Catalog, prompt: &Prompt) -> Result<()> {
         Some(other) => {
             let name = &other.name;
             let message = format!(
-                "The prompt '{name}' exists already. Choose another name, or add a version with POST /api/v1/prompts/{name}/versions."
+                "The prompt '{name}' exists already. Choose another name, or add a version with POST \
+                 /api/v1/prompts/{name}/versions."
             );
             Err(Error::conflict("prompt_exists", message))
         }

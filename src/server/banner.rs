@@ -26,7 +26,8 @@ pub fn show(config: &Config, address: SocketAddr, data_dir: &Path, admin_key: &A
             None => (format!("the {} variable", admin_key::ENV), format!("${}", admin_key::ENV)),
         };
     if config.log_format == LogFormat::Json {
-        tracing::info!(url, data_dir = %data_dir.display(), admin_key_in = key_place, version = env!("CARGO_PKG_VERSION"), "listening");
+        let version = env!("CARGO_PKG_VERSION");
+        tracing::info!(url, data_dir = %data_dir.display(), admin_key_in = key_place, version, "listening");
         return;
     }
     let describe = |provider: &Provider| {

@@ -64,7 +64,9 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
         tokio::select! {
             () = connections.drain() => {}
             () = signals.next() => tracing::warn!("cutting the open calls"),
-            () = tokio::time::sleep(config.timeouts.shutdown_seconds.0) => tracing::warn!("cutting the calls that outlasted timeouts.shutdown_seconds"),
+            () = tokio::time::sleep(config.timeouts.shutdown_seconds.0) => {
+                tracing::warn!("cutting the calls that outlasted timeouts.shutdown_seconds");
+            }
         }
     };
     tokio::select! {

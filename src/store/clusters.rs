@@ -61,7 +61,8 @@ impl Store {
             "SELECT * FROM (
                 SELECT * FROM ({} GROUP BY fingerprint) AS figures
                 WHERE (call_count < $3 OR call_count = $3 AND fingerprint > $4) AND fingerprint NOT IN
-                    (SELECT fingerprint FROM ignored_clusters WHERE project = $1 AND (expires_at IS NULL OR expires_at > $5))
+                    (SELECT fingerprint FROM ignored_clusters WHERE project = $1
+                     AND (expires_at IS NULL OR expires_at > $5))
                 ORDER BY call_count DESC, fingerprint LIMIT $6
              ) AS page JOIN clusters USING (fingerprint) WHERE project = $1 ORDER BY call_count DESC, fingerprint",
             figures()
@@ -75,7 +76,8 @@ impl Store {
     /// With its figures for all time.
     pub async fn cluster(&self, project: &Project, fingerprint: &str) -> sqlx::Result<Option<Cluster>> {
         let sql = format!(
-            "SELECT * FROM ({} AND fingerprint = $3 GROUP BY fingerprint) AS figures JOIN clusters USING (fingerprint) WHERE project = $1",
+            "SELECT * FROM ({} AND fingerprint = $3 GROUP BY fingerprint) AS figures
+             JOIN clusters USING (fingerprint) WHERE project = $1",
             figures()
         );
         sqlx::query_as(AssertSqlSafe(sql))
@@ -94,8 +96,8 @@ impl Store {
         limit: u32,
     ) -> sqlx::Result<Vec<Ignored>> {
         sqlx::query_as(
-            "SELECT * FROM ignored_clusters WHERE project = $1 AND fingerprint > $2 AND (expires_at IS NULL OR expires_at > $3)
-             ORDER BY fingerprint LIMIT $4",
+            "SELECT * FROM ignored_clusters WHERE project = $1 AND fingerprint > $2
+             AND (expires_at IS NULL OR expires_at > $3) ORDER BY fingerprint LIMIT $4",
         )
         .bind(project)
         .bind(after)
@@ -107,8 +109,10 @@ impl Store {
 
     pub async fn ignore_cluster(&self, project: &Project, ignored: &Ignored) -> sqlx::Result<()> {
         sqlx::query(
-            "INSERT INTO ignored_clusters (project, fingerprint, note, ignored_by, ignored_at, expires_at) VALUES ($1, $2, $3, $4, $5, $6)
-             ON CONFLICT (project, fingerprint) DO UPDATE SET note = $3, ignored_by = $4, ignored_at = $5, expires_at = $6",
+            "INSERT INTO ignored_clusters (project, fingerprint, note, ignored_by, ignored_at, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6)
+             ON CONFLICT (project, fingerprint)
+             DO UPDATE SET note = $3, ignored_by = $4, ignored_at = $5, expires_at = $6",
         )
         .bind(project)
         .bind(&ignored.fingerprint)

@@ -58,9 +58,10 @@ impl Store {
 
 /// Gives the IDs that were new.
 async fn insert_calls(transaction: &mut Transaction, records: &[Record]) -> sqlx::Result<HashSet<Uuid>> {
-    let table = "calls (id, started_at, project, key_name, agent, end_user, session, endpoint, provider, model, stream, status,
-        outcome, error_code, attempts, latency_us, ttft_us, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens,
-        reasoning_tokens, usage_source, cost, prompt_hash, fingerprint, prompt_name, prompt_version, prompts)";
+    let table = "calls (id, started_at, project, key_name, agent, end_user, session, endpoint, provider,
+        model, stream, status, outcome, error_code, attempts, latency_us, ttft_us,
+        input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, reasoning_tokens,
+        usage_source, cost, prompt_hash, fingerprint, prompt_name, prompt_version, prompts)";
     let calls = records.iter().map(|record| &record.call);
     let inserted = insert(transaction, table, "ON CONFLICT DO NOTHING RETURNING id", calls, |row, call| {
         bind_call(row, call)
@@ -141,8 +142,10 @@ async fn add_rollups(transaction: &mut Transaction, rollups: &Rollups<'_>) -> sq
 
 async fn note_sightings(transaction: &mut Transaction, rollups: &Rollups<'_>) -> sqlx::Result<()> {
     let table = "clusters (project, fingerprint, prompt_hash, sample, first_seen, last_seen)";
-    let merge = "ON CONFLICT (project, fingerprint) DO UPDATE SET prompt_hash = excluded.prompt_hash, sample = excluded.sample,
-        first_seen = min(clusters.first_seen, excluded.first_seen), last_seen = max(clusters.last_seen, excluded.last_seen)";
+    let merge = "ON CONFLICT (project, fingerprint) DO UPDATE SET
+        prompt_hash = excluded.prompt_hash, sample = excluded.sample,
+        first_seen = min(clusters.first_seen, excluded.first_seen),
+        last_seen = max(clusters.last_seen, excluded.last_seen)";
     insert(transaction, table, merge, rollups.sightings.iter(), |row, ((project, fingerprint), sighting)| {
         let Record { call, sample, .. } = sighting.latest;
         row.push_bind(project)

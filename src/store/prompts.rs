@@ -50,7 +50,8 @@ impl Store {
             .execute(&mut *transaction)
             .await?;
         sqlx::query(
-            "INSERT INTO prompts (id, project, name, scope, prompt_type, description, tags, created_by, created_at, updated_at)
+            "INSERT INTO prompts (id, project, name, scope, prompt_type, description, tags, created_by,
+             created_at, updated_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
              ON CONFLICT (id) DO UPDATE SET name = $3, description = $6, tags = $7, updated_at = $10",
         )
@@ -129,7 +130,8 @@ fn version(row: &SqliteRow, prompt_type: PromptType) -> sqlx::Result<Version> {
 
 async fn save_version(transaction: &mut Transaction, prompt_id: Uuid, version: &Version) -> sqlx::Result<()> {
     sqlx::query(
-        "INSERT INTO prompt_versions (id, prompt_id, version, content, content_hash, config, commit_message, author, tags, active, created_at)
+        "INSERT INTO prompt_versions (id, prompt_id, version, content, content_hash, config,
+         commit_message, author, tags, active, created_at)
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
          ON CONFLICT (id) DO UPDATE SET tags = $9, active = $10",
     )
@@ -151,7 +153,8 @@ async fn save_version(transaction: &mut Transaction, prompt_id: Uuid, version: &
 
 async fn apply_event(transaction: &mut Transaction, prompt_id: Uuid, event: &LabelEvent) -> sqlx::Result<()> {
     sqlx::query(
-        "INSERT INTO label_events (id, prompt_id, label, action, from_version, to_version, actor, reason, rolled_back_from_event_id, created_at)
+        "INSERT INTO label_events (id, prompt_id, label, action, from_version, to_version, actor, reason,
+         rolled_back_from_event_id, created_at)
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
     )
     .bind(event.id)

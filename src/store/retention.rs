@@ -16,7 +16,8 @@ impl Store {
     /// Bodies, and the texts that discovery keeps.
     pub async fn expire_bodies(&self, before: Time) -> sqlx::Result<bool> {
         let bodies = sqlx::query(
-            "DELETE FROM call_bodies WHERE call_id IN (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)",
+            "DELETE FROM call_bodies WHERE call_id IN
+                (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)",
         );
         if bodies.bind(Call::first_id_at(before)).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0
         {
@@ -32,12 +33,14 @@ impl Store {
     /// The calls themselves. The rollups keep their totals.
     pub async fn expire_calls(&self, before: Time) -> sqlx::Result<bool> {
         let mut transaction = self.begin().await?;
-        let deleted: Vec<(Uuid, Json<Vec<PromptUse>>)> =
-            sqlx::query_as("DELETE FROM calls WHERE id IN (SELECT id FROM calls WHERE id < $1 ORDER BY id LIMIT $2) RETURNING id, prompts")
-                .bind(Call::first_id_at(before))
-                .bind(BATCH)
-                .fetch_all(&mut *transaction)
-                .await?;
+        let deleted: Vec<(Uuid, Json<Vec<PromptUse>>)> = sqlx::query_as(
+            "DELETE FROM calls WHERE id IN (SELECT id FROM calls WHERE id < $1 ORDER BY id LIMIT $2)
+             RETURNING id, prompts",
+        )
+        .bind(Call::first_id_at(before))
+        .bind(BATCH)
+        .fetch_all(&mut *transaction)
+        .await?;
         let last_id = deleted.iter().map(|(id, _)| *id).max();
         let prompt_ids: HashSet<_> =
             deleted.iter().flat_map(|(_, prompts)| &prompts.0).map(|prompt| prompt.id).collect();

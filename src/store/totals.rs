@@ -137,7 +137,8 @@ impl Store {
         since: Time,
     ) -> sqlx::Result<Vec<(u32, Totals)>> {
         let sql = format!(
-            "SELECT version, {} FROM version_rollups WHERE prompt_id = $1 AND project = $2 AND hour >= $3 GROUP BY version",
+            "SELECT version, {} FROM version_rollups WHERE prompt_id = $1 AND project = $2 AND hour >= $3
+             GROUP BY version",
             sums()
         );
         let rows = sqlx::query(AssertSqlSafe(sql))

@@ -40,7 +40,8 @@ impl Echo {
     pub fn document(&self) -> Value {
         match self.dialect {
             Dialect::Chat => {
-                let choice = json!({"index": 0, "message": {"role": "assistant", "content": self.text}, "finish_reason": "stop"});
+                let message = json!({"role": "assistant", "content": self.text});
+                let choice = json!({"index": 0, "message": message, "finish_reason": "stop"});
                 self.completion("chat.completion", &[choice], self.usage())
             }
             Dialect::Completions => {
@@ -102,7 +103,13 @@ impl Echo {
     }
 
     fn responses_events(&self) -> Vec<Value> {
-        let in_part = |kind: &str, name: &str, value: Value| json!({"type": kind, "item_id": format!("msg_{}", self.id), "output_index": 0, "content_index": 0, name: value, "logprobs": []});
+        let in_part = |kind: &str, name: &str, value: Value| {
+            json!({
+                "type": kind, "item_id": format!("msg_{}", self.id), "output_index": 0, "content_index": 0,
+                name: value, "logprobs": [],
+            })
+        };
+        let item = self.item("completed", &[output_text(&self.text)]);
         let mut events = vec![
             json!({"type": "response.created", "response": self.response("in_progress", &[], Value::Null)}),
             json!({"type": "response.output_item.added", "output_index": 0, "item": self.item("in_progress", &[])}),
@@ -113,7 +120,7 @@ impl Echo {
         events.extend([
             in_part("response.output_text.done", "text", self.text.as_str().into()),
             in_part("response.content_part.done", "part", output_text(&self.text)),
-            json!({"type": "response.output_item.done", "output_index": 0, "item": self.item("completed", &[output_text(&self.text)])}),
+            json!({"type": "response.output_item.done", "output_index": 0, "item": item}),
             json!({"type": "response.completed", "response": self.document()}),
         ]);
         for (number, event) in events.iter_mut().enumerate() {
@@ -127,10 +134,12 @@ impl Echo {
             json!({"type": "message_start", "message": self.message(&[], None, 0)}),
             json!({"type": "content_block_start", "index": 0, "content_block": {"type": "text", "text": ""}}),
         ];
-        events.extend(self.deltas().map(|delta| json!({"type": "content_block_delta", "index": 0, "delta": {"type": "text_delta", "text": delta}})));
+        let deltas = self.deltas().map(|text| json!({"type": "text_delta", "text": text}));
+        events.extend(deltas.map(|delta| json!({"type": "content_block_delta", "index": 0, "delta": delta})));
+        let stop = json!({"stop_reason": "end_turn", "stop_sequence": null});
         events.extend([
             json!({"type": "content_block_stop", "index": 0}),
-            json!({"type": "message_delta", "delta": {"stop_reason": "end_turn", "stop_sequence": null}, "usage": {"output_tokens": self.tokens}}),
+            json!({"type": "message_delta", "delta": stop, "usage": {"output_tokens": self.tokens}}),
             json!({"type": "message_stop"}),
         ]);
         events
@@ -148,24 +157,30 @@ impl Echo {
     }
 
     fn completion(&self, object: &str, choices: &[Value], usage: Value) -> Value {
-        json!({"id": format!("chatcmpl-{}", self.id), "object": object, "created": self.created, "model": MODEL, "choices": choices, "usage": usage})
+        json!({
+            "id": format!("chatcmpl-{}", self.id), "object": object, "created": self.created, "model": MODEL,
+            "choices": choices, "usage": usage,
+        })
     }
 
     fn response(&self, status: &str, output: &[Value], usage: Value) -> Value {
         json!({
-            "id": format!("resp_{}", self.id), "object": "response", "created_at": self.created, "model": MODEL, "status": status,
-            "output": output, "parallel_tool_calls": true, "tool_choice": "auto", "tools": [], "usage": usage,
+            "id": format!("resp_{}", self.id), "object": "response", "created_at": self.created,
+            "model": MODEL, "status": status, "output": output, "usage": usage,
+            "parallel_tool_calls": true, "tool_choice": "auto", "tools": [],
         })
     }
 
     fn item(&self, status: &str, content: &[Value]) -> Value {
-        json!({"id": format!("msg_{}", self.id), "type": "message", "role": "assistant", "status": status, "content": content})
+        let id = format!("msg_{}", self.id);
+        json!({"id": id, "type": "message", "role": "assistant", "status": status, "content": content})
     }
 
     fn message(&self, content: &[Value], stop_reason: Option<&str>, output_tokens: u32) -> Value {
         json!({
-            "id": format!("msg_{}", self.id), "type": "message", "role": "assistant", "model": MODEL, "content": content,
-            "stop_reason": stop_reason, "stop_sequence": null, "usage": {"input_tokens": self.tokens, "output_tokens": output_tokens},
+            "id": format!("msg_{}", self.id), "type": "message", "role": "assistant", "model": MODEL,
+            "content": content, "stop_reason": stop_reason, "stop_sequence": null,
+            "usage": {"input_tokens": self.tokens, "output_tokens": output_tokens},
         })
     }
 }

@@ -45,7 +45,8 @@ impl<'a> Placement<'a> {
         if self.dialect == Dialect::Completions {
             return Err(Error::bad_request(
                 "invalid_reference",
-                "A chat prompt cannot be used with /v1/completions. Use /v1/chat/completions, or a text prompt.",
+                "A chat prompt cannot be used with /v1/completions. Use /v1/chat/completions, or a text \
+                 prompt.",
             ));
         }
         self.leading_messages = self.spell(messages);

@@ -152,6 +152,19 @@ async fn calls_go_on_while_the_database_is_locked_and_the_backlog_drains() {
 }
 
 #[tokio::test]
+async fn a_journal_that_cannot_be_written_costs_the_record_and_not_the_call() {
+    let (gateway, _provider) = pair().await;
+    std::fs::remove_dir(gateway.path("data/journal")).unwrap();
+    assert_eq!(gateway.say("Hi").await.text(), COMPLETION);
+    assert_eq!(gateway.metric("records_dropped_total").await, Some(1.0));
+    assert!(gateway.log().contains("cannot write the journal"));
+
+    std::fs::create_dir(gateway.path("data/journal")).unwrap();
+    gateway.say("Hi").await.expect(200);
+    gateway.await_calls(1).await;
+}
+
+#[tokio::test]
 async fn sigterm_finishes_open_streams_and_flushes() {
     let (mut gateway, provider) = pair().await;
     let _idle = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();

@@ -61,7 +61,8 @@ impl<'a> Naming<'a> {
             }
             (None, _) => {
                 return Err(invalid(
-                    "`prompt_label` and `prompt_version` need `prompt_id`. A reference takes its own, as in @@@prompt:NAME|LABEL@@@.",
+                    "`prompt_label` and `prompt_version` need `prompt_id`. A reference takes its own, as \
+                     in @@@prompt:NAME|LABEL@@@.",
                 ));
             }
         };

@@ -229,6 +229,25 @@ fn request() -> impl Strategy<Value = (Dialect, Map<String, Value>)> {
     )
 }
 
+/// Written as text, so that a field may be repeated.
+fn misshapen_body() -> impl Strategy<Value = String> {
+    let names = &[
+        "messages",
+        "input",
+        "prompt",
+        "system",
+        "instructions",
+        "model",
+        "prompt_id",
+        "inputs",
+        "temperature",
+    ];
+    let telling = vec![json!("text"), json!("chat"), json!({"id": "text"}), json!("@@@prompt:chat@@@")];
+    let value = prop_oneof![any_json(), content(), turns(), prop::sample::select(telling)];
+    let field = (prop::sample::select(names), value).prop_map(|(name, value)| format!("\"{name}\":{value}"));
+    prop::collection::vec(field, 0..6).prop_map(|fields| format!("{{{}}}", fields.join(",")))
+}
+
 proptest! {
     #![proptest_config(seeded(1500))]
 
@@ -248,15 +267,10 @@ proptest! {
     #[test]
     fn fields_of_any_shape_give_valid_json_or_an_error(
         dialect in prop::sample::select(&Dialect::ALL[..]),
-        fields in prop::collection::vec((
-            prop::sample::select(&["messages", "input", "prompt", "system", "instructions", "model", "prompt_id", "inputs", "temperature"][..]),
-            prop_oneof![any_json(), content(), turns(), Just(json!("text")), Just(json!("chat")), Just(json!({"id": "text"})), Just(json!("@@@prompt:chat@@@"))],
-        ), 0..6),
+        body in misshapen_body(),
     ) {
-        // Written by hand, so that a field may be repeated.
-        let body = format!("{{{}}}", fields.iter().map(|(name, value)| format!("\"{name}\":{value}")).collect::<Vec<_>>().join(","));
         match splice(dialect, &body) {
-            Ok(spliced) => prop_assert!(serde_json::from_slice::<Value>(&spliced).is_ok(), "{}", String::from_utf8_lossy(&spliced)),
+            Ok(spliced) => prop_assert!(serde_json::from_slice::<Value>(&spliced).is_ok()),
             Err(error) => prop_assert!(error.status.is_client_error()),
         }
     }

@@ -128,7 +128,8 @@ pub fn check_format(path: &Path) -> anyhow::Result<()> {
     match File::open(path).and_then(|file| read_header(&file)) {
         Ok(Err(HeaderError::Newer(version))) => {
             anyhow::bail!(
-                "{} has journal format {version}, from a newer Promptgate; run that version, or move the file away",
+                "{} has journal format {version}, from a newer Promptgate; run that version, or move the \
+                 file away",
                 path.display()
             )
         }

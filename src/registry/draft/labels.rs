@@ -38,7 +38,8 @@ impl Draft {
     pub fn roll_back(&mut self, event: LabelEvent, reason: Option<String>) -> Result<LabelMove> {
         let Some(version) = event.from_version else {
             let message = format!(
-                "That event created the label '{}', so there is nothing to go back to. Delete the label instead.",
+                "That event created the label '{}', so there is nothing to go back to. Delete the label \
+                 instead.",
                 event.label
             );
             return Err(Error::bad_request("nothing_to_roll_back", message));
@@ -56,7 +57,8 @@ impl Draft {
     ) -> Result<LabelMove> {
         if !self.prompt.find_version(version)?.is_active {
             let message = format!(
-                "Version {version} is deactivated. Reactivate it, and point the label at the copy that this makes."
+                "Version {version} is deactivated. Reactivate it, and point the label at the copy that \
+                 this makes."
             );
             return Err(Error::new(StatusCode::GONE, "version_deactivated", message));
         }

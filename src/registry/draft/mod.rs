@@ -103,7 +103,8 @@ pub fn tags(tags: Vec<String>) -> Result<Vec<String>> {
         |tag: &String| (1..=MAX_TAG_CHARS).contains(&tag.chars().count()) && !tag.contains(char::is_control);
     if tags.len() > MAX_TAGS || !tags.iter().all(is_valid) {
         return Err(Error::invalid(format!(
-            "There may be {MAX_TAGS} tags, each of 1 to {MAX_TAG_CHARS} characters and with no control character."
+            "There may be {MAX_TAGS} tags, each of 1 to {MAX_TAG_CHARS} characters and with no control \
+             character."
         )));
     }
     Ok(tags.into_iter().collect())

@@ -58,7 +58,8 @@ impl Draft {
     pub fn check_base(&self, base: u32, content: &Content) -> Result<()> {
         let Some(latest) = self.prompt.latest().filter(|latest| latest.number != base) else { return Ok(()) };
         let message = format!(
-            "The edit began at version {base}, but the latest is now {0}. Merge the two, and send base_version {0}.",
+            "The edit began at version {base}, but the latest is now {0}. Merge the two, and send \
+             base_version {0}.",
             latest.number
         );
         Err(Error::conflict("version_conflict", message)
