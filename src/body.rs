@@ -10,9 +10,10 @@ use http::header::{CONTENT_ENCODING, EXPECT};
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
 
 use crate::error::{Error, Result};
+use crate::stall::Stall;
 use crate::text::{byte_size, quoted};
 use crate::wire::encoding::{Decoder, is_identity};
 
@@ -25,20 +26,6 @@ const LARGE_BODY: usize = 1 << 20;
 /// Runs `work`, first handing the thread's other tasks to another thread if `size` is large.
 pub fn in_proportion<T>(size: usize, work: impl FnOnce() -> T) -> T {
     if size > LARGE_BODY { tokio::task::block_in_place(work) } else { work() }
-}
-
-/// A timer that costs nothing until something has to wait.
-#[derive(Default)]
-pub struct Alarm(Option<Pin<Box<Sleep>>>);
-
-impl Alarm {
-    pub fn poll_until(&mut self, deadline: Instant, context: &mut Context<'_>) -> Poll<()> {
-        let sleep = self.0.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
-        if sleep.deadline() != deadline {
-            sleep.as_mut().reset(deadline);
-        }
-        sleep.as_mut().poll(context)
-    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -62,8 +49,7 @@ pub struct ClientBody {
     incoming: Incoming,
     limits: BodyLimits,
     received: usize,
-    waiting_since: Option<Instant>,
-    alarm: Alarm,
+    stall: Stall,
 }
 
 impl ClientBody {
@@ -73,7 +59,7 @@ impl ClientBody {
             discard(headers, &mut incoming).await;
             return Err(limits.exceeded());
         }
-        Ok(Self { incoming, limits, received: 0, waiting_since: None, alarm: Alarm::default() })
+        Ok(Self { incoming, limits, received: 0, stall: Stall::new(limits.patience) })
     }
 
     /// The whole body, decompressed; `content-encoding` is taken out of `headers`.
@@ -118,8 +104,7 @@ impl Body for ClientBody {
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
         let Poll::Ready(frame) = Pin::new(&mut self.incoming).poll_frame(context) else {
-            let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.limits.patience;
-            ready!(self.alarm.poll_until(deadline, context));
+            ready!(self.stall.poll_expired(context));
             let message = format!(
                 "No more of the request body came for {:?} (timeouts.client_seconds).",
                 self.limits.patience
@@ -130,7 +115,7 @@ impl Body for ClientBody {
                 message,
             ))));
         };
-        self.waiting_since = None;
+        self.stall.reset();
         Poll::Ready(frame.map(|frame| {
             let frame = frame
                 .map_err(|_| Error::bad_request(INCOMPLETE, "The request body broke off before its end."))?;

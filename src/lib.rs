@@ -18,6 +18,7 @@ mod proxy;
 mod record;
 mod registry;
 mod server;
+mod stall;
 mod store;
 #[cfg(test)]
 mod testing;

@@ -22,15 +22,16 @@ pub fn canonical(uri: &Uri, catalog: &Catalog, project: &Project) -> Result<Uri>
     {
         let is_subroute =
             |at: &usize| rest[at + 1..].split('/').next().is_some_and(|segment| SUBROUTES.contains(&segment));
-        let mut ends =
-            rest.match_indices('/').map(|(at, _)| at).take(255).filter(is_subroute).chain([rest.len()]);
+        let slashes = rest.match_indices('/').map(|(at, _)| at).take(255);
+        let mut ends = slashes.clone().filter(is_subroute).chain([rest.len()]);
         let exists = |end: &usize| {
             catalog.get(project, &percent_decode_str(&rest[..*end]).decode_utf8_lossy()).is_some()
         };
         // A name may end like a route, as `team/metrics` does; the prompts that exist settle it.
-        let end = ends.clone().find(exists).or_else(|| ends.next()).unwrap_or(rest.len());
-        if let Some(parent) =
-            rest.match_indices('/').map(|(at, _)| at).take(255).find(exists).filter(|_| !exists(&end))
+        let known = ends.clone().find(exists);
+        let end = known.or_else(|| ends.next()).unwrap_or(rest.len());
+        if known.is_none()
+            && let Some(parent) = slashes.clone().find(exists)
         {
             let [name, parent] =
                 [end, parent].map(|end| quoted(&percent_decode_str(&rest[..end]).decode_utf8_lossy()));

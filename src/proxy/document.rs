@@ -28,13 +28,7 @@ impl Document {
         if let Some(ends) = &mut self.ends {
             recording.keep_reply(&bytes);
             ends.push(&bytes, &mut recording.observed);
-            // Some providers send an error with a 200.
-            if !self.has_begun
-                && bytes
-                    .trim_ascii_start()
-                    .strip_prefix(b"{")
-                    .is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\"error\""))
-            {
+            if !self.has_begun && opens_with_error(&bytes) {
                 self.held.get_or_insert_default();
             }
             self.has_begun |= !bytes.trim_ascii_start().is_empty();
@@ -58,4 +52,11 @@ impl Document {
     fn release(&mut self, recording: &Recording, out: &mut VecDeque<Bytes>) {
         out.extend(self.held.take().map(|held| recording.proxy.secrets.masked(held.into())));
     }
+}
+
+/// Some providers send an error with a 200.
+fn opens_with_error(json: &[u8]) -> bool {
+    json.trim_ascii_start()
+        .strip_prefix(b"{")
+        .is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\"error\""))
 }

@@ -10,7 +10,7 @@ use crate::error::Error;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::Reader;
 use crate::wire::reply::{Ends, EventKind};
-use crate::wire::sse::{Event, Framer, Piece};
+use crate::wire::sse::{Event, Framer, Piece, may_be_stream};
 
 /// A larger event, such as an image, is passed on as it comes, and only its ends are read.
 const MAX_EVENT_BYTES: usize = 8 << 20;
@@ -25,6 +25,7 @@ pub struct Events {
     /// The event too large to hold that is passing, and what its start said that it is.
     large: Option<(Ends, EventKind)>,
     has_seen_id: bool,
+    has_begun: bool,
 }
 
 impl Events {
@@ -37,6 +38,7 @@ impl Events {
             was_last_hidden: false,
             large: None,
             has_seen_id: false,
+            has_begun: false,
         }
     }
 
@@ -57,9 +59,14 @@ impl Events {
         out.extend((!run.is_empty()).then(|| chunk.slice(run)));
     }
 
-    /// For a body that has turned out not to be events: the blank bytes that were held.
-    pub fn give_up(&mut self) -> Bytes {
-        self.framer.take_unfinished()
+    /// Where `input` is the start of something other than events, gives back the blank bytes held so far.
+    pub fn give_up_unless_stream(&mut self, input: &[u8]) -> Option<Bytes> {
+        if self.has_begun {
+            return None;
+        }
+        let is_stream = may_be_stream(input)?;
+        self.has_begun = true;
+        (!is_stream).then(|| self.framer.take_unfinished())
     }
 
     pub fn heartbeat(&self) -> Option<Bytes> {

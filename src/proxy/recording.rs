@@ -247,9 +247,11 @@ impl Recording {
         // Other refusals may quote what an app's user typed.
         let is_shown =
             |error: &&Error| error.status.is_server_error() || error.status == StatusCode::NOT_FOUND;
-        let mut cause = error.filter(is_shown).map(|error| error.message.clone());
-        cause.iter_mut().for_each(|cause| {
-            [&self.proxy.secrets, &self.callers_keys].iter().for_each(|secrets| secrets.mask_string(cause))
+        let cause = error.filter(is_shown).map(|error| {
+            let mut message = error.message.clone();
+            self.proxy.secrets.mask_string(&mut message);
+            self.callers_keys.mask_string(&mut message);
+            message
         });
         macro_rules! log {
             ($level:ident) => {

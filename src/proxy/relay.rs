@@ -17,11 +17,11 @@ use super::events::Events;
 use super::headers;
 use super::recording::Recording;
 use super::route::Kind;
-use crate::body::Alarm;
+
 use crate::call::Outcome;
 use crate::error::{Error, Result};
+use crate::stall::Stall;
 use crate::wire::encoding::{Decoder, is_identity};
-use crate::wire::sse;
 
 /// The most that one piece of a compressed reply may unpack to.
 const MAX_UNPACKED_BYTES: usize = 64 << 20;
@@ -44,15 +44,13 @@ struct Relay {
     promised: Option<u64>,
     decoder: Option<Decoder>,
     watcher: Watcher,
-    has_begun: bool,
+
     recording: Recording,
     ready: VecDeque<Bytes>,
     /// Breaks the client's connection once `ready` is sent, so that part of a reply cannot pass for all.
     failure: Option<Error>,
-    /// Since when the provider has kept us waiting.
-    waiting_since: Option<Instant>,
+    stall: Stall,
     last_sent: Instant,
-    alarm: Alarm,
 }
 
 pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
@@ -102,13 +100,11 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
         promised,
         decoder,
         watcher,
-        has_begun: false,
+        stall: Stall::new(recording.proxy.timeouts.idle_seconds.0),
         recording,
         ready: VecDeque::new(),
         failure: None,
-        waiting_since: None,
         last_sent: Instant::now(),
-        alarm: Alarm::default(),
     };
     if promised == Some(0) {
         relay.end(None);
@@ -142,15 +138,12 @@ impl Relay {
             Some(Ok(decoded)) => decoded,
             None => bytes,
         };
-        if let (Watcher::Events(events), false) = (&mut self.watcher, self.has_begun)
-            && let Some(is_stream) = sse::may_be_stream(&bytes)
+        if let Watcher::Events(events) = &mut self.watcher
+            && let Some(held) = events.give_up_unless_stream(&bytes)
         {
-            self.has_begun = true;
-            if !is_stream {
-                let mut document = Document::new(true, false);
-                document.push(events.give_up(), &mut self.recording, &mut self.ready);
-                self.watcher = Watcher::Document(document);
-            }
+            let mut document = Document::new(true, false);
+            document.push(held, &mut self.recording, &mut self.ready);
+            self.watcher = Watcher::Document(document);
         }
         match &mut self.watcher {
             Watcher::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
@@ -187,7 +180,7 @@ impl Relay {
     fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
         let timeouts = &self.recording.proxy.timeouts;
         let idle = timeouts.idle_seconds.0;
-        let give_up = *self.waiting_since.get_or_insert_with(Instant::now) + idle;
+        let give_up = self.stall.deadline();
         let heartbeat = match &self.watcher {
             Watcher::Events(events) if !self.recording.is_finished() => {
                 events.heartbeat().map(|bytes| (self.last_sent + timeouts.heartbeat_seconds.0, bytes))
@@ -195,7 +188,7 @@ impl Relay {
             _ => None,
         };
         let heartbeat = heartbeat.filter(|(due, _)| *due < give_up);
-        ready!(self.alarm.poll_until(heartbeat.as_ref().map_or(give_up, |(due, _)| *due), context));
+        ready!(self.stall.poll_until(heartbeat.as_ref().map_or(give_up, |(due, _)| *due), context));
         match heartbeat {
             Some((_, bytes)) => self.ready.push_back(bytes),
             None => {
@@ -226,7 +219,7 @@ impl hyper::body::Body for Relay {
             };
             match Pin::new(upstream).poll_frame(context) {
                 Poll::Ready(Some(Ok(frame))) => {
-                    relay.waiting_since = None;
+                    relay.stall.reset();
                     relay.push(frame.into_data().unwrap_or_default());
                 }
                 Poll::Ready(Some(Err(_))) => relay.end(Some(broke_off("the connection broke"))),

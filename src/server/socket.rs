@@ -8,22 +8,19 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::Instant;
 
-use crate::body::Alarm;
+use crate::stall::Stall;
 
 pub struct Socket {
     stream: TcpStream,
-    patience: Duration,
-    blocked_since: Option<Instant>,
-    alarm: Alarm,
+    stall: Stall,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, patience: Duration) -> Self {
         // Without it, an event could wait for the one after it.
         let _ = stream.set_nodelay(true);
-        Self { stream, patience, blocked_since: None, alarm: Alarm::default() }
+        Self { stream, stall: Stall::new(patience) }
     }
 
     fn watch(
@@ -32,11 +29,10 @@ impl Socket {
         context: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
         if written.is_ready() {
-            self.blocked_since = None;
+            self.stall.reset();
             return written;
         }
-        let deadline = *self.blocked_since.get_or_insert_with(Instant::now) + self.patience;
-        self.alarm.poll_until(deadline, context).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        self.stall.poll_expired(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 }
 

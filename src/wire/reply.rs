@@ -24,8 +24,10 @@ pub struct Observed {
     pub has_usage: bool,
     /// Whether they came after all the text, and so are not running totals.
     pub usage_is_final: bool,
-    /// A bit for each choice that has appeared, and for each that has its finish reason.
-    choices: (u128, u128),
+    /// A bit for each choice that has appeared.
+    seen_choices: u128,
+    /// A bit for each that has its finish reason.
+    finished_choices: u128,
     pub has_error: bool,
     /// The provider's own code for that error.
     pub error_code: Option<String>,
@@ -42,7 +44,7 @@ struct Facts {
 
 impl Observed {
     pub fn have_all_choices_finished(&self) -> bool {
-        self.choices.0 != 0 && self.choices.0 == self.choices.1
+        self.seen_choices != 0 && self.seen_choices == self.finished_choices
     }
 
     pub fn read_event(&mut self, event: &Event<'_>) -> EventKind {
@@ -89,8 +91,8 @@ impl Observed {
                 &lossy
             }
         };
-        // What was read before a syntax error still counts.
         let output_before = self.output_bytes;
+        // What was read before a syntax error still counts.
         let _ = self.read_object(&mut Reader::new(text), &mut facts);
         if facts.has_usage || self.output_bytes > output_before {
             self.usage_is_final = facts.has_usage && (!facts.has_choice || self.have_all_choices_finished());
@@ -145,8 +147,8 @@ impl Observed {
             }
             Ok(())
         })?;
-        self.choices.0 |= 1u128.rotate_left(index);
-        self.choices.1 |= u128::from(has_finished).rotate_left(index);
+        self.seen_choices |= 1u128.rotate_left(index);
+        self.finished_choices |= u128::from(has_finished).rotate_left(index);
         Ok(())
     }
 

@@ -98,9 +98,9 @@ impl<'a> Naming<'a> {
         fields.take("prompt");
         let mut stray = None;
         prompt.each_member(|member| {
-            stray = Some(member.name)
-                .filter(|name| !["id", "version", "label", "variables"].contains(&&**name))
-                .or(stray.take())
+            if !matches!(&*member.name, "id" | "version" | "label" | "variables") {
+                stray = Some(member.name);
+            }
         });
         if let Some(name) = stray {
             return Err(invalid(format!(

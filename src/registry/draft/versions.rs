@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::{Draft, note, tags};
 use crate::error::{Error, Result};
-use crate::prompt::{Config, Content, Label, Version};
+use crate::prompt::{Config, Content, Hash, Label, Version};
 use crate::text::byte_size;
 
 pub struct NewVersion {
@@ -45,7 +45,7 @@ impl Draft {
                 tags: tags([latest.tags.clone(), version_tags].concat())?,
                 ..Version::clone(&latest)
             }),
-            None => self.append(new.content, config, commit_message, version_tags),
+            None => self.append(new.content, content_hash, config, commit_message, version_tags),
         };
         // `latest` goes to it anyway.
         for label in new.labels.into_iter().filter(|label| !label.is_latest()) {
@@ -98,7 +98,13 @@ impl Draft {
     /// Makes a copy the newest version.
     pub fn reactivate(&mut self, number: u32) -> Result<Arc<Version>> {
         let old = Version::clone(self.prompt.find_version(number)?);
-        Ok(self.append(old.content, old.config, format!("A copy of version {number}"), old.tags))
+        Ok(self.append(
+            old.content,
+            old.content_hash,
+            old.config,
+            format!("A copy of version {number}"),
+            old.tags,
+        ))
     }
 
     fn check_fits(&self, content: &Content, config: &Config) -> Result<()> {
@@ -126,6 +132,7 @@ impl Draft {
     fn append(
         &mut self,
         content: Content,
+        content_hash: Hash,
         config: Config,
         commit_message: String,
         tags: Vec<String>,
@@ -133,7 +140,7 @@ impl Draft {
         self.replace(Version {
             id: Uuid::new_v4(),
             number: self.prompt.versions.last().map_or(1, |last| last.number + 1),
-            content_hash: content.hash(),
+            content_hash,
             content,
             config,
             commit_message,
