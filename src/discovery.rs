@@ -3,19 +3,23 @@
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::call::Totals;
+use crate::access::Caller;
+use crate::audit::Action;
+use crate::call::ShownTotals;
 use crate::error::{Error, Result};
 use crate::prompt::{Catalog, Content, Hash, Label, Name, Project, Scope, reference};
-use crate::registry::{Change, NewPrompt, NewVersion, Registry};
-use crate::store::{Cluster, Store};
+use crate::registry::{Change, NewPrompt, NewVersion, Registry, Subject};
+use crate::store::{Cluster, Ignored, Store, Write};
 use crate::text::{first_chars, quoted};
 use crate::time::Time;
 
 const PREVIEW_CHARS: usize = 200;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Found {
     pub fingerprint: String,
     preview: Option<String>,
@@ -27,7 +31,7 @@ pub struct Found {
     agents: Vec<String>,
     models: Vec<String>,
     #[serde(flatten)]
-    pub totals: Totals,
+    pub totals: ShownTotals,
     first_seen: Time,
     last_seen: Time,
 }
@@ -46,7 +50,7 @@ impl From<Cluster> for Found {
             prompt_hash: cluster.prompt_hash,
             agents: cluster.agents,
             models: cluster.models,
-            totals: cluster.totals,
+            totals: cluster.totals.into(),
             first_seen: cluster.first_seen,
             last_seen: cluster.last_seen,
         }
@@ -93,18 +97,41 @@ pub async fn find(store: &Store, project: &Project, fingerprint: &str) -> Result
     store.cluster(project, fingerprint).await?.map(Found::from).ok_or_else(unknown)
 }
 
+pub async fn ignore(registry: &Registry, caller: &Caller, ignored: &Ignored) -> Result<()> {
+    let mut revision = registry.revise(Change::by(caller)).await?;
+    let subject = Subject { project: caller.project(), name: &ignored.fingerprint, id: None };
+    revision.note(
+        Action::DiscoveryIgnored,
+        subject,
+        json!({"note": ignored.note, "expires_at": ignored.expires_at}),
+    );
+    revision.write(Write::Ignore(caller.project().clone(), ignored.clone()));
+    revision.commit().await
+}
+
+pub async fn unignore(registry: &Registry, store: &Store, caller: &Caller, fingerprint: &str) -> Result<()> {
+    let (mut revision, project) = (registry.revise(Change::by(caller)).await?, caller.project());
+    if !store.is_ignored(project, fingerprint).await? {
+        let message = format!("The fingerprint {} is not being ignored.", quoted(fingerprint));
+        return Err(Error::not_found("cluster_not_found", message));
+    }
+    revision.note(Action::DiscoveryUnignored, Subject { project, name: fingerprint, id: None }, json!({}));
+    revision.write(Write::Unignore(project.clone(), fingerprint.to_owned()));
+    revision.commit().await
+}
+
 fn is_registered(catalog: &Catalog, project: &Project, prompt_hash: &str) -> bool {
     Hash::parse(prompt_hash).is_some_and(|hash| catalog.with_instruction(project, hash).next().is_some())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Item {
     pub fingerprint: String,
     pub name: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Registered {
     fingerprint: String,
     name: Name,
@@ -127,7 +154,7 @@ pub struct Registrar<'a> {
 
 impl Registrar<'_> {
     pub async fn register(&mut self, item: &Item) -> Result<Registered> {
-        let (catalog, project) = (self.registry.snapshot(), &self.change.caller.project);
+        let (catalog, project) = (self.registry.snapshot(), self.change.caller.project());
         let found = find(self.store, project, &item.fingerprint).await?;
         if is_registered(&catalog, project, &found.prompt_hash) || self.claimed.1.contains(&found.fingerprint)
         {

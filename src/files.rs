@@ -1,8 +1,8 @@
 //! Files and folders that only their owner may read, and text files as people save them.
 
 use std::fs::{DirBuilder, File, OpenOptions};
-use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 pub fn private() -> OpenOptions {
@@ -20,15 +20,32 @@ pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
+/// Writes by way of another name, so that no reader and no crash finds half of it.
+pub fn replace_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let mut out = private().write(true).create(true).truncate(true).open(&draft)?;
+    out.write_all(bytes)?;
+    out.sync_all()?;
+    // Under sudo, the gateway's own user must still be able to read it.
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let owner = folder.metadata()?;
+    let _ = std::os::unix::fs::fchown(&out, Some(owner.uid()), Some(owner.gid()));
+    std::fs::rename(&draft, path)?;
+    sync_dir(folder)
+}
+
 /// UTF-8, or UTF-16 with a byte-order mark. Line endings become LF.
 pub fn read_text(path: &Path) -> io::Result<String> {
+    decode_text(&std::fs::read(path)?)
+}
+
+pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks();
         let text = char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>();
         text.ok().filter(|_| odd.is_empty()).ok_or_else(|| unreadable("it is marked as UTF-16, but is not"))
     };
-    let bytes = std::fs::read(path)?;
-    let text = match &bytes[..] {
+    let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => {

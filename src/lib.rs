@@ -2,16 +2,21 @@
 //! and records the call. Its interface is the `promptgate` binary and its HTTP routes;
 //! docs/architecture.md is the map of this code.
 
+mod access;
 mod api;
+mod audit;
 mod auth;
 mod body;
 mod call;
 mod cli;
+mod client;
 mod config;
 mod discovery;
 mod error;
 mod files;
+mod glob;
 mod metrics;
+mod outbox;
 mod prompt;
 mod provider;
 mod proxy;

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use dashmap::DashSet;
 use prometheus::core::Collector;
+use prometheus::proto::LabelPair;
 use prometheus::{
     CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
     Opts, Registry, TextEncoder,
 };
 
-use crate::call::{Call, Outcome, Timing, dollars};
-use crate::prompt::{Catalog, Project, Used};
+use crate::call::{Call, Outcome, Source, Timing, dollars};
+use crate::prompt::{Catalog, Project, Sight, Used};
 
 /// Clients choose model names, so only so many that the config does not have get their own series.
 const MAX_LEARNED_MODELS: usize = 50;
@@ -34,6 +35,7 @@ pub struct Metrics {
     /// Filled at each scrape, by one scrape at a time.
     label_version: Mutex<IntGaugeVec>,
     requests: IntCounterVec,
+    playground_calls: IntCounterVec,
     overhead: Histogram,
     unregistered: IntCounter,
     pub journal_pending: IntGauge,
@@ -109,6 +111,11 @@ impl Metrics {
                 "Requests to the proxy.",
                 &["endpoint", "provider", "model", "outcome"],
             )?,
+            playground_calls: counters(
+                "playground_calls_total",
+                "Test, playground and compare calls, which no other metric counts.",
+                &["outcome"],
+            )?,
             overhead: add(&registry, Histogram::with_opts(overhead.buckets(OVERHEAD_SECONDS.into())))?,
             unregistered: add(
                 &registry,
@@ -139,6 +146,9 @@ impl Metrics {
 
     pub fn observe_call(&self, call: &Call, overhead: Duration) {
         let outcome = call.outcome.name();
+        if call.source != Source::Proxy {
+            return self.playground_calls.with_label_values(&[outcome]).inc();
+        }
         let provider = call.provider.as_deref().unwrap_or("none");
         self.requests.with_label_values(&[&call.endpoint, provider, self.model_label(call), outcome]).inc();
         self.overhead.observe(overhead.as_secs_f64());
@@ -185,7 +195,8 @@ impl Metrics {
         count_for(&self.fallbacks, project, used);
     }
 
-    pub fn render(&self, catalog: &Catalog) -> prometheus::Result<String> {
+    /// With a sight, the series of other projects and prompts are left out.
+    pub fn render(&self, catalog: &Catalog, sight: Option<&Sight>) -> prometheus::Result<String> {
         let label_version = self.label_version.lock().unwrap_or_else(PoisonError::into_inner);
         label_version.reset();
         for prompt in catalog.all() {
@@ -195,7 +206,19 @@ impl Metrics {
                     .set(version.into());
             }
         }
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        let mut families = self.registry.gather();
+        if let Some(sight) = sight {
+            let is_shown = |label: &LabelPair| match label.name() {
+                "project" => sight.spans_projects || label.value() == &*sight.project,
+                "prompt" => sight.allows(label.value()),
+                _ => true,
+            };
+            families.retain_mut(|family| {
+                family.mut_metric().retain(|series| series.get_label().iter().all(is_shown));
+                !family.get_metric().is_empty()
+            });
+        }
+        TextEncoder::new().encode_to_string(&families)
     }
 
     /// A name earns its series by being one that a provider has answered for.

@@ -31,3 +31,8 @@ pub fn byte_size(bytes: usize) -> String {
     const MIB: usize = 1 << 20;
     if bytes.is_multiple_of(MIB) { format!("{} MiB", bytes / MIB) } else { format!("{bytes} bytes") }
 }
+
+/// An enum's variant as JSON spells it.
+pub fn name_of(variant: &impl serde::Serialize) -> String {
+    serde_json::to_string(variant).unwrap_or_default().trim_matches('"').to_owned()
+}

@@ -1,13 +1,15 @@
 //! Wall-clock time: milliseconds since the Unix epoch in storage, RFC 3339 in JSON.
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const HOUR_MS: i64 = 3_600_000;
 pub const DAY_MS: i64 = 24 * HOUR_MS;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type, utoipa::ToSchema)]
+#[schema(value_type = String, format = DateTime)]
 #[sqlx(transparent)]
 pub struct Time(pub i64);
 
@@ -18,6 +20,15 @@ impl Time {
 
     pub fn plus_days(self, days: i64) -> Self {
         Self(self.0.saturating_add(days.saturating_mul(DAY_MS)))
+    }
+
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(i64::MAX)))
+    }
+
+    /// Zero once it has come.
+    pub fn time_left(self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(Self::now().0).try_into().unwrap_or(0))
     }
 
     /// The start of the hour, by which rollups are kept.

@@ -1,14 +1,19 @@
 //! `/calls`.
 
+use std::collections::HashMap;
+
 use axum::Json;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::State;
 use super::extract::{Nothing, Path, Query, VersionNumber};
 use super::page::{Cursor, Limit, Page};
-use crate::auth::Caller;
-use crate::call::{Attempt, Bodies, Call, Capture, Outcome, PromptUse, UsageSource, dollars, milliseconds};
+use super::{Services, State};
+use crate::access::Caller;
+use crate::call::{
+    Attempt, Bodies, Call, Capture, Outcome, PromptUse, Source, UsageSource, dollars, milliseconds,
+};
 use crate::error::{Error, Result};
 use crate::prompt::Project;
 use crate::record::unpack;
@@ -16,9 +21,10 @@ use crate::store::CallFilter;
 use crate::text::quoted;
 use crate::time::Time;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct CallView {
     id: Uuid,
+    source: Source,
     started_at: Time,
     project: Project,
     key: Option<String>,
@@ -53,6 +59,7 @@ impl From<Call> for CallView {
     fn from(call: Call) -> Self {
         Self {
             id: call.id,
+            source: call.source,
             started_at: call.started_at(),
             project: call.project,
             key: call.key,
@@ -85,7 +92,7 @@ impl From<Call> for CallView {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct CallDetail {
     #[serde(flatten)]
     call: CallView,
@@ -93,7 +100,7 @@ pub struct CallDetail {
     bodies: Option<BodiesView>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct BodiesView {
     request: Option<BodyView>,
     header_variables: Option<String>,
@@ -101,7 +108,7 @@ struct BodiesView {
     reply: Option<BodyView>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct BodyView {
     text: String,
     /// The size of the whole body.
@@ -128,14 +135,20 @@ impl From<Bodies> for BodiesView {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Filter {
+    /// `proxy` by default.
+    source: Source,
+    /// A name or UUID. It finds the calls that used the prompt at any depth.
     prompt: Option<String>,
     version: Option<VersionNumber>,
     prompt_hash: Option<String>,
     #[serde(alias = "fingerprint")]
     cluster: Option<String>,
+    /// A gateway key's name.
+    key: Option<String>,
     agent: Option<String>,
     user: Option<String>,
     session: Option<String>,
@@ -147,38 +160,77 @@ pub struct Filter {
     cursor: Cursor,
 }
 
+impl Filter {
+    fn for_store(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
+        Ok(CallFilter {
+            source: self.source,
+            prompt_id: self.prompt.as_ref().map(|key| services.prompt_id(caller, key)).transpose()?,
+            version: self.version.map(|number| number.0),
+            prompt_hash: self.prompt_hash.as_deref().map(str::to_ascii_lowercase),
+            fingerprint: self.cluster.as_deref().map(str::to_ascii_lowercase),
+            key: self.key.clone(),
+            agent: self.agent.clone(),
+            user: self.user.clone(),
+            session: self.session.clone(),
+            model: self.model.clone(),
+            outcome: self.outcome,
+            from: self.from,
+            to: self.to,
+            ..CallFilter::default()
+        })
+    }
+}
+
 /// Lists calls, newest first.
-pub async fn list(
+#[utoipa::path(get, path = "/calls", params(Filter), responses((status = 200, body = Page<CallView>)))]
+pub async fn list_calls(
     services: State,
     caller: Caller,
     Query(query): Query<Filter>,
 ) -> Result<Json<Page<CallView>>> {
-    // A deleted prompt's calls can still be found by its UUID.
-    let prompt_id = |key: String| {
-        key.parse()
-            .or_else(|_| services.registry.snapshot().find(&caller.project, &key).map(|prompt| prompt.id))
-    };
-    let filter = CallFilter {
-        prompt_id: query.prompt.map(prompt_id).transpose()?,
-        version: query.version.map(|number| number.0),
-        prompt_hash: query.prompt_hash.map(|hash| hash.to_ascii_lowercase()),
-        fingerprint: query.cluster.map(|fingerprint| fingerprint.to_ascii_lowercase()),
-        agent: query.agent,
-        user: query.user,
-        session: query.session,
-        model: query.model,
-        outcome: query.outcome,
-        from: query.from,
-        to: query.to,
-        before_id: query.cursor.key()?,
-    };
+    let filter = CallFilter { before_id: query.cursor.key()?, ..query.for_store(&services, &caller)? };
     services.journal.settle().await;
-    let calls = services.store.calls(&caller.project, &filter, query.limit.and_one_more()).await?;
+    let calls = services.store.calls(caller.project(), &filter, query.limit.and_one_more()).await?;
     Ok(Json(Page::of(calls, query.limit, |call| call.id).map(CallView::from)))
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct Feed {
+    data: Vec<CallView>,
+    /// Never null, since more may always come.
+    next_cursor: String,
+    /// Whether calls were passed over, because the cursor was more than a minute old.
+    skipped: bool,
+}
+
+/// Gives the calls that have ended since `cursor`, in the order in which they were stored.
+///
+/// With no cursor it gives none, and a cursor for now. A page may go over `limit`.
+#[utoipa::path(get, path = "/calls/feed", params(Filter), responses((status = 200, body = Feed)))]
+pub async fn follow_calls(
+    services: State,
+    caller: Caller,
+    Query(query): Query<Filter>,
+) -> Result<Json<Feed>> {
+    let filter = query.for_store(&services, &caller)?;
+    let arrivals = services.store.arrivals(query.cursor.key()?, query.limit.and_one_more() as usize).await?;
+    let order: HashMap<Uuid, usize> = arrivals.call_ids.iter().copied().zip(0..).collect();
+    let mut calls = Vec::new();
+    if !order.is_empty() {
+        let filter = CallFilter { ids: Some(arrivals.call_ids), ..filter };
+        calls = services.store.calls(caller.project(), &filter, u32::MAX).await?;
+        calls.sort_unstable_by_key(|call| order.get(&call.id));
+    }
+    Ok(Json(Feed {
+        data: calls.into_iter().map(CallView::from).collect(),
+        next_cursor: Cursor::at(&arrivals.position),
+        skipped: arrivals.has_gap,
+    }))
+}
+
 /// Shows a call with its bodies.
-pub async fn show(
+#[utoipa::path(get, path = "/calls/{id}", responses((status = 200, body = CallDetail)))]
+pub async fn get_call(
     services: State,
     caller: Caller,
     _: Query<Nothing>,
@@ -189,16 +241,16 @@ pub async fn show(
             "call_not_found",
             format!(
                 "Project '{}' has no call {}. A call is recorded when it ends.",
-                caller.project,
+                caller.project(),
                 quoted(&id)
             ),
         )
     };
     let id = id.parse().map_err(|_| unknown())?;
-    let mut found = services.store.call(&caller.project, id).await?;
+    let mut found = services.store.call(caller.project(), id).await?;
     if found.is_none() {
         services.journal.settle().await;
-        found = services.store.call(&caller.project, id).await?;
+        found = services.store.call(caller.project(), id).await?;
     }
     let (call, packed) = found.ok_or_else(unknown)?;
     Ok(Json(CallDetail {

@@ -3,23 +3,25 @@
 use axum::Json;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::State;
-use super::extract::{Body, Days, Nothing, Path, Query, Writer};
+use super::extract::{Body, Days, Force, Nothing, Path, Query, Writer};
 use super::page::{Cursor, Limit, Page, Paging};
-use crate::auth::Caller;
+use crate::access::Caller;
 use crate::discovery::{self, Found, Item, Registered, Registrar};
 use crate::error::{Error, Result};
 use crate::prompt::Label;
 use crate::registry::{note, tags};
 use crate::store::Ignored;
-use crate::text::quoted;
+
 use crate::time::Time;
 
 const MAX_BATCH_ITEMS: usize = 1000;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Filter {
     days: Days,
     limit: Limit,
@@ -27,7 +29,8 @@ pub struct Filter {
 }
 
 /// Lists the prompts in recent traffic that nobody has registered, busiest first.
-pub async fn list(
+#[utoipa::path(get, path = "/prompts/discover", params(Filter), responses((status = 200, body = Page<Found>)))]
+pub async fn list_discovered(
     services: State,
     caller: Caller,
     Query(filter): Query<Filter>,
@@ -37,7 +40,7 @@ pub async fn list(
     let found = discovery::list(
         &services.store,
         &catalog,
-        &caller.project,
+        caller.project(),
         filter.days.ago(),
         filter.cursor.key()?,
         filter.limit.and_one_more(),
@@ -46,23 +49,23 @@ pub async fn list(
     Ok(Json(Page::of(found, filter.limit, |found| (found.totals.call_count, found.fingerprint.clone()))))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Batch {
+pub struct Registration {
     items: Vec<Item>,
     default_label: Option<Label>,
     default_tags: Option<Vec<String>>,
     dry_run: Option<bool>,
 }
 
-#[derive(Default, Serialize)]
-pub struct BatchResult {
+#[derive(Default, Serialize, ToSchema)]
+pub struct RegistrationResult {
     registered: Vec<Registered>,
     skipped: Vec<Skipped>,
     dry_run: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Skipped {
     fingerprint: String,
     code: &'static str,
@@ -70,16 +73,18 @@ struct Skipped {
 }
 
 /// Registers discovered texts as prompts. Later calls that carry them are linked by content.
-pub async fn register(
+#[utoipa::path(post, path = "/prompts/discover/register-batch", params(Force), request_body = Registration, responses((status = 200, body = RegistrationResult)))]
+pub async fn register_discovered(
     services: State,
     writer: Writer,
-    Body(batch): Body<Batch>,
-) -> Result<Json<BatchResult>> {
+    Body(batch): Body<Registration>,
+) -> Result<Json<RegistrationResult>> {
     if batch.items.len() > MAX_BATCH_ITEMS {
         return Err(Error::invalid(format!("`items` may have up to {MAX_BATCH_ITEMS} entries.")));
     }
     services.journal.settle().await;
-    let mut result = BatchResult { dry_run: batch.dry_run.unwrap_or(false), ..BatchResult::default() };
+    let mut result =
+        RegistrationResult { dry_run: batch.dry_run.unwrap_or(false), ..RegistrationResult::default() };
     let mut registrar = Registrar {
         store: &services.store,
         registry: &services.registry,
@@ -103,6 +108,7 @@ pub async fn register(
 }
 
 /// Lists what is hidden from discovery.
+#[utoipa::path(get, path = "/prompts/discover/ignored", params(Paging), responses((status = 200, body = Page<Ignored>)))]
 pub async fn list_ignored(
     services: State,
     caller: Caller,
@@ -110,11 +116,11 @@ pub async fn list_ignored(
 ) -> Result<Json<Page<Ignored>>> {
     let after: String = paging.cursor.key()?.unwrap_or_default();
     let ignored =
-        services.store.ignored_clusters(&caller.project, &after, paging.limit.and_one_more()).await?;
+        services.store.ignored_clusters(caller.project(), &after, paging.limit.and_one_more()).await?;
     Ok(Json(Page::of(ignored, paging.limit, |ignored| ignored.fingerprint.clone())))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Ignore {
     fingerprint: String,
@@ -123,7 +129,8 @@ pub struct Ignore {
 }
 
 /// Hides a text from discovery, for some days or for good.
-pub async fn ignore(
+#[utoipa::path(post, path = "/prompts/discover/ignored", request_body = Ignore, responses((status = 201, body = Ignored)))]
+pub async fn ignore_discovered(
     services: State,
     caller: Caller,
     _: Query<Nothing>,
@@ -131,28 +138,24 @@ pub async fn ignore(
 ) -> Result<(StatusCode, Json<Ignored>)> {
     services.journal.settle().await;
     let ignored = Ignored {
-        fingerprint: discovery::find(&services.store, &caller.project, &body.fingerprint).await?.fingerprint,
+        fingerprint: discovery::find(&services.store, caller.project(), &body.fingerprint).await?.fingerprint,
         note: body.note.map(|text| note("note", text)).transpose()?,
         ignored_by: caller.actor().to_owned(),
         ignored_at: Time::now(),
         expires_at: body.days.map(Days::ahead),
     };
-    services.store.ignore_cluster(&caller.project, &ignored).await?;
+    discovery::ignore(&services.registry, &caller, &ignored).await?;
     Ok((StatusCode::CREATED, Json(ignored)))
 }
 
 /// Shows a hidden text in discovery again.
-pub async fn unignore(
+#[utoipa::path(delete, path = "/prompts/discover/ignored/{fingerprint}", responses((status = 204)))]
+pub async fn unignore_discovered(
     services: State,
     caller: Caller,
     _: Query<Nothing>,
     Path(fingerprint): Path<String>,
 ) -> Result<StatusCode> {
-    if services.store.unignore_cluster(&caller.project, &fingerprint).await? {
-        return Ok(StatusCode::NO_CONTENT);
-    }
-    Err(Error::not_found(
-        "cluster_not_found",
-        format!("The fingerprint {} is not being ignored.", quoted(&fingerprint)),
-    ))
+    discovery::unignore(&services.registry, &services.store, &caller, &fingerprint).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

@@ -5,8 +5,9 @@ use http::request::Parts;
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::error::Category;
+use utoipa::{IntoParams, ToSchema};
 
-use crate::auth::Caller;
+use crate::access::Caller;
 use crate::error::{Error, Result};
 use crate::prompt::reference::version_number;
 use crate::registry::Change;
@@ -106,6 +107,14 @@ impl<S: Sync> FromRequestParts<S> for Caller {
     }
 }
 
+#[derive(Default, Deserialize, IntoParams)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Force {
+    /// Go ahead even if references break. It never lifts a label's protection.
+    force: Flag,
+}
+
 /// The caller of a route that changes prompts, and its `force` parameter.
 pub struct Writer {
     caller: Caller,
@@ -122,19 +131,13 @@ impl<S: Sync> FromRequestParts<S> for Writer {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
-        #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Force {
-            #[serde(default)]
-            force: Flag,
-        }
         let Query(Force { force }) = Query::from_request_parts(parts, state).await?;
         Ok(Self { caller: Caller::from_request_parts(parts, state).await?, force: force.0 })
     }
 }
 
 /// A boolean in a query, as any language prints one.
-#[derive(Default)]
+#[derive(Default, ToSchema)]
 pub struct Flag(pub bool);
 
 impl<'de> Deserialize<'de> for Flag {
@@ -148,7 +151,7 @@ impl<'de> Deserialize<'de> for Flag {
 }
 
 /// `3`, `"3"` or `"v3"`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, ToSchema)]
 pub struct VersionNumber(pub u32);
 
 impl<'de> Deserialize<'de> for VersionNumber {
@@ -158,8 +161,9 @@ impl<'de> Deserialize<'de> for VersionNumber {
     }
 }
 
-/// How far back to look.
-#[derive(Clone, Copy, Deserialize, Serialize)]
+/// A number of days.
+#[derive(Clone, Copy, Deserialize, Serialize, ToSchema)]
+#[schema(minimum = 1, maximum = 36_500)]
 #[serde(try_from = "u32")]
 pub struct Days(u32);
 

@@ -7,12 +7,13 @@ use indexmap::IndexMap;
 use serde::de::IntoDeserializer;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::State;
 use super::extract::{Days, Path, Query};
-use crate::auth::Caller;
-use crate::call::{ANY_VERSION, Histogram, Percentiles, Timing, Totals};
+use crate::access::Caller;
+use crate::call::{ANY_VERSION, Histogram, Percentiles, ShownTotals, Source, Timing, Totals};
 use crate::error::{Error, Result};
 use crate::prompt::{Hash, Label, Name};
 use crate::store::{Dimension, UsageGroup};
@@ -20,7 +21,7 @@ use crate::time::Time;
 
 const MAX_GROUPS: u32 = 10_000;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct PromptMetrics {
     prompt_id: Uuid,
     prompt_name: Name,
@@ -30,7 +31,7 @@ pub struct PromptMetrics {
     versions: Vec<VersionFigures>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct VersionFigures {
     version: u32,
     content_hash: Hash,
@@ -39,10 +40,10 @@ struct VersionFigures {
     figures: Figures,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Figures {
     #[serde(flatten)]
-    totals: Totals,
+    totals: ShownTotals,
     latency_ms: Option<Percentiles>,
     ttft_ms: Option<Percentiles>,
 }
@@ -57,35 +58,37 @@ struct Tally {
 impl From<Tally> for Figures {
     fn from(tally: Tally) -> Self {
         Self {
-            totals: tally.totals,
+            totals: tally.totals.into(),
             latency_ms: tally.latency.percentiles(),
             ttft_ms: tally.ttft.percentiles(),
         }
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Period {
     days: Days,
 }
 
 /// Gives the calls, errors, tokens, cost and latency of each version of a prompt.
-pub async fn prompt_metrics(
+#[utoipa::path(get, path = "/prompts/{prompt}/metrics", params(Period), responses((status = 200, body = PromptMetrics)))]
+pub async fn get_prompt_metrics(
     services: State,
     caller: Caller,
     Path(key): Path<String>,
     Query(period): Query<Period>,
 ) -> Result<Json<PromptMetrics>> {
     let (prompt, since) =
-        (services.registry.snapshot().find(&caller.project, &key)?.clone(), period.days.ago());
+        (services.registry.snapshot().find(&caller.sight, &key)?.clone(), period.days.ago());
     services.journal.settle().await;
     let mut by_version = HashMap::<u32, Tally>::new();
-    for (version, totals) in services.store.version_totals(&caller.project, prompt.id, since).await? {
+    for (version, totals) in services.store.version_totals(caller.project(), prompt.id, since).await? {
         by_version.entry(version).or_default().totals = totals;
     }
     for (version, timing, bucket, count) in
-        services.store.version_timings(&caller.project, prompt.id, since).await?
+        services.store.version_timings(caller.project(), prompt.id, since).await?
     {
         let tally = by_version.entry(version).or_default();
         if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
@@ -106,26 +109,32 @@ pub async fn prompt_metrics(
     }))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Usage {
-    totals: Totals,
+    totals: ShownTotals,
     /// Busiest first.
     groups: Vec<Group>,
     /// Whether there were more groups than are listed.
     truncated: bool,
 }
 
-#[derive(Serialize)]
+/// It also has a member for each of `group_by`.
+#[derive(Serialize, ToSchema)]
 struct Group {
     #[serde(flatten)]
+    #[schema(value_type = Object)]
     values: IndexMap<Dimension, Value>,
     #[serde(flatten)]
-    totals: Totals,
+    totals: ShownTotals,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct UsageQuery {
+    /// `proxy` by default.
+    #[serde(default)]
+    source: Source,
     /// Dimensions, with commas between them.
     group_by: Option<String>,
     from: Option<Time>,
@@ -134,7 +143,12 @@ pub struct UsageQuery {
 }
 
 /// Gives the calls, tokens and cost of a period, in all and in groups.
-pub async fn usage(services: State, caller: Caller, Query(query): Query<UsageQuery>) -> Result<Json<Usage>> {
+#[utoipa::path(get, path = "/usage", params(UsageQuery), responses((status = 200, body = Usage)))]
+pub async fn get_usage(
+    services: State,
+    caller: Caller,
+    Query(query): Query<UsageQuery>,
+) -> Result<Json<Usage>> {
     let dimensions = dimensions(query.group_by.as_deref().unwrap_or_default())?;
     let from = query.from.or(query.days.map(Days::ago)).unwrap_or_default();
     let to = query.to.unwrap_or_else(|| Time::now().plus_days(1).hour());
@@ -143,7 +157,7 @@ pub async fn usage(services: State, caller: Caller, Query(query): Query<UsageQue
     }
     services.journal.settle().await;
     let read = async |dimensions: &[Dimension]| {
-        services.store.usage(&caller.project, dimensions, from, to, MAX_GROUPS + 1).await
+        services.store.usage(caller.project(), query.source, dimensions, from, to, MAX_GROUPS + 1).await
     };
     let mut groups = read(&dimensions).await?;
     let truncated = groups.len() > MAX_GROUPS as usize;
@@ -152,7 +166,7 @@ pub async fn usage(services: State, caller: Caller, Query(query): Query<UsageQue
     whole.as_ref().unwrap_or(&groups).iter().for_each(|group| totals.add(group.totals));
     groups.truncate(if dimensions.is_empty() { 0 } else { MAX_GROUPS as usize });
     Ok(Json(Usage {
-        totals,
+        totals: totals.into(),
         groups: groups.into_iter().map(|group| Group::new(&dimensions, group)).collect(),
         truncated,
     }))
@@ -177,6 +191,6 @@ impl Group {
             Dimension::Version => (*dimension, value.and_then(|number| number.parse::<u32>().ok()).into()),
             _ => (*dimension, value.into()),
         });
-        Self { values: values.collect(), totals: group.totals }
+        Self { values: values.collect(), totals: group.totals.into() }
     }
 }

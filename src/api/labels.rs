@@ -1,20 +1,23 @@
-//! Labels, their history and rollback.
+//! Labels, their protection, their history and rollback.
 
 use axum::Json;
+use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::State;
-use super::extract::{Body, Path, Query, VersionNumber, Writer};
+use super::extract::{Body, Force, Nothing, Path, Query, VersionNumber, Writer};
 use super::page::{Cursor, Limit, Page};
-use crate::auth::Caller;
+use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Label, LabelEvent, Prompt};
-use crate::registry::LabelMove;
+use crate::prompt::{Approval, Label, LabelEvent, Prompt};
+use crate::registry::impact::unprotected_references;
+use crate::registry::{Change, LabelChange, LabelMove, LabelOutcome};
 use crate::text::quoted;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetLabel {
     version: Option<VersionNumber>,
@@ -48,45 +51,112 @@ impl SetLabel {
     }
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct Waiting {
+    approval_id: Uuid,
+    #[serde(flatten)]
+    approval: Approval,
+}
+
+impl IntoResponse for LabelOutcome {
+    fn into_response(self) -> Response {
+        match self {
+            Self::Moved(moved) => Json(moved).into_response(),
+            Self::Deleted => StatusCode::NO_CONTENT.into_response(),
+            Self::Waiting(approval) => {
+                (StatusCode::ACCEPTED, Json(Waiting { approval_id: approval.id, approval: *approval }))
+                    .into_response()
+            }
+        }
+    }
+}
+
 /// Points a label at a version. The next call uses it.
-pub async fn set(
+#[utoipa::path(put, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = SetLabel, responses((status = 200, body = LabelMove), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
+pub async fn set_label(
     services: State,
     writer: Writer,
     Path((key, label)): Path<(String, String)>,
-    Body(body): Body<SetLabel>,
-) -> Result<Json<LabelMove>> {
+    Body(mut body): Body<SetLabel>,
+) -> Result<LabelOutcome> {
     let label = Label::parse(&label)?;
-    let edit = services.registry.edit(writer.change(), &key, |draft| {
-        let version = body.target(&draft.prompt)?;
-        body.check_expected(&draft.prompt, &label)?;
-        draft.set_label(label, version, body.reason)
-    });
-    Ok(Json(edit.await?.1))
+    let wanted = LabelChange { prompt: &key, label: label.clone(), reason: body.reason.take() };
+    let target = |prompt: &Prompt| {
+        let version = body.target(prompt)?;
+        body.check_expected(prompt, &label).map(|()| Some(version))
+    };
+    services.registry.change_label(writer.change(), wanted, target).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reason {
-    reason: Option<String>,
+    pub reason: Option<String>,
 }
 
 /// Deletes a label. Calls that name it then fail.
-pub async fn delete(
+#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = Reason, responses((status = 204), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
+pub async fn delete_label(
     services: State,
     writer: Writer,
     Path((key, label)): Path<(String, String)>,
     Body(body): Body<Reason>,
-) -> Result<StatusCode> {
-    let label = Label::parse(&label)?;
-    services
-        .registry
-        .edit(writer.change(), &key, |draft| draft.delete_label(label, body.reason))
-        .await
-        .map(|_| StatusCode::NO_CONTENT)
+) -> Result<LabelOutcome> {
+    let wanted = LabelChange { prompt: &key, label: Label::parse(&label)?, reason: body.reason };
+    services.registry.change_label(writer.change(), wanted, |_| Ok(None)).await
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Serialize, ToSchema)]
+pub struct Protection {
+    label: Label,
+    protected: bool,
+    /// Null where the label does not exist yet.
+    version: Option<u32>,
+    /// References through which its text can still change with no approval.
+    unprotected_references: Vec<String>,
+}
+
+/// Makes every change to a label wait for a second key.
+#[utoipa::path(put, path = "/prompts/{prompt}/labels/{label}/protection", responses((status = 200, body = Protection)))]
+pub async fn protect_label(
+    services: State,
+    caller: Caller,
+    _: Query<Nothing>,
+    Path((key, label)): Path<(String, String)>,
+) -> Result<Json<Protection>> {
+    let (registry, label) = (&services.registry, Label::parse(&label)?);
+    let (prompt, ()) =
+        registry.edit(Change::by(&caller), &key, |draft| draft.protect(label.clone(), true)).await?;
+    Ok(Json(Protection {
+        protected: true,
+        version: prompt.labels.get(&label).map(|pointer| pointer.version),
+        unprotected_references: unprotected_references(
+            &registry.snapshot(),
+            &registry.rules,
+            &caller.sight,
+            &prompt,
+            &label,
+        ),
+        label,
+    }))
+}
+
+/// Lets a label be changed at once again.
+#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}/protection", responses((status = 204)))]
+pub async fn unprotect_label(
+    services: State,
+    caller: Caller,
+    _: Query<Nothing>,
+    Path((key, label)): Path<(String, String)>,
+) -> Result<StatusCode> {
+    let label = Label::parse(&label)?;
+    services.registry.edit(Change::by(&caller), &key, |draft| draft.protect(label, false)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Filter {
     label: Option<Label>,
     limit: Limit,
@@ -94,13 +164,14 @@ pub struct Filter {
 }
 
 /// Lists the changes to a prompt's labels, newest first.
-pub async fn history(
+#[utoipa::path(get, path = "/prompts/{prompt}/label-history", params(Filter), responses((status = 200, body = Page<LabelEvent>)))]
+pub async fn list_label_history(
     services: State,
     caller: Caller,
     Path(key): Path<String>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<LabelEvent>>> {
-    let prompt_id = services.registry.snapshot().find(&caller.project, &key)?.id;
+    let prompt_id = services.registry.snapshot().find(&caller.sight, &key)?.id;
     let events = services
         .store
         .label_history(prompt_id, filter.label.as_ref(), filter.cursor.key()?, filter.limit.and_one_more())
@@ -108,7 +179,7 @@ pub async fn history(
     Ok(Json(Page::of(events, filter.limit, |(position, _)| *position).map(|(_, event)| event)))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct RolledBack {
     #[serde(flatten)]
     moved: LabelMove,
@@ -116,13 +187,14 @@ pub struct RolledBack {
 }
 
 /// Puts a label back where it was before an event, as a new event.
-pub async fn roll_back(
+#[utoipa::path(post, path = "/prompts/{prompt}/label-history/{event}/rollback", params(Force), request_body = Reason, responses((status = 200, body = RolledBack)))]
+pub async fn roll_back_label(
     services: State,
     writer: Writer,
     Path((key, event)): Path<(String, String)>,
     Body(body): Body<Reason>,
 ) -> Result<Json<RolledBack>> {
-    let prompt = services.registry.snapshot().find(&writer.change().caller.project, &key)?.clone();
+    let prompt = services.registry.snapshot().find(&writer.change().caller.sight, &key)?.clone();
     let unknown = || {
         Error::not_found(
             "event_not_found",

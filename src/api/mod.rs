@@ -1,35 +1,51 @@
 //! The admin API, under `/api/v1`.
 
+mod approvals;
+mod audit;
+mod batch;
 mod calls;
+mod diff;
 mod discovery;
 mod extract;
 mod figures;
+mod impact;
+mod keys;
 mod labels;
+mod listing;
+mod openapi;
 mod page;
 mod path;
+mod playground;
 mod prompts;
 mod render;
+mod routes;
 mod versions;
+mod webhooks;
 
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post, put};
+
 use axum::{Json, Router};
 use http::header::{ALLOW, CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_util::task::TaskTracker;
 use tower_service::Service;
+use uuid::Uuid;
 
-use crate::auth::Gate;
+use crate::access::Caller;
+use crate::auth::Secrets;
 use crate::body::{self, BodyLimits, ClientBody};
 use crate::error::{Error, Result};
+use crate::proxy::Proxy;
 use crate::record::Journal;
 use crate::registry::Registry;
 use crate::store::Store;
+
+const PREFIX: &str = "/api/v1";
 
 /// What the handlers use.
 #[derive(Clone)]
@@ -37,45 +53,28 @@ pub struct Services {
     pub registry: Arc<Registry>,
     pub store: Store,
     pub journal: Arc<Journal>,
+    pub proxy: Arc<Proxy>,
 }
 
 type State = axum::extract::State<Services>;
 
-pub struct Api {
-    router: Router,
-    gate: Arc<Gate>,
-    registry: Arc<Registry>,
-    limits: BodyLimits,
-    tasks: TaskTracker,
+impl Services {
+    /// For a filter. What a deleted prompt has left behind can still be found by its UUID.
+    fn prompt_id(&self, caller: &Caller, key: &str) -> Result<Uuid> {
+        key.parse().or_else(|_| self.registry.snapshot().find(&caller.sight, key).map(|prompt| prompt.id))
+    }
 }
 
-fn routes() -> Router<Services> {
-    Router::new()
-        .route("/prompts", get(prompts::list).post(prompts::create))
-        .route("/prompts/discover", get(discovery::list))
-        .route("/prompts/discover/register-batch", post(discovery::register))
-        .route("/prompts/discover/ignored", get(discovery::list_ignored).post(discovery::ignore))
-        .route("/prompts/discover/ignored/{fingerprint}", delete(discovery::unignore))
-        .route("/prompts/{prompt}", get(prompts::show).put(prompts::update).delete(prompts::delete))
-        .route("/prompts/{prompt}/versions", get(versions::list).post(versions::create))
-        .route("/prompts/{prompt}/versions/{version}", get(versions::show).delete(versions::deactivate))
-        .route("/prompts/{prompt}/versions/{version}/reactivate", post(versions::reactivate))
-        .route("/prompts/{prompt}/labels/{label}", put(labels::set).delete(labels::delete))
-        .route("/prompts/{prompt}/label-history", get(labels::history))
-        .route("/prompts/{prompt}/label-history/{event}/rollback", post(labels::roll_back))
-        .route("/prompts/{prompt}/resolve", get(render::resolve))
-        .route("/prompts/{prompt}/compile", post(render::compile))
-        .route("/prompts/{prompt}/metrics", get(figures::prompt_metrics))
-        .route("/calls", get(calls::list))
-        .route("/calls/{id}", get(calls::show))
-        .route("/usage", get(figures::usage))
+pub struct Api {
+    router: Router,
+    services: Services,
+    limits: BodyLimits,
 }
 
 impl Api {
-    pub fn new(services: Services, gate: Arc<Gate>, limits: BodyLimits, tasks: TaskTracker) -> Self {
-        let registry = services.registry.clone();
-        let router = Router::new().nest("/api/v1", routes()).fallback(unknown_route).with_state(services);
-        Self { router, gate, registry, limits, tasks }
+    pub fn new(services: Services, limits: BodyLimits, tasks: &TaskTracker) -> Self {
+        let router = Router::new().nest(PREFIX, routes::all(tasks).into()).fallback(unknown_route);
+        Self { router: router.with_state(services.clone()), services, limits }
     }
 
     pub async fn handle(&self, request: Request<Incoming>) -> Response {
@@ -87,24 +86,26 @@ impl Api {
 
     async fn dispatch(&self, request: Request<Incoming>) -> Result<Response> {
         let (mut head, mut incoming) = request.into_parts();
-        let caller = match self.gate.admit_with_key(&mut head.headers) {
-            Ok(caller) => caller,
+        let Services { proxy, registry, .. } = &self.services;
+        let admitted = proxy.gate.admit_with_key(&registry.keyring(), &mut head.headers);
+        let (caller, provider_keys) = match admitted {
+            Ok(admitted) => admitted,
             Err(error) => {
                 body::discard(&head.headers, &mut incoming).await;
                 return Err(error);
             }
         };
         let body = ClientBody::read(&mut head.headers, incoming, self.limits).await?;
-        head.uri = path::canonical(&head.uri, &self.registry.snapshot(), &caller.project)?;
+        head.uri = path::canonical(&head.uri, &registry.snapshot(), &caller.sight)?;
         head.extensions.insert(caller);
-        // On its own task, so that a client that leaves cannot stop a write between its commit and its snapshot.
-        let reply = self.tasks.spawn(self.router.clone().call(Request::from_parts(head, Body::from(body))));
-        Ok(explain_wrong_method(reply.await.map_err(Error::internal)?.into_response()))
+        head.extensions.insert(provider_keys);
+        let reply = self.router.clone().call(Request::from_parts(head, Body::from(body))).await;
+        Ok(explain_wrong_method(reply.into_response()))
     }
 }
 
 async fn unknown_route() -> Error {
-    Error::not_found("unknown_route", "The admin API has no such route. Promptgate's docs/api.md lists them.")
+    Error::not_found("unknown_route", "The admin API has no such route. GET /api/v1/openapi.json lists them.")
 }
 
 /// The router's own 405 has no body.
@@ -124,11 +125,17 @@ fn explain_wrong_method(response: Response) -> Response {
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        let mut error = json!({"code": self.code, "message": self.message});
-        for (name, value) in *self.details.unwrap_or_default() {
-            error[name] = value;
-        }
         let challenge = (self.status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, challenge, Json(json!({"error": error}))).into_response()
+        (self.status, challenge, Json(json!({"error": error_object(self)}))).into_response()
     }
+}
+
+fn error_object(mut error: Error) -> Value {
+    // A message may quote a key that was given in place of its ID.
+    Secrets::new(std::iter::empty()).and_gateway_keys().mask_string(&mut error.message);
+    let mut object = json!({"code": error.code, "message": error.message});
+    for (name, value) in *error.details.unwrap_or_default() {
+        object[name] = value;
+    }
+    object
 }

@@ -2,10 +2,11 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use crate::error::{Error, Result};
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Page<T> {
     data: Vec<T>,
     next_cursor: Option<String>,
@@ -18,7 +19,7 @@ impl<T> Page<T> {
         let mut items = items.into_iter();
         let data: Vec<T> = items.by_ref().take(limit.0 as usize).collect();
         let last = data.last().filter(|_| items.next().is_some());
-        Self { next_cursor: last.and_then(|last| serde_json::to_vec(&key(last)).ok()).map(hex::encode), data }
+        Self { next_cursor: last.map(|last| Cursor::at(&key(last))), data }
     }
 
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
@@ -26,7 +27,9 @@ impl<T> Page<T> {
     }
 }
 
-#[derive(Clone, Copy, Deserialize)]
+/// The most items on a page.
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[schema(minimum = 1, maximum = 1000)]
 #[serde(try_from = "u32")]
 pub struct Limit(u32);
 
@@ -50,10 +53,16 @@ impl TryFrom<u32> for Limit {
     }
 }
 
-#[derive(Default, Deserialize)]
+/// The `next_cursor` of the page before.
+#[derive(Default, Deserialize, ToSchema)]
+#[schema(value_type = String)]
 pub struct Cursor(Option<String>);
 
 impl Cursor {
+    pub fn at(key: &impl Serialize) -> String {
+        hex::encode(serde_json::to_vec(key).unwrap_or_default())
+    }
+
     /// The sort key after which the page starts.
     pub fn key<K: DeserializeOwned>(&self) -> Result<Option<K>> {
         let decode = |cursor: &String| serde_json::from_slice(&hex::decode(cursor).ok()?).ok();
@@ -64,8 +73,9 @@ impl Cursor {
 }
 
 /// The query of a list that has no filters.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Paging {
     pub limit: Limit,
     pub cursor: Cursor,

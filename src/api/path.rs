@@ -4,28 +4,32 @@ use http::Uri;
 use percent_encoding::percent_decode_str;
 
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Project};
+use crate::prompt::{Catalog, Sight};
 use crate::text::quoted;
 
 const PROMPTS: &str = "/api/v1/prompts/";
 
 /// What may follow a prompt's name.
-const SUBROUTES: &[&str] = &["versions", "labels", "label-history", "resolve", "compile", "metrics"];
+const SUBROUTES: &[&str] =
+    &["versions", "labels", "label-history", "resolve", "compile", "test", "diff", "dependents", "metrics"];
+/// Routes under `/prompts` that have no prompt in them.
+const FIXED: &[&str] = &["discover/register-batch", "discover/ignored", "playground/compare"];
 
 /// Drops a trailing slash, and encodes the slashes in a prompt's name: proxies in front often
 /// decode `%2F`, and people do not type it.
-pub fn canonical(uri: &Uri, catalog: &Catalog, project: &Project) -> Result<Uri> {
+pub fn canonical(uri: &Uri, catalog: &Catalog, sight: &Sight) -> Result<Uri> {
     let mut path = uri.path().trim_end_matches('/').to_owned();
-    if let Some(rest) = path
-        .strip_prefix(PROMPTS)
-        .filter(|rest| !rest.starts_with("discover/register-batch") && !rest.starts_with("discover/ignored"))
-    {
+    if let Some(rest) = path.strip_prefix(PROMPTS).filter(|rest| {
+        !FIXED.iter().any(|fixed| {
+            rest.strip_prefix(fixed).is_some_and(|more| more.is_empty() || more.starts_with('/'))
+        })
+    }) {
         let is_subroute =
             |at: &usize| rest[at + 1..].split('/').next().is_some_and(|segment| SUBROUTES.contains(&segment));
         let slashes = rest.match_indices('/').map(|(at, _)| at).take(255);
         let mut ends = slashes.clone().filter(is_subroute).chain([rest.len()]);
         let exists = |end: &usize| {
-            catalog.get(project, &percent_decode_str(&rest[..*end]).decode_utf8_lossy()).is_some()
+            catalog.get(sight, &percent_decode_str(&rest[..*end]).decode_utf8_lossy()).is_some()
         };
         // A name may end like a route, as `team/metrics` does; the prompts that exist settle it.
         let known = ends.clone().find(exists);

@@ -1,22 +1,23 @@
-//! `/prompts` and `/prompts/{prompt}`.
+//! Creating, showing, describing and deleting a prompt.
 
 use axum::Json;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::State;
-use super::extract::{Body, Nothing, Path, Query, Writer};
-use super::page::{Cursor, Limit, Page};
+use super::extract::{Body, Force, Nothing, Path, Query, Writer};
+
 use super::versions::{VersionView, new_version};
-use crate::auth::Caller;
+use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Hash, Label, Name, Project, Prompt, PromptType, Scope};
+use crate::prompt::{Content, Hash, Label, Name, Project, Prompt, PromptType, Scope};
 use crate::registry::NewPrompt;
 use crate::time::Time;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct PromptView {
     id: Uuid,
     name: Name,
@@ -30,6 +31,8 @@ pub struct PromptView {
     version_id: Option<Uuid>,
     content_hash: Option<Hash>,
     labels: Vec<LabelView>,
+    /// Those that change only with approval, whether or not they exist.
+    protected_labels: Vec<Label>,
     created_by: String,
     created_at: Time,
     updated_at: Time,
@@ -38,14 +41,14 @@ pub struct PromptView {
     versions: Option<Vec<VersionView>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct LabelView {
     label: Label,
     version: u32,
 }
 
 impl PromptView {
-    fn summary(prompt: &Prompt) -> Self {
+    pub fn summary(prompt: &Prompt) -> Self {
         let latest = prompt.latest();
         Self {
             id: prompt.id,
@@ -59,6 +62,7 @@ impl PromptView {
             version_id: latest.map(|version| version.id),
             content_hash: latest.map(|version| version.content_hash),
             labels: prompt.all_labels().map(|(label, version)| LabelView { label, version }).collect(),
+            protected_labels: prompt.protected.iter().cloned().collect(),
             created_by: prompt.created_by.clone(),
             created_at: prompt.created_at,
             updated_at: prompt.updated_at,
@@ -76,54 +80,15 @@ impl PromptView {
     }
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Filter {
-    search: Option<String>,
-    tag: Option<String>,
-    label: Option<Label>,
-    limit: Limit,
-    cursor: Cursor,
-}
-
-/// Lists prompts by name.
-pub async fn list(
-    services: State,
-    caller: Caller,
-    Query(filter): Query<Filter>,
-) -> Result<Json<Page<PromptView>>> {
-    let (catalog, after, search) = (
-        services.registry.snapshot(),
-        filter.cursor.key::<Name>()?,
-        filter.search.map(|text| text.to_lowercase()),
-    );
-    let mut prompts: Vec<_> = catalog
-        .visible(&caller.project)
-        .filter(|prompt| after.as_ref().is_none_or(|after| prompt.name > *after))
-        .filter(|prompt| filter.tag.as_ref().is_none_or(|tag| prompt.tags.contains(tag)))
-        .filter(|prompt| {
-            filter.label.as_ref().is_none_or(|label| label.is_latest() || prompt.labels.contains_key(label))
-        })
-        .filter(|prompt| {
-            search.as_ref().is_none_or(|search| {
-                [&*prompt.name, &prompt.description].iter().any(|text| text.to_lowercase().contains(search))
-            })
-        })
-        .collect();
-    prompts.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-    Ok(Json(
-        Page::of(prompts, filter.limit, |prompt| prompt.name.clone())
-            .map(|prompt| PromptView::summary(prompt)),
-    ))
-}
-
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CreatePrompt {
     name: String,
+    #[schema(value_type = Content)]
     content: Value,
     prompt_type: Option<PromptType>,
     description: Option<String>,
+    #[schema(value_type = Option<Object>)]
     config: Option<Map<String, Value>>,
     tags: Option<Vec<String>>,
     labels: Option<Vec<String>>,
@@ -132,7 +97,8 @@ pub struct CreatePrompt {
 }
 
 /// Creates a prompt and its first version.
-pub async fn create(
+#[utoipa::path(post, path = "/prompts", params(Force), request_body = CreatePrompt, responses((status = 201, body = PromptView)))]
+pub async fn create_prompt(
     services: State,
     writer: Writer,
     Body(body): Body<CreatePrompt>,
@@ -149,20 +115,23 @@ pub async fn create(
 }
 
 /// Shows a prompt with its versions and labels.
-pub async fn show(
+#[utoipa::path(get, path = "/prompts/{prompt}", responses((status = 200, body = PromptView)))]
+pub async fn get_prompt(
     services: State,
     caller: Caller,
     _: Query<Nothing>,
     Path(key): Path<String>,
 ) -> Result<Json<PromptView>> {
-    Ok(Json(PromptView::full(services.registry.snapshot().find(&caller.project, &key)?)))
+    Ok(Json(PromptView::full(services.registry.snapshot().find(&caller.sight, &key)?)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct UpdatePrompt {
     /// These two are here to be refused with advice.
+    #[schema(ignore)]
     content: Option<Value>,
+    #[schema(ignore)]
     config: Option<Value>,
     name: Option<String>,
     description: Option<String>,
@@ -170,7 +139,8 @@ pub struct UpdatePrompt {
 }
 
 /// Changes a prompt's name, description or tags.
-pub async fn update(
+#[utoipa::path(put, path = "/prompts/{prompt}", params(Force), request_body = UpdatePrompt, responses((status = 200, body = PromptView)))]
+pub async fn update_prompt(
     services: State,
     writer: Writer,
     Path(key): Path<String>,
@@ -190,6 +160,7 @@ pub async fn update(
 }
 
 /// Deletes a prompt, its versions and its label history. Its calls stay.
-pub async fn delete(services: State, writer: Writer, Path(key): Path<String>) -> Result<StatusCode> {
+#[utoipa::path(delete, path = "/prompts/{prompt}", params(Force), responses((status = 204)))]
+pub async fn delete_prompt(services: State, writer: Writer, Path(key): Path<String>) -> Result<StatusCode> {
     services.registry.delete(writer.change(), &key).await.map(|()| StatusCode::NO_CONTENT)
 }

@@ -6,24 +6,25 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::extract::{Body, Flag, Nothing, Path, Query, VersionNumber};
 use super::{Services, State};
-use crate::auth::Caller;
+use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Config, Hash, Label, Name, PromptType, Rendered, Resolver, Selector, Variables};
-use crate::wire::dialect::Dialect;
-use crate::wire::json::Reader;
-use crate::wire::message::comma_separated;
+use crate::prompt::{Config, Content, Hash, Label, Name, PromptType, Resolver, Selector, Variables};
 
-#[derive(Serialize)]
+use crate::wire::json::Reader;
+
+#[derive(Serialize, ToSchema)]
 pub struct RenderedView {
     id: Uuid,
     name: Name,
     prompt_type: PromptType,
     version: u32,
     version_id: Uuid,
+    #[schema(value_type = Content)]
     content: Box<RawValue>,
     /// The version's own, whatever its references hold today.
     content_hash: Hash,
@@ -42,7 +43,7 @@ struct Wanted<'a> {
     fallback_to_latest: bool,
 }
 
-fn selector(label: Option<Label>, version: Option<VersionNumber>) -> Selector {
+pub fn selector(label: Option<Label>, version: Option<VersionNumber>) -> Selector {
     version.map(|number| Selector::Version(number.0)).or(label.map(Selector::Label)).unwrap_or_default()
 }
 
@@ -54,9 +55,14 @@ fn render(
 ) -> Result<RenderedView> {
     let catalog = services.registry.snapshot();
     let run = |variables| {
-        let mut resolver =
-            Resolver::new(&catalog, &services.registry.rules, variables, wanted.fallback_to_latest);
-        let used = resolver.locate(&caller.project, wanted.key, &wanted.selector)?;
+        let mut resolver = Resolver::new(
+            &catalog,
+            &services.registry.rules,
+            &caller.sight,
+            variables,
+            wanted.fallback_to_latest,
+        );
+        let used = resolver.locate(wanted.key, &wanted.selector)?;
         let rendered = resolver.render(&used)?;
         Result::<_>::Ok((used, rendered, resolver.finish()))
     };
@@ -67,12 +73,6 @@ fn render(
             .map(|(_, rendered, expansion)| (rendered, Some(Vec::from_iter(expansion.missing))))?,
         None => (unfilled, None),
     };
-    let content = match rendered {
-        Rendered::Text(escaped) => format!("\"{escaped}\""),
-        Rendered::Chat(messages) => {
-            format!("[{}]", comma_separated(messages.iter().map(|message| message.to_json(Dialect::Chat))))
-        }
-    };
     let (prompt, version) = (&used.prompt, &used.version);
     Ok(RenderedView {
         id: prompt.id,
@@ -80,7 +80,7 @@ fn render(
         prompt_type: prompt.prompt_type,
         version: version.number,
         version_id: version.id,
-        content: RawValue::from_string(content).map_err(Error::internal)?,
+        content: RawValue::from_string(rendered.to_json()).map_err(Error::internal)?,
         content_hash: version.content_hash,
         config: version.config.clone(),
         labels: prompt.labels_of(version.number),
@@ -94,8 +94,9 @@ fn render(
     })
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct Choice {
     label: Option<Label>,
     version: Option<VersionNumber>,
@@ -103,7 +104,8 @@ pub struct Choice {
 }
 
 /// Gives a version with its references resolved and its variables left as they are.
-pub async fn resolve(
+#[utoipa::path(get, path = "/prompts/{prompt}/resolve", params(Choice), responses((status = 200, body = RenderedView), (status = 304, description = "If-None-Match has its ETag")))]
+pub async fn resolve_prompt(
     services: State,
     caller: Caller,
     Path(key): Path<String>,
@@ -131,17 +133,19 @@ pub async fn resolve(
     })
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Compile {
     label: Option<Label>,
     version: Option<VersionNumber>,
     fallback_to_latest: Option<bool>,
+    #[schema(value_type = Option<Object>)]
     variables: Option<Box<RawValue>>,
 }
 
 /// Gives a version with its references resolved and its variables filled in.
-pub async fn compile(
+#[utoipa::path(post, path = "/prompts/{prompt}/compile", request_body = Compile, responses((status = 200, body = RenderedView)))]
+pub async fn compile_prompt(
     services: State,
     caller: Caller,
     _: Query<Nothing>,

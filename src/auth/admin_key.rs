@@ -1,15 +1,18 @@
 //! The admin key: from the environment, or made once and kept in the data directory.
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 
-use super::KEY_PREFIX;
+use crate::access::new_secret;
 use crate::config::env_value;
 use crate::files;
 
 pub const ENV: &str = "PROMPTGATE_ADMIN_KEY";
+/// How often a running gateway reads the file again.
+pub const REREAD_PERIOD: Duration = Duration::from_millis(500);
 
 pub struct AdminKey {
     pub secret: String,
@@ -21,6 +24,10 @@ pub fn find(data_dir: &Path) -> anyhow::Result<Option<AdminKey>> {
     if let Some(secret) = env_value(ENV) {
         return Ok(Some(AdminKey { secret, file: None }));
     }
+    read(data_dir)
+}
+
+pub fn read(data_dir: &Path) -> anyhow::Result<Option<AdminKey>> {
     let file = path(data_dir);
     let secret = match files::read_text(&file) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -34,22 +41,15 @@ pub fn find(data_dir: &Path) -> anyhow::Result<Option<AdminKey>> {
 }
 
 pub fn find_or_create(data_dir: &Path) -> anyhow::Result<AdminKey> {
-    if let Some(key) = find(data_dir)? {
-        return Ok(key);
-    }
-    let mut random = [0; 24];
-    getrandom::fill(&mut random).map_err(|error| anyhow!("cannot make an admin key: {error}"))?;
-    let (secret, file) = (format!("{KEY_PREFIX}{}", hex::encode(random)), path(data_dir));
-    // By way of another name, so that a crash cannot leave half a key.
-    let draft = file.with_extension("new");
-    let write = || {
-        let mut out = files::private().write(true).create(true).truncate(true).open(&draft)?;
-        writeln!(out, "{secret}")?;
-        out.sync_all()?;
-        std::fs::rename(&draft, &file)?;
-        files::sync_dir(data_dir)
-    };
-    write().with_context(|| format!("cannot write the admin key to {}", file.display()))?;
+    find(data_dir)?.map_or_else(|| create(data_dir), Ok)
+}
+
+/// Over any that is there.
+pub fn create(data_dir: &Path) -> anyhow::Result<AdminKey> {
+    let secret = new_secret().map_err(|error| anyhow!("cannot make an admin key: {error}"))?;
+    let file = path(data_dir);
+    files::replace_private(&file, format!("{secret}\n").as_bytes())
+        .with_context(|| format!("cannot write the admin key to {}", file.display()))?;
     Ok(AdminKey { secret, file: Some(file) })
 }
 

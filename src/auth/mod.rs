@@ -1,39 +1,28 @@
-//! Who is calling, and whether they may.
+//! Tells who is calling from the keys in a request.
 
 pub mod admin_key;
 mod browser;
 mod secrets;
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
 use http::header::{AUTHORIZATION, HeaderName};
 use http::{HeaderMap, HeaderValue, StatusCode};
 pub use secrets::Secrets;
 
+use crate::access::{Caller, KEY_PREFIX, Key, Keyring};
 use crate::error::{Error, Result};
 use crate::prompt::{Hash, Project};
 
-const KEY_PREFIX: &str = "pg-";
 const GATEWAY_KEY: HeaderName = HeaderName::from_static("x-promptgate-key");
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 pub const API_KEY: HeaderName = HeaderName::from_static("api-key");
 static KEY_HEADERS: [HeaderName; 5] =
     [AUTHORIZATION, X_API_KEY, API_KEY, HeaderName::from_static("x-goog-api-key"), GATEWAY_KEY];
 
-#[derive(Debug, Clone)]
-pub struct Caller {
-    /// The name of the gateway key, if one was shown.
-    pub key: Option<String>,
-    pub project: Project,
-}
-
-impl Caller {
-    /// The name under which changes are kept.
-    pub fn actor(&self) -> &str {
-        self.key.as_deref().unwrap_or("anonymous")
-    }
-}
-
 /// The caller's own keys for a provider, in the headers they came in.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ProviderKeys(pub Vec<(HeaderName, HeaderValue)>);
 
 impl ProviderKeys {
@@ -43,32 +32,46 @@ impl ProviderKeys {
 }
 
 pub struct Gate {
-    /// Comparing hashes tells a stopwatch nothing about the key.
-    admin_key: Hash,
+    admin_key: ArcSwap<Key>,
     is_loopback: bool,
     allow_anonymous: bool,
 }
 
 impl Gate {
     pub fn new(admin_key: &str, is_loopback: bool, allow_anonymous: bool) -> Self {
-        Self { admin_key: Hash::of(admin_key), is_loopback, allow_anonymous }
+        Self { admin_key: ArcSwap::from_pointee(Key::root(admin_key)), is_loopback, allow_anonymous }
+    }
+
+    /// Gives the admin as a caller, unless that was its secret already.
+    pub fn replace_admin_key(&self, secret: &str) -> Option<Caller> {
+        let key = Arc::new(Key::root(secret));
+        let is_new = self.admin_key.swap(key.clone()).hash != key.hash;
+        Caller::new(Some(key), None).ok().filter(|_| is_new)
     }
 
     /// For the admin API, which always needs a key.
-    pub fn admit_with_key(&self, headers: &mut HeaderMap) -> Result<Caller> {
-        match self.identify(headers)? {
-            (Some(caller), _) => Ok(caller),
+    pub fn admit_with_key(
+        &self,
+        keyring: &Keyring,
+        headers: &mut HeaderMap,
+    ) -> Result<(Caller, ProviderKeys)> {
+        match self.identify(keyring, headers)? {
+            (Some(key), others) => Ok((Caller::new(Some(key), project(headers)?)?, others)),
             (None, others) if others.0.is_empty() => Err(missing_key()),
-            (None, _) => Err(invalid_key()),
+            (None, _) => Err(Keyring::unknown_key()),
         }
     }
 
     /// For the proxy and `/metrics`. Every key is taken out of `headers`.
-    pub fn admit(&self, headers: &mut HeaderMap) -> Result<(Caller, ProviderKeys)> {
-        let (caller, provider_keys) = self.identify(headers)?;
-        if let Some(caller) = caller {
-            return Ok((caller, provider_keys));
+    pub fn admit(&self, keyring: &Keyring, headers: &mut HeaderMap) -> Result<(Caller, ProviderKeys)> {
+        let (key, provider_keys) = self.identify(keyring, headers)?;
+        if key.is_none() {
+            self.check_may_be_anonymous(headers)?;
         }
+        Ok((Caller::new(key, project(headers)?)?, provider_keys))
+    }
+
+    fn check_may_be_anonymous(&self, headers: &HeaderMap) -> Result<()> {
         if !self.is_loopback && !self.allow_anonymous {
             return Err(missing_key());
         }
@@ -79,25 +82,28 @@ impl Gate {
             );
             return Err(Error::new(StatusCode::FORBIDDEN, "foreign_origin", message));
         }
-        if project(headers)? != Project::default() {
-            return Err(Error::new(
-                StatusCode::FORBIDDEN,
-                "forbidden",
-                "Only an admin key can choose a project with x-promptgate-project.",
-            ));
-        }
-        Ok((Caller { key: None, project: Project::default() }, provider_keys))
+        Ok(())
     }
 
-    fn identify(&self, headers: &mut HeaderMap) -> Result<(Option<Caller>, ProviderKeys)> {
-        let (mut is_admin, mut has_unknown_key, mut provider_keys) = (false, false, ProviderKeys::default());
+    /// Of several gateway keys, the last good one in the order of `KEY_HEADERS` counts.
+    fn identify(
+        &self,
+        keyring: &Keyring,
+        headers: &mut HeaderMap,
+    ) -> Result<(Option<Arc<Key>>, ProviderKeys)> {
+        let (mut found, mut refusal, mut provider_keys) = (None, None, ProviderKeys::default());
         for name in &KEY_HEADERS {
             for value in headers.get_all(name) {
                 let key = key_in(value);
-                if Hash::of(key) == self.admin_key {
-                    is_admin = true;
+                // Comparing hashes tells a stopwatch nothing about the key.
+                let (hash, admin_key) = (Hash::of(key), self.admin_key.load());
+                if hash == admin_key.hash {
+                    found = Some(admin_key.clone());
                 } else if key.starts_with(KEY_PREFIX.as_bytes()) || name == GATEWAY_KEY {
-                    has_unknown_key = true;
+                    match keyring.admit(hash) {
+                        Ok(key) => found = Some(key.clone()),
+                        Err(error) => refusal = Some(error),
+                    }
                 } else if !key.is_empty() {
                     let mut value = value.clone();
                     value.set_sensitive(true);
@@ -106,14 +112,7 @@ impl Gate {
             }
             headers.remove(name);
         }
-        if has_unknown_key && !is_admin {
-            return Err(invalid_key());
-        }
-        let caller = is_admin
-            .then(|| project(headers))
-            .transpose()?
-            .map(|project| Caller { key: Some("admin".to_owned()), project });
-        Ok((caller, provider_keys))
+        refusal.filter(|_| found.is_none()).map_or(Ok((found, provider_keys)), Err)
     }
 }
 
@@ -129,23 +128,15 @@ fn key_in(value: &HeaderValue) -> &[u8] {
     }
 }
 
-fn project(headers: &HeaderMap) -> Result<Project> {
+fn project(headers: &HeaderMap) -> Result<Option<Project>> {
     let named = headers
         .get("x-promptgate-project")
         .map(|value| Project::parse(&String::from_utf8_lossy(value.as_bytes())));
-    named.unwrap_or_else(|| Ok(Project::default()))
+    named.transpose()
 }
 
 fn missing_key() -> Error {
     let message = "A gateway key is needed. Send it as `Authorization: Bearer KEY`, or as x-promptgate-key \
         beside a provider's key. `promptgate admin-key` prints the admin key.";
     Error::new(StatusCode::UNAUTHORIZED, "missing_api_key", message)
-}
-
-fn invalid_key() -> Error {
-    Error::new(
-        StatusCode::UNAUTHORIZED,
-        "invalid_api_key",
-        "This gateway does not know that key. Its start-up message says where its admin key is.",
-    )
 }

@@ -5,36 +5,49 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use memchr::memmem::Finder;
 
+use crate::access::{KEY_PREFIX, SECRET_DIGITS};
+
 /// How the names of JSON members that hold a credential end, as in a remote tool's `authorization`.
 static CREDENTIAL_MEMBERS: LazyLock<[Finder<'_>; 3]> =
     LazyLock::new(|| ["uthorization\"", "uthorization_token\"", "api_key\""].map(Finder::new));
 
-#[derive(Default)]
-pub struct Secrets(Vec<Finder<'static>>);
+static FIND_PREFIX: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(KEY_PREFIX));
+
+pub struct Secrets {
+    known: Vec<Finder<'static>>,
+    /// Gateway keys are stored as hashes, so they can be told only by their shape.
+    has_gateway_keys: bool,
+}
 
 impl Secrets {
     /// Stand-ins such as `unused` or `ollama` are passed over: masking them would only spoil ordinary words.
     pub fn new<'a>(keys: impl Iterator<Item = &'a [u8]>) -> Self {
         let is_word = |key: &[u8]| key.len() < 16 && key.iter().all(u8::is_ascii_alphabetic);
-        Self(
-            keys.filter(|key| key.len() >= 8 && !is_word(key))
-                .map(|key| Finder::new(key).into_owned())
-                .collect(),
-        )
+        let keys = keys.filter(|key| key.len() >= 8 && !is_word(key));
+        Self { known: keys.map(|key| Finder::new(key).into_owned()).collect(), has_gateway_keys: false }
+    }
+
+    pub fn and_gateway_keys(self) -> Self {
+        Self { has_gateway_keys: true, ..self }
     }
 
     pub fn are_in(&self, text: &[u8]) -> bool {
-        self.0.iter().any(|key| key.find(text).is_some())
+        self.known.iter().any(|key| key.find(text).is_some()) || self.gateway_key_in(text).is_some()
     }
 
     pub fn mask(&self, text: &mut [u8]) {
-        for key in &self.0 {
-            let mut from = 0;
-            while let Some(start) = key.find(&text[from..]).map(|at| from + at) {
-                from = start + key.needle().len();
-                text[start..from].fill(b'*');
-            }
+        for key in &self.known {
+            overwrite(text, key.needle().len(), |rest| key.find(rest));
         }
+        overwrite(text, KEY_PREFIX.len() + SECRET_DIGITS, |rest| self.gateway_key_in(rest));
+    }
+
+    fn gateway_key_in(&self, text: &[u8]) -> Option<usize> {
+        let is_key = |at: &usize| {
+            let digits = text[at + KEY_PREFIX.len()..].get(..SECRET_DIGITS);
+            digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+        };
+        self.has_gateway_keys.then(|| FIND_PREFIX.find_iter(text).find(is_key))?
     }
 
     pub fn mask_string(&self, text: &mut String) {
@@ -73,5 +86,13 @@ impl Secrets {
                 }
             }
         }
+    }
+}
+
+fn overwrite(text: &mut [u8], length: usize, find: impl Fn(&[u8]) -> Option<usize>) {
+    let mut from = 0;
+    while let Some(start) = find(&text[from..]).map(|at| from + at) {
+        from = start + length;
+        text[start..from].fill(b'*');
     }
 }

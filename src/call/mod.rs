@@ -6,9 +6,10 @@ mod rollup;
 mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
-pub use rollup::{ANY_VERSION, Rollups, Totals};
+pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals};
 use serde::{Deserialize, Serialize};
 pub use timing::{Histogram, Percentiles, Timing};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::prompt::{Label, Name, Project, Used};
@@ -20,6 +21,7 @@ use crate::wire::usage::Usage;
 pub struct Call {
     /// A UUIDv7, which holds the time at which the call started.
     pub id: Uuid,
+    pub source: Source,
     pub project: Project,
     pub key: Option<String>,
     pub agent: Option<String>,
@@ -71,7 +73,7 @@ pub fn milliseconds(microseconds: i64) -> f64 {
     microseconds as f64 / 1e3
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum Outcome {
@@ -103,7 +105,7 @@ impl Outcome {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum UsageSource {
@@ -113,8 +115,18 @@ pub enum UsageSource {
     None,
 }
 
+/// Only `proxy` calls count in prompts' figures, discovery and Prometheus.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Source {
+    #[default]
+    Proxy,
+    Playground,
+}
+
 /// One request to one provider.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
     pub provider: String,
     pub model: Option<String>,
@@ -123,7 +135,7 @@ pub struct Attempt {
     pub error_code: Option<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct PromptUse {
     pub id: Uuid,
     /// As it was at the time.
@@ -146,7 +158,7 @@ impl PromptUse {
 }
 
 /// How a call came to be tied to a version.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Link {
     Id,

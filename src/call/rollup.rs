@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use serde::{Serialize, Serializer};
+use serde::Serialize;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::timing::{Timing, bucket};
-use super::{Call, Outcome, Record, dollars};
+use super::{Call, Outcome, Record, Source, dollars};
 use crate::time::Time;
 
 /// The version number under which a prompt's calls are counted once each, however many of its versions they used.
@@ -80,27 +81,44 @@ impl Totals {
     }
 }
 
-impl Serialize for Totals {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let shown = serde_json::json!({
-            "call_count": self.call_count,
-            "error_count": self.error_count,
-            "input_tokens": self.input_tokens,
-            "output_tokens": self.output_tokens,
-            "cached_input_tokens": self.cached_input_tokens,
-            "cache_write_tokens": self.cache_write_tokens,
-            "reasoning_tokens": self.reasoning_tokens,
-            "total_tokens": self.input_tokens + self.output_tokens,
-            "priced_count": self.priced_count,
-            // Calls at an unknown price did not cost nothing.
-            "total_cost": (self.priced_count > 0 || self.call_count == 0).then(|| dollars(self.cost)),
-        });
-        shown.serialize(serializer)
+/// `Totals` as the API shows them.
+#[derive(Debug, Clone, Copy, Serialize, ToSchema)]
+#[schema(as = Totals)]
+pub struct ShownTotals {
+    pub call_count: i64,
+    error_count: i64,
+    input_tokens: i64,
+    output_tokens: i64,
+    cached_input_tokens: i64,
+    cache_write_tokens: i64,
+    reasoning_tokens: i64,
+    total_tokens: i64,
+    /// How many of the calls `total_cost` covers.
+    priced_count: i64,
+    /// In US dollars. Null where no call has a price, since those did not cost nothing.
+    total_cost: Option<f64>,
+}
+
+impl From<Totals> for ShownTotals {
+    fn from(totals: Totals) -> Self {
+        Self {
+            call_count: totals.call_count,
+            error_count: totals.error_count,
+            input_tokens: totals.input_tokens,
+            output_tokens: totals.output_tokens,
+            cached_input_tokens: totals.cached_input_tokens,
+            cache_write_tokens: totals.cache_write_tokens,
+            reasoning_tokens: totals.reasoning_tokens,
+            total_tokens: totals.input_tokens + totals.output_tokens,
+            priced_count: totals.priced_count,
+            total_cost: (totals.priced_count > 0 || totals.call_count == 0).then(|| dollars(totals.cost)),
+        }
     }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct UsageKey<'a> {
+    pub source: Source,
     pub project: &'a str,
     pub hour: Time,
     pub key: &'a str,
@@ -156,6 +174,7 @@ impl<'a> Rollups<'a> {
         let (prompt_name, prompt_version) =
             call.prompts.first().map_or(("", 0), |prompt| (&prompt.name, prompt.version));
         let usage = UsageKey {
+            source: call.source,
             project,
             hour,
             key,
@@ -168,6 +187,9 @@ impl<'a> Rollups<'a> {
             prompt_version,
         };
         self.usage.entry(usage).or_default().add(totals);
+        if call.source != Source::Proxy {
+            return;
+        }
 
         let versions: BTreeSet<_> = call
             .prompts

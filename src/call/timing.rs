@@ -23,7 +23,7 @@ pub(super) fn bucket(microseconds: i64) -> i64 {
 pub struct Histogram(BTreeMap<i64, i64>);
 
 /// In milliseconds.
-#[derive(Debug, Clone, Copy, Serialize)]
+#[derive(Debug, Clone, Copy, Serialize, utoipa::ToSchema)]
 pub struct Percentiles {
     pub p50: f64,
     pub p90: f64,

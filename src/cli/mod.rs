@@ -1,17 +1,31 @@
-//! The command line.
+//! The command line. All but `serve`, `config` and `admin-key` are clients of the admin API.
 
-use std::io::Write;
+mod approvals;
+mod audit;
+mod calls;
+mod exit;
+mod keys;
+mod local;
+mod output;
+mod prompt;
+mod session;
+mod webhooks;
+mod when;
+
 use std::process::ExitCode;
 
-use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use output::Output;
+use session::{Connect, Session};
 
-use crate::auth::admin_key;
-use crate::config::{Config, Flags, Location};
+use crate::config::{Config, Flags};
 
 #[derive(Parser)]
-#[command(version, about)]
+#[command(version, about, after_help = exit::HELP)]
 struct Arguments {
+    /// Print JSON, for scripts
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -20,20 +34,63 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve(Flags),
-    /// Print the admin key
-    AdminKey(Location),
+    /// Write, try, release and roll back prompts
+    #[command(alias = "prompts")]
+    Prompt(Remote<prompt::Command>),
+    /// Look at recorded calls
+    Calls(Remote<calls::Command>),
+    /// Decide on changes to protected labels
+    Approvals(Remote<approvals::Command>),
+    /// Make, rotate and revoke gateway keys
+    Keys(Remote<keys::Command>),
+    /// Have changes sent to other systems
+    Webhooks(Remote<webhooks::Command>),
+    /// List who changed what, newest first
+    Audit(audit::Command),
+    /// Work with the config file
+    #[command(subcommand)]
+    Config(local::ConfigCommand),
+    /// Print the admin key, or replace a lost one
+    AdminKey(local::AdminKeyCommand),
+    /// Print a script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(clap::Args)]
+struct Remote<C: Subcommand> {
+    #[command(subcommand)]
+    command: C,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl<C: Subcommand> Remote<C> {
+    fn run(self, out: Output, run: fn(C, &Session) -> anyhow::Result<()>) -> anyhow::Result<()> {
+        run(self.command, &Session::open(self.connect, out)?)
+    }
 }
 
 /// Runs the `promptgate` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let result = match Arguments::parse().command {
+    let arguments = Arguments::parse();
+    let out = Output { is_json: arguments.json };
+    let result = match arguments.command {
         Command::Serve(flags) => serve(flags),
-        Command::AdminKey(location) => print_admin_key(location),
+        Command::Prompt(remote) => remote.run(out, prompt::run),
+        Command::Calls(remote) => remote.run(out, calls::run),
+        Command::Approvals(remote) => remote.run(out, approvals::run),
+        Command::Keys(remote) => remote.run(out, keys::run),
+        Command::Webhooks(remote) => remote.run(out, webhooks::run),
+        Command::Audit(command) => command.run(out),
+        Command::Config(command) => command.run(out),
+        Command::AdminKey(command) => command.run(out),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "promptgate", &mut script);
+            out.exact(&String::from_utf8_lossy(&script))
+        }
     };
-    result.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::FAILURE
-    })
+    result.map_or_else(|error| exit::report(&error, out), |()| ExitCode::SUCCESS)
 }
 
 fn serve(flags: Flags) -> anyhow::Result<()> {
@@ -43,15 +100,4 @@ fn serve(flags: Flags) -> anyhow::Result<()> {
     // Everything of ours has ended; a name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
-}
-
-fn print_admin_key(location: Location) -> anyhow::Result<()> {
-    let data_dir = Config::locate(location)?.data_dir()?;
-    let none = || {
-        format!(
-            "there is no admin key in {}; `promptgate serve` makes one, or pass the --data-dir that it uses",
-            data_dir.display()
-        )
-    };
-    Ok(writeln!(std::io::stdout(), "{}", admin_key::find(&data_dir)?.with_context(none)?.secret)?)
 }

@@ -10,18 +10,19 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 pub use providers::{Alias, ProviderConfig, ProviderKind};
 use serde::Deserialize;
-pub use values::{BaseUrl, Expand, LogFormat, Rate, Seconds};
+pub use values::{BaseUrl, LogFormat, Rate, Seconds};
 
-use crate::prompt::{Label, Rules};
+use crate::glob::Glob;
+use crate::prompt::{Expand, Label, Rules};
 
 /// Where the settings are. Every command that needs the data directory takes these.
 #[derive(Debug, Default, clap::Args)]
 pub struct Location {
     /// A TOML config file
-    #[arg(long, env = "PROMPTGATE_CONFIG", value_name = "FILE")]
+    #[arg(long, env = "PROMPTGATE_CONFIG", value_name = "FILE", global = true)]
     pub config: Option<PathBuf>,
     /// Where the database, the journal and the admin key are kept [default: the platform's data directory]
-    #[arg(long, env = "PROMPTGATE_DATA_DIR", value_name = "DIR")]
+    #[arg(long, env = "PROMPTGATE_DATA_DIR", value_name = "DIR", global = true)]
     pub data_dir: Option<PathBuf>,
 }
 
@@ -64,6 +65,8 @@ pub struct Config {
     default_label: Option<Label>,
     pub strict: bool,
     pub expand: Expand,
+    /// None for any host.
+    pub webhook_hosts: Option<Vec<Glob>>,
     pub providers: BTreeMap<String, ProviderConfig>,
     pub models: BTreeMap<String, Alias>,
     pub prices: BTreeMap<String, Price>,

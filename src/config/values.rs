@@ -7,16 +7,6 @@ use anyhow::{Context, ensure};
 use http::Uri;
 use serde::Deserialize;
 
-/// Whose text has its references expanded. The order is from narrowest to widest.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Expand {
-    None,
-    System,
-    #[default]
-    All,
-}
-
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {

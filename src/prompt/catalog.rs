@@ -1,17 +1,18 @@
 //! Every prompt at one moment. The maps are persistent, so a changed copy shares all the rest.
 
 use std::borrow::Borrow;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use rpds::{HashTrieMapSync, ListSync};
 use uuid::Uuid;
 
-use super::content::PromptType;
+use super::content::{Content, PromptType};
 use super::hash::Hash;
-use super::model::{Prompt, Scope, Version};
+use super::model::{Config, Prompt, Scope, Version};
 use super::name::{Label, Name, Project};
 use super::reference::Selector;
+use super::sight::Sight;
 use crate::error::{Error, Result};
 use crate::text::{nearest, quoted};
 
@@ -80,11 +81,21 @@ impl Catalog {
         self.prompts.get(&id)
     }
 
-    /// The prompts that `project` reaches by name, in no order.
-    pub fn visible(&self, project: &Project) -> impl Iterator<Item = &Arc<Prompt>> {
-        self.all().filter(move |prompt| {
-            self.by_name(project, &prompt.name).is_some_and(|named| named.id == prompt.id)
-        })
+    /// The prompts that the caller reaches by name, in no order.
+    pub fn visible(&self, sight: &Sight) -> impl Iterator<Item = &Arc<Prompt>> {
+        let is_hidden = |prompt: &Prompt| {
+            prompt.project != sight.project
+                && self.named(&prompt.name).any(|own| own.project == sight.project)
+        };
+        self.all().filter(move |prompt| sight.may_use(prompt) && !is_hidden(prompt))
+    }
+
+    /// The same, by name.
+    pub fn in_order(&self, sight: &Sight, after: Option<&Name>) -> Vec<&Arc<Prompt>> {
+        let mut prompts: Vec<_> =
+            self.visible(sight).filter(|prompt| after.is_none_or(|after| prompt.name > *after)).collect();
+        prompts.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        prompts
     }
 
     /// Every project's prompts of that name.
@@ -100,32 +111,38 @@ impl Catalog {
     }
 
     /// By UUID or name.
-    pub fn get(&self, project: &Project, key: &str) -> Option<&Arc<Prompt>> {
-        match Uuid::try_parse(key) {
-            Ok(id) => self.by_id(id).filter(|prompt| is_visible(prompt, project)),
-            Err(_) => self.by_name(project, key),
-        }
+    pub fn get(&self, sight: &Sight, key: &str) -> Option<&Arc<Prompt>> {
+        let found =
+            Uuid::try_parse(key).map_or_else(|_| self.by_name(&sight.project, key), |id| self.by_id(id));
+        found.filter(|prompt| sight.may_use(prompt))
     }
 
-    pub fn find(&self, project: &Project, key: &str) -> Result<&Arc<Prompt>> {
-        self.get(project, key).ok_or_else(|| {
-            let similar = self
-                .visible(project)
-                .map(|prompt| &*prompt.name)
-                .filter(|name| name.len().abs_diff(key.len()) <= 4);
-            let advice = match nearest(key, similar) {
-                Some((name, ..=2)) => format!("Did you mean '{name}'?"),
-                _ => "Check the name, or create it with POST /api/v1/prompts.".to_owned(),
-            };
-            Error::not_found(
-                "prompt_not_found",
-                format!("There is no prompt {} in project '{project}'. {advice}", quoted(key)),
-            )
+    pub fn find(&self, sight: &Sight, key: &str) -> Result<&Arc<Prompt>> {
+        self.get(sight, key).ok_or_else(|| self.unknown(sight, key))
+    }
+
+    /// The same whether the prompt does not exist or the caller may not see it.
+    pub(super) fn unknown(&self, sight: &Sight, key: &str) -> Error {
+        let names = self.visible(sight).map(|prompt| &*prompt.name);
+        let advice = match nearest(key, names.filter(|name| name.len().abs_diff(key.len()) <= 4)) {
+            Some((name, ..=2)) => format!("Did you mean '{name}'?"),
+            _ if !sight.allows(key) => sight.limits(),
+            _ => "Check the name, or create it with POST /api/v1/prompts.".to_owned(),
+        };
+        let message = format!("There is no prompt {} in project '{}'. {advice}", quoted(key), sight.project);
+        Error::not_found("prompt_not_found", message)
+    }
+
+    pub fn by_version_id(&self, sight: &Sight, id: Uuid) -> Option<Used> {
+        self.used(self.by_version_id.get(&id)?).filter(|used| sight.may_use(&used.prompt))
+    }
+
+    /// It looks at every version, which is rare enough not to be worth an index at each start.
+    pub fn with_content(&self, sight: &Sight, hash: Hash) -> impl Iterator<Item = Used> {
+        self.all().filter(|prompt| sight.may_use(prompt)).flat_map(move |prompt| {
+            let versions = prompt.versions.iter().filter(move |version| version.content_hash == hash);
+            versions.map(|version| Used::of(prompt, version))
         })
-    }
-
-    pub fn by_version_id(&self, project: &Project, id: Uuid) -> Option<Used> {
-        self.used(self.by_version_id.get(&id)?).filter(|used| is_visible(&used.prompt, project))
     }
 
     /// Every version whose instruction text has this hash.
@@ -163,21 +180,43 @@ impl Catalog {
         })
     }
 
+    /// `prompt`, and every prompt that leads to it through references.
+    pub fn dependents(&self, prompt: &Arc<Prompt>) -> Vec<Arc<Prompt>> {
+        let (mut found, mut seen, mut visited) = (vec![prompt.clone()], HashSet::from([prompt.id]), 0);
+        while let Some(next) = found.get(visited).cloned() {
+            found.extend(self.referrers(&next).map(|used| used.prompt).filter(|other| seen.insert(other.id)));
+            visited += 1;
+        }
+        found
+    }
+
     fn used(&self, (id, number): &VersionKey) -> Option<Used> {
         let prompt = self.prompts.get(id)?;
-        Some(Used { prompt: prompt.clone(), version: prompt.version(*number)?.clone(), label: None })
+        Some(Used::of(prompt, prompt.version(*number)?))
     }
 }
 
 impl Used {
+    pub fn of(prompt: &Arc<Prompt>, version: &Arc<Version>) -> Self {
+        Self { prompt: prompt.clone(), version: version.clone(), label: None }
+    }
+
+    /// Content that is tried out, as the only version of a prompt that is in no catalog.
+    pub fn unsaved(project: &Project, content: Content, config: Config) -> Self {
+        let prompt = Prompt {
+            id: Uuid::nil(),
+            ..Prompt::new(project.clone(), Name::playground(), content.prompt_type())
+        };
+        Self { prompt: Arc::new(prompt), version: Arc::new(Version::new(content, config)), label: None }
+    }
+
+    pub fn is_saved(&self) -> bool {
+        !self.prompt.id.is_nil()
+    }
+
     /// The active version of `prompt` that `selector` means.
     pub fn select(prompt: &Arc<Prompt>, selector: &Selector, default_label: &Label) -> Result<Self> {
-        let (version, label) = match selector {
-            Selector::Default => (prompt.find_labelled(default_label)?, Some(default_label)),
-            Selector::Label(label) => (prompt.find_labelled(label)?, Some(label)),
-            Selector::Version(number) => (prompt.find_version(*number)?, None),
-            Selector::VersionId(id) => (prompt.find_version_id(*id)?, None),
-        };
+        let version = prompt.find_selected(selector, default_label)?;
         if !version.is_active {
             let message = format!(
                 "Version {} of the prompt '{}' is deactivated. Use another, or a label.",
@@ -185,7 +224,7 @@ impl Used {
             );
             return Err(Error::not_found("version_not_found", message));
         }
-        Ok(Self { prompt: prompt.clone(), version: version.clone(), label: label.cloned() })
+        Ok(Self { label: selector.label(default_label).cloned(), ..Self::of(prompt, version) })
     }
 }
 

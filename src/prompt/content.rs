@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::wire::dialect::Dialect;
 use crate::wire::request::Request;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum PromptType {
@@ -50,6 +50,17 @@ impl Content {
         content.template().map(|_| content)
     }
 
+    /// As `new`, where the author may also have said which type it is.
+    pub fn typed(value: Value, stated: Option<PromptType>) -> Result<Self> {
+        let content = Self::new(value)?;
+        match stated.filter(|stated| *stated != content.prompt_type()) {
+            Some(stated) => {
+                Err(Error::invalid(format!("`prompt_type` does not match: {}", stated.expectation())))
+            }
+            None => Ok(content),
+        }
+    }
+
     pub fn from_stored(prompt_type: PromptType, text: String) -> serde_json::Result<Self> {
         match prompt_type {
             PromptType::Text => Ok(Self::Text(text)),
@@ -62,6 +73,17 @@ impl Content {
             Self::Text(text) => text,
             Self::Chat(json) => json.get(),
         }
+    }
+
+    pub fn to_value(&self) -> Value {
+        match self {
+            Self::Text(text) => text.as_str().into(),
+            Self::Chat(json) => messages(json).into(),
+        }
+    }
+
+    pub fn readable(&self) -> String {
+        super::transcript::write(&self.to_value())
     }
 
     pub fn prompt_type(&self) -> PromptType {

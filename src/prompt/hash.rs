@@ -6,7 +6,8 @@ use serde::{Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
 /// A SHA-256, shown as lower-case hex.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, utoipa::ToSchema)]
+#[schema(value_type = String)]
 pub struct Hash([u8; 32]);
 
 impl Hash {
@@ -17,6 +18,14 @@ impl Hash {
     pub fn parse(text: &str) -> Option<Self> {
         let mut bytes = [0; 32];
         hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(bytes))
+    }
+}
+
+impl TryFrom<String> for Hash {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Self::parse(&text).ok_or("a hash is not 64 hex digits")
     }
 }
 

@@ -1,20 +1,29 @@
 //! Prompts, with no I/O: names, references, templates, hashing and resolution.
 
+mod approval;
 mod catalog;
 mod content;
+mod definition;
+mod diff;
 mod hash;
 mod model;
 mod name;
 pub mod reference;
 mod resolver;
+mod sight;
 mod template;
+pub mod transcript;
 mod variables;
 
+pub use approval::{Approval, ApprovalStatus};
 pub use catalog::{Catalog, Used};
 pub use content::{Content, PromptType};
+pub use definition::Definition;
+pub use diff::Differ;
 pub use hash::{Hash, fingerprint};
 pub use model::{Config, LabelAction, LabelEvent, Pointer, Prompt, Scope, Version};
 pub use name::{Label, Name, Project};
-pub use reference::Selector;
+pub use reference::{Expand, Selector};
 pub use resolver::{Expansion, Rendered, Resolver, Rules};
+pub use sight::Sight;
 pub use variables::Variables;

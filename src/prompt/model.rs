@@ -1,23 +1,26 @@
 //! Prompts, their versions and their labels.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::content::{Content, PromptType};
 use super::hash::Hash;
 use super::name::{Label, Name, Project};
-use super::reference::Reference;
+use super::reference::{Reference, Selector};
 use super::template::Template;
 use crate::error::{Error, Result};
+use crate::text::byte_size;
 use crate::time::Time;
 use crate::wire::defaults::{CALLERS_OWN, Defaults, snake_case};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum Scope {
@@ -46,6 +49,9 @@ pub struct Prompt {
     /// All but `latest`, which follows from `versions`.
     #[sqlx(skip)]
     pub labels: BTreeMap<Label, Pointer>,
+    /// Labels that change only with approval. One need not exist, so deleting it is no way round.
+    #[sqlx(json, rename = "protected_labels")]
+    pub protected: BTreeSet<Label>,
 }
 
 /// Where a label points, and the event that put it there.
@@ -56,6 +62,26 @@ pub struct Pointer {
 }
 
 impl Prompt {
+    /// With no version yet.
+    pub fn new(project: Project, name: Name, prompt_type: PromptType) -> Self {
+        let now = Time::now();
+        Self {
+            id: Uuid::new_v4(),
+            project,
+            name,
+            scope: Scope::default(),
+            prompt_type,
+            description: String::new(),
+            tags: Vec::new(),
+            created_by: String::new(),
+            created_at: now,
+            updated_at: now,
+            versions: Vec::new(),
+            labels: BTreeMap::new(),
+            protected: BTreeSet::new(),
+        }
+    }
+
     /// Active or not.
     pub fn version(&self, number: u32) -> Option<&Arc<Version>> {
         self.versions
@@ -95,6 +121,16 @@ impl Prompt {
         })
     }
 
+    /// Active or not.
+    pub fn find_selected(&self, selector: &Selector, default_label: &Label) -> Result<&Arc<Version>> {
+        match selector {
+            Selector::Default => self.find_labelled(default_label),
+            Selector::Label(label) => self.find_labelled(label),
+            Selector::Version(number) => self.find_version(*number),
+            Selector::VersionId(id) => self.find_version_id(*id),
+        }
+    }
+
     fn version_not_found(&self, wanted: &dyn std::fmt::Display) -> Error {
         let latest =
             self.latest().map(|latest| format!(" Its latest is {}.", latest.number)).unwrap_or_default();
@@ -108,6 +144,20 @@ impl Prompt {
     pub fn all_labels(&self) -> impl Iterator<Item = (Label, u32)> {
         let latest = self.latest().map(|version| (Label::latest(), version.number));
         self.labels.iter().map(|(label, pointer)| (label.clone(), pointer.version)).chain(latest)
+    }
+
+    pub fn labelled_versions(&self) -> BTreeSet<u32> {
+        self.all_labels().map(|(_, number)| number).collect()
+    }
+
+    /// For a change that would take every label away from the calls that name it.
+    pub fn require_no_protection(&self, done: &str) -> Result<()> {
+        let Some(label) = self.protected.first() else { return Ok(()) };
+        let message = format!(
+            "'{}' has the protected label '{label}', so it cannot be {done}. An admin can lift the protection.",
+            self.name
+        );
+        Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message))
     }
 
     pub fn labels_of(&self, number: u32) -> Vec<Label> {
@@ -138,12 +188,39 @@ pub struct Parsed {
 }
 
 impl Version {
+    pub fn new(content: Content, config: Config) -> Self {
+        Self {
+            id: Uuid::new_v4(),
+            number: 1,
+            content_hash: content.hash(),
+            content,
+            config,
+            commit_message: String::new(),
+            author: String::new(),
+            tags: Vec::new(),
+            is_active: true,
+            created_at: Time::now(),
+            parsed: Parsed::default(),
+        }
+    }
+
     pub(super) fn template(&self) -> Result<&Template> {
         self.parsed
             .template
             .get_or_init(|| self.content.template().map(Arc::new))
             .as_deref()
             .map_err(Error::clone)
+    }
+
+    pub fn is_same_as(&self, content_hash: Hash, config: &Config) -> bool {
+        self.content_hash == content_hash && self.config.is_same_as(config)
+    }
+
+    pub fn check_size(&self, limit: usize) -> Result<()> {
+        let sizes = [("content", self.content.stored().len()), ("config", self.config.stored().len())];
+        let Some((field, _)) = sizes.into_iter().find(|(_, size)| *size > limit) else { return Ok(()) };
+        let message = format!("`{field}` is larger than {} (limits.version_bytes).", byte_size(limit));
+        Err(Error::too_large("request_too_large", message))
     }
 
     pub fn defaults(&self) -> &Defaults {
@@ -165,7 +242,8 @@ impl Version {
 }
 
 /// A JSON object, with keys in the author's order.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(value_type = Object)]
 pub struct Config(Box<RawValue>);
 
 impl Config {
@@ -191,6 +269,15 @@ impl Config {
         serde_json::value::to_raw_value(members).map(Self).map_err(Error::internal)
     }
 
+    /// With `others` in place of its own keys, however either spells them.
+    pub fn overlaid(&self, others: Map<String, Value>) -> Result<Self> {
+        let (mut members, replaced): (_, BTreeSet<_>) =
+            (self.to_map(), others.keys().map(|key| snake_case(key)).collect());
+        members.retain(|key, _| !replaced.contains(&snake_case(key)));
+        members.extend(others);
+        Self::new(&members)
+    }
+
     pub fn from_stored(json: String) -> serde_json::Result<Self> {
         RawValue::from_string(json).map(Self)
     }
@@ -200,7 +287,7 @@ impl Config {
     }
 
     /// Whether two configs make the same requests. Order inside a value counts: a schema's steers the model.
-    pub fn is_same_as(&self, other: &Self) -> bool {
+    fn is_same_as(&self, other: &Self) -> bool {
         let entries = |config: &Self| {
             config
                 .to_map()
@@ -211,12 +298,12 @@ impl Config {
         entries(self) == entries(other)
     }
 
-    fn to_map(&self) -> Map<String, Value> {
+    pub fn to_map(&self) -> Map<String, Value> {
         serde_json::from_str(self.stored()).unwrap_or_default()
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum LabelAction {
@@ -226,7 +313,7 @@ pub enum LabelAction {
     RolledBack,
 }
 
-#[derive(Debug, Clone, Serialize, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
 pub struct LabelEvent {
     pub id: Uuid,
     pub label: Label,
@@ -234,6 +321,8 @@ pub struct LabelEvent {
     pub from_version: Option<u32>,
     pub to_version: Option<u32>,
     pub actor: String,
+    /// The second key, where the label was protected.
+    pub approved_by: Option<String>,
     pub reason: Option<String>,
     pub rolled_back_from_event_id: Option<Uuid>,
     pub created_at: Time,

@@ -16,6 +16,8 @@ macro_rules! checked_text {
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, sqlx::Type)]
         #[serde(try_from = "String")]
         #[sqlx(transparent, no_pg_array)]
+        #[derive(utoipa::ToSchema)]
+        #[schema(value_type = String)]
         pub struct $type(Arc<str>);
 
         impl Deref for $type {
@@ -79,6 +81,11 @@ impl Name {
         Err(Error::bad_request("invalid_name", format!("{} cannot name a prompt: {problem}.", quoted(text))))
     }
 
+    /// For content that is tried out and not saved.
+    pub fn playground() -> Self {
+        Self("playground".into())
+    }
+
     pub fn allows(character: char) -> bool {
         is_word_character(character) || matches!(character, ' ' | '/')
     }
@@ -101,6 +108,16 @@ impl Label {
 
     pub fn latest() -> Self {
         Self(Self::LATEST.into())
+    }
+
+    pub fn require_movable(&self) -> Result<()> {
+        if self.is_latest() {
+            return Err(Error::bad_request(
+                "invalid_label",
+                "'latest' always points at the newest active version, and cannot be moved, deleted or protected.",
+            ));
+        }
+        Ok(())
     }
 
     pub fn is_latest(&self) -> bool {

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::name::{Label, Name, version_digits};
@@ -14,6 +16,19 @@ use crate::text::quoted;
 const MARK: &str = "@@@";
 static FIND_MARK: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(MARK));
 static FIND_ESCAPED_AT: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("\\u0040"));
+
+/// Whose text has its references expanded. The order is from narrowest to widest.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, sqlx::Type,
+)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Expand {
+    None,
+    System,
+    #[default]
+    All,
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum Selector {
@@ -33,6 +48,15 @@ impl Selector {
 
     pub fn version(text: &str) -> Result<Self> {
         version_number(text).map(Self::Version)
+    }
+
+    /// The label that it follows, unless it pins a version.
+    pub fn label<'a>(&'a self, default: &'a Label) -> Option<&'a Label> {
+        match self {
+            Self::Default => Some(default),
+            Self::Label(label) => Some(label),
+            Self::Version(_) | Self::VersionId(_) => None,
+        }
     }
 
     /// The more exact of two: version ID, then version number, then label. `self` wins a tie.

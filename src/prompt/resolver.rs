@@ -1,17 +1,23 @@
 //! The one resolver: it follows references and fills variables, for the proxy and the API alike.
 
+use std::sync::Arc;
+
 use indexmap::IndexSet;
 
 use super::catalog::{Catalog, Used};
 use super::content::PromptType;
-use super::name::{Label, Project};
+use super::model::Prompt;
+use super::name::Label;
 use super::reference::{Reference, Selector};
+use super::sight::Sight;
 use super::template::{self, Body, Item, Piece, Template, Text};
+use super::transcript;
 use super::variables::Variables;
 use crate::error::{Error, Result};
 use crate::text::{byte_size, quoted};
+use crate::wire::dialect::Dialect;
 use crate::wire::json::quote;
-use crate::wire::message::{Content, Message, Part};
+use crate::wire::message::{Content, Message, Part, comma_separated};
 
 /// The longest chain of prompts, counting the one that a request names.
 const MAX_LEVELS: usize = 5;
@@ -28,6 +34,25 @@ pub struct Rules {
 pub enum Rendered {
     Text(String),
     Chat(Vec<Message>),
+}
+
+impl Rendered {
+    /// A string, or a list of messages as Chat Completions has them.
+    pub fn to_json(&self) -> String {
+        match self {
+            Self::Text(escaped) => format!("\"{escaped}\""),
+            Self::Chat(messages) => {
+                format!(
+                    "[{}]",
+                    comma_separated(messages.iter().map(|message| message.to_json(Dialect::Chat)))
+                )
+            }
+        }
+    }
+
+    pub fn readable(&self) -> String {
+        transcript::write(&serde_json::from_str(&self.to_json()).unwrap_or_default())
+    }
 }
 
 /// All that a resolver has done.
@@ -59,6 +84,7 @@ impl Expansion {
 pub struct Resolver<'a> {
     catalog: &'a Catalog,
     rules: &'a Rules,
+    sight: &'a Sight,
     /// None to leave variables and placeholders as they are written.
     variables: Option<&'a Variables<'a>>,
     fallback_to_latest: bool,
@@ -71,12 +97,14 @@ impl<'a> Resolver<'a> {
     pub fn new(
         catalog: &'a Catalog,
         rules: &'a Rules,
+        sight: &'a Sight,
         variables: Option<&'a Variables<'a>>,
         fallback_to_latest: bool,
     ) -> Self {
         Self {
             catalog,
             rules,
+            sight,
             variables,
             fallback_to_latest,
             chain: Vec::new(),
@@ -90,17 +118,38 @@ impl<'a> Resolver<'a> {
     }
 
     /// The version that a name, a prompt's UUID or a version's UUID means with `selector`.
-    pub fn locate(&mut self, project: &Project, key: &str, selector: &Selector) -> Result<Used> {
-        let default_label = &self.rules.default_label;
-        if let Some(used) = key.parse().ok().and_then(|id| self.catalog.by_version_id(project, id)) {
+    pub fn locate(&mut self, key: &str, selector: &Selector) -> Result<Used> {
+        if let Some(used) = key.parse().ok().and_then(|id| self.catalog.by_version_id(self.sight, id)) {
             let selector = selector.clone().or(Selector::VersionId(used.version.id));
-            return Used::select(&used.prompt, &selector, default_label);
+            return Used::select(&used.prompt, &selector, &self.rules.default_label);
         }
-        let prompt = self.catalog.find(project, key)?;
+        self.select(self.catalog.find(self.sight, key)?, selector)
+    }
+
+    /// A stored prompt means the same whoever calls it, so its references are its own project's.
+    fn nested_prompt(&self, reference: &Reference) -> Option<&'a Arc<Prompt>> {
+        self.catalog.by_name(&self.chain.last()?.prompt.project, &reference.name)
+    }
+
+    fn locate_nested(&mut self, parent: &Used, reference: &Reference) -> Result<Used> {
+        let found = match self.nested_prompt(reference) {
+            Some(prompt) => self.select(prompt, &reference.selector),
+            None => Err(self.catalog.unknown(self.sight, &reference.name)),
+        };
+        found.map_err(|error| {
+            let may_explain =
+                parent.prompt.project == self.sight.project && self.sight.allows(&reference.name);
+            let cause = if may_explain { &error.message } else { "It leads nowhere." };
+            Error { message: format!("{} has the reference {reference}. {cause}", describe(parent)), ..error }
+        })
+    }
+
+    fn select(&mut self, prompt: &Arc<Prompt>, selector: &Selector) -> Result<Used> {
+        let default_label = &self.rules.default_label;
         match Used::select(prompt, selector, default_label) {
             Err(error) if error.code == "label_not_found" && self.fallback_to_latest => {
                 let used = Used::select(prompt, &Selector::Label(Label::latest()), default_label)?;
-                let wanted = if let Selector::Label(label) = selector { label } else { default_label };
+                let wanted = selector.label(default_label).unwrap_or(default_label);
                 if !self
                     .expansion
                     .fallbacks
@@ -116,23 +165,12 @@ impl<'a> Resolver<'a> {
     }
 
     /// Renders what a reference means. Only `is_whole_message` lets that be a chat prompt.
-    pub fn follow(
-        &mut self,
-        project: &Project,
-        reference: &Reference,
-        is_whole_message: bool,
-    ) -> Result<Rendered> {
+    pub fn follow(&mut self, reference: &Reference, is_whole_message: bool) -> Result<Rendered> {
         self.count_reference()?;
-        let used = self.locate(project, &reference.name, &reference.selector).map_err(|error| match self
-            .chain
-            .last()
-        {
-            Some(parent) => Error {
-                message: format!("{} has the reference {reference}. {error}", describe(parent)),
-                ..error
-            },
-            None => error,
-        })?;
+        let used = match self.chain.last().cloned() {
+            Some(parent) => self.locate_nested(&parent, reference)?,
+            None => self.locate(&reference.name, &reference.selector)?,
+        };
         if !is_whole_message && matches!(used.version.template()?, Template::Chat(_)) {
             let message = format!(
                 "'{}' is a chat prompt, so {reference} must be the whole content of a message, which its \
@@ -158,13 +196,11 @@ impl<'a> Resolver<'a> {
 
     pub fn render(&mut self, used: &Used) -> Result<Rendered> {
         self.enter(used)?;
-        // A stored prompt means the same whoever calls it, so its references are its own project's.
-        let project = &used.prompt.project;
         let rendered = match used.version.template()? {
-            Template::Text(text) => Rendered::Text(self.text(project, text)?),
+            Template::Text(text) => Rendered::Text(self.text(text)?),
             Template::Chat(items) => {
                 let mut messages = Vec::with_capacity(items.len());
-                items.iter().try_for_each(|item| self.item(project, item, &mut messages))?;
+                items.iter().try_for_each(|item| self.item(item, &mut messages))?;
                 Rendered::Chat(messages)
             }
         };
@@ -195,7 +231,7 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
-    fn item(&mut self, project: &Project, item: &Item, messages: &mut Vec<Message>) -> Result<()> {
+    fn item(&mut self, item: &Item, messages: &mut Vec<Message>) -> Result<()> {
         let (role, body, others) = match item {
             Item::Placeholder(name) => return self.placeholder(name, messages),
             Item::Verbatim(json) => {
@@ -203,16 +239,16 @@ impl<'a> Resolver<'a> {
             }
             Item::Message { role, content, others } => (role, content, others),
         };
-        if let Some(reference) = body.sole_reference().filter(|reference| self.is_chat(project, reference))
-            && let Rendered::Chat(inner) = self.follow(project, reference, true)?
+        if let Some(reference) = body.sole_reference().filter(|reference| self.is_chat(reference))
+            && let Rendered::Chat(inner) = self.follow(reference, true)?
         {
             messages.extend(inner);
             return Ok(());
         }
         let content = match body {
-            Body::Text(text) => Content::Text(self.text(project, text)?),
+            Body::Text(text) => Content::Text(self.text(text)?),
             Body::Parts(parts) => {
-                Content::Parts(parts.iter().map(|part| self.part(project, part)).collect::<Result<_>>()?)
+                Content::Parts(parts.iter().map(|part| self.part(part)).collect::<Result<_>>()?)
             }
         };
         self.spend(r#"{"role":"","content":""}"#.len())?;
@@ -220,20 +256,18 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
-    fn is_chat(&self, project: &Project, reference: &Reference) -> bool {
-        self.catalog
-            .by_name(project, &reference.name)
-            .is_some_and(|prompt| prompt.prompt_type == PromptType::Chat)
+    fn is_chat(&self, reference: &Reference) -> bool {
+        self.nested_prompt(reference).is_some_and(|prompt| prompt.prompt_type == PromptType::Chat)
     }
 
-    fn part(&mut self, project: &Project, part: &template::Part) -> Result<Part> {
+    fn part(&mut self, part: &template::Part) -> Result<Part> {
         self.spend(r#"{"type":"text","text":""}"#.len())?;
         Ok(match part {
             template::Part::Text { text, others } => {
-                Part::Text { text: self.text(project, text)?, others: self.copy(others)? }
+                Part::Text { text: self.text(text)?, others: self.copy(others)? }
             }
             template::Part::Image { url, others } => {
-                Part::Image { url: self.text(project, url)?, others: self.copy(others)? }
+                Part::Image { url: self.text(url)?, others: self.copy(others)? }
             }
             template::Part::Verbatim(json) => Part::Verbatim(self.copy(json)?),
         })
@@ -263,7 +297,7 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
-    fn text(&mut self, project: &Project, text: &Text) -> Result<String> {
+    fn text(&mut self, text: &Text) -> Result<String> {
         let mut out = String::new();
         for piece in &text.0 {
             match piece {
@@ -286,7 +320,7 @@ impl<'a> Resolver<'a> {
                     }
                 }
                 Piece::Reference(reference) => {
-                    if let Rendered::Text(inner) = self.follow(project, reference, false)? {
+                    if let Rendered::Text(inner) = self.follow(reference, false)? {
                         out.push_str(&inner);
                     }
                 }

@@ -1,21 +1,19 @@
 //! Providers: which one a model goes to, and the connections to them.
 
-mod client;
-mod connector;
-mod payload;
 mod routing;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-pub use client::Connection;
+
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
-pub use payload::Payload;
+
 pub use routing::{Providers, Target};
 
 use crate::auth::{API_KEY, X_API_KEY};
+use crate::client::{self, Connection, Payload};
 use crate::config::{BaseUrl, ProviderConfig, ProviderKind, Timeouts, env_value};
 use crate::error::{Error, Result};
 use crate::wire::dialect::Vendor;
@@ -118,14 +116,11 @@ impl Provider {
     }
 
     fn explain(&self, error: &hyper_util::client::legacy::Error, sent: Instant) -> Error {
-        let causes = || {
-            std::iter::successors(Some(error as &(dyn std::error::Error + 'static)), |error| error.source())
-        };
         // An upload is read while it is sent, so the fault may be the client's.
-        if let Some(own) = causes().find_map(|cause| cause.downcast_ref::<Error>()) {
+        if let Some(own) = client::causes(error).find_map(|cause| cause.downcast_ref::<Error>()) {
             return own.clone();
         }
-        let (name, cause) = (&self.name, causes().last().map(ToString::to_string).unwrap_or_default());
+        let (name, cause) = (&self.name, client::root_cause(error));
         if !error.is_connect() {
             let code = if client::was_stale(error, sent) { STALE } else { "provider_disconnected" };
             return Error::new(

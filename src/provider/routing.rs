@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, ensure};
 
-use super::{Provider, client};
+use super::Provider;
+use crate::client;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::text::quoted;

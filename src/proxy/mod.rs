@@ -9,6 +9,7 @@ mod prepare;
 mod recording;
 mod relay;
 mod route;
+mod trial;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -24,7 +25,9 @@ use recording::Recording;
 use relay::Reply;
 pub use route::has_route;
 use route::{Kind, Route};
+pub use trial::{Trial, TrialResult};
 
+use crate::access::{Caller, Permission};
 use crate::auth::{Gate, ProviderKeys, Secrets};
 use crate::body::{self, BodyLimits, ClientBody, in_proportion};
 use crate::config::{self, Limits, Timeouts};
@@ -36,13 +39,13 @@ use crate::registry::Registry;
 use crate::wire::dialect::{Dialect, Vendor};
 
 pub struct Proxy {
-    pub gate: Arc<Gate>,
+    pub gate: Gate,
     pub registry: Arc<Registry>,
     pub providers: Providers,
     pub journal: Arc<Journal>,
     pub metrics: Arc<Metrics>,
     pub prices: Prices,
-    /// The admin key and the providers' keys.
+    /// Gateway keys and the providers' keys.
     pub secrets: Secrets,
     pub policy: Policy,
     pub record: config::Record,
@@ -62,21 +65,28 @@ impl Proxy {
             .and_then(|route| route.dialect())
             .map_or_else(|| vendor_of(&head), Dialect::vendor);
         let endpoint = route.as_ref().map_or("other", |route| route.template);
-        let (route, caller, provider_keys) =
-            match self.gate.admit(&mut head.headers).and_then(|(caller, keys)| Ok((route?, caller, keys))) {
-                Ok(admitted) => admitted,
-                // Strangers must not be able to fill the database, so these are counted and not recorded.
-                Err(error) => {
-                    self.metrics.observe_refusal(endpoint);
-                    body::discard(&head.headers, &mut incoming).await;
-                    return error_response(vendor, &error);
-                }
-            };
+        let (route, caller, provider_keys) = match self
+            .admit(&mut head.headers, Permission::Call)
+            .and_then(|(caller, keys)| Ok((route?, caller, keys)))
+        {
+            Ok(admitted) => admitted,
+            // Strangers must not be able to fill the database, so these are counted and not recorded.
+            Err(error) => {
+                self.metrics.observe_refusal(endpoint);
+                body::discard(&head.headers, &mut incoming).await;
+                return error_response(vendor, &error);
+            }
+        };
         let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
         match self.exchange(&mut recording, head, incoming, vendor, provider_keys).await {
             Ok(reply) => relay::start(recording, reply),
             Err(error) => recording.fail(vendor, &error),
         }
+    }
+
+    pub fn admit(&self, headers: &mut HeaderMap, permission: Permission) -> Result<(Caller, ProviderKeys)> {
+        let (caller, provider_keys) = self.gate.admit(&self.registry.keyring(), headers)?;
+        caller.require(permission).map(|()| (caller, provider_keys))
     }
 
     /// Everything up to the headers of the provider's reply.
@@ -101,7 +111,7 @@ impl Proxy {
             BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", patience };
         let body = ClientBody::read(&mut head.headers, incoming, limits).await?;
         let prepared = recording.as_overhead(|recording| {
-            in_proportion(body.len(), || self.prepare(recording, &head.headers, &body))
+            in_proportion(body.len(), || self.prepare(recording, &head.headers, &body, None))
         })?;
         self.forward(recording, &Outbound { head: &head, vendor, provider_keys }, &prepared).await
     }

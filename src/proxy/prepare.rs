@@ -9,7 +9,7 @@ use super::expand::{Expanded, Expander};
 use super::recording::Recording;
 use super::route::Kind;
 use super::{Proxy, headers};
-use crate::call::{Link, MAX_BODY_BYTES, PromptUse};
+use crate::call::{Link, MAX_BODY_BYTES, PromptUse, Source};
 use crate::error::{Error, Result};
 use crate::prompt::{Catalog, Hash, Used, fingerprint, reference};
 use crate::text::column;
@@ -37,11 +37,13 @@ enum Shape<'a> {
 }
 
 impl Proxy {
+    /// `tried` is a version that the playground puts first, as if the request had named it.
     pub(super) fn prepare<'a>(
         &self,
         recording: &mut Recording,
         headers: &'a HeaderMap,
         body: &'a Bytes,
+        tried: Option<Used>,
     ) -> Result<Prepared<'a>> {
         let content_type = headers::text(headers, "content-type").unwrap_or_default();
         let dialect = recording.route.dialect();
@@ -56,7 +58,7 @@ impl Proxy {
         let own_model = request.fields.get("model").and_then(Raw::as_str).filter(|model| !model.is_empty());
         recording.note_request(&request, own_model.as_deref());
 
-        let mut expanded = Expanded::default();
+        let mut expanded = Expanded { named: tried, ..Expanded::default() };
         if let Some(dialect) = dialect {
             self.expand(recording, dialect, &mut request, headers, &mut expanded)?;
         }
@@ -81,8 +83,8 @@ impl Proxy {
         let expander = Expander {
             catalog: &catalog,
             rules: &self.registry.rules,
-            project,
-            policy: self.policy.narrowed_by(headers)?,
+            sight: &recording.caller.sight,
+            policy: self.policy.of(&recording.caller).narrowed_by(headers)?,
             dialect,
             is_counting,
         };
@@ -90,15 +92,18 @@ impl Proxy {
 
         let expansion = &out.expansion;
         headers::describe_expansion(&mut recording.reply_headers, expansion, &out.unsent_parameters);
-        expansion.fallbacks.iter().for_each(|(used, _)| self.metrics.observe_fallback(project, used));
-        if let Some(first) = expansion.used.first().filter(|_| !expansion.missing.is_empty()) {
-            self.metrics.observe_missing_variables(project, first);
+        if recording.call.source == Source::Proxy {
+            expansion.fallbacks.iter().for_each(|(used, _)| self.metrics.observe_fallback(project, used));
+            if let Some(first) = expansion.used.first().filter(|_| !expansion.missing.is_empty()) {
+                self.metrics.observe_missing_variables(project, first);
+            }
         }
         let link = |index| if index == 0 && out.named.is_some() { Link::Id } else { Link::Reference };
         recording.call.prompts = expansion
             .used
             .iter()
             .enumerate()
+            .filter(|(_, used)| used.is_saved())
             .map(|(index, used)| PromptUse::new(used, link(index)))
             .collect();
         recording.call.prompt_hash = expansion.used.first().map(|used| used.version.content_hash.to_string());

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::route::{Kind, Route};
 use super::{Proxy, error_response, headers};
-use crate::auth::{Caller, ProviderKeys, Secrets};
+use crate::access::Caller;
+use crate::auth::{ProviderKeys, Secrets};
 use crate::body::INCOMPLETE;
 use crate::call::{Attempt, Bodies, Call, MAX_BODY_BYTES, Outcome, UsageSource};
 use crate::error::{Error, Result};
@@ -30,6 +32,7 @@ pub struct Recording {
     pub proxy: Arc<Proxy>,
     pub route: &'static Route,
     pub call: Call,
+    pub caller: Caller,
     pub observed: Observed,
     /// The gateway's own, for whichever reply is sent.
     pub reply_headers: HeaderMap,
@@ -37,6 +40,8 @@ pub struct Recording {
     pub sample: Vec<u8>,
     /// The size of the text that was sent, for estimating tokens.
     pub input_bytes: usize,
+    /// Where the finished record goes besides the journal.
+    pub report: Option<oneshot::Sender<Call>>,
     bodies: Option<Bodies>,
     callers_keys: Secrets,
     started: Instant,
@@ -55,8 +60,8 @@ impl Recording {
         let header = |name| headers::text(headers, name).as_deref().map(column);
         let call = Call {
             id: Uuid::now_v7(),
-            project: caller.project,
-            key: caller.key,
+            project: caller.project().clone(),
+            key: caller.key.as_ref().map(|key| key.name.clone()),
             agent: header("x-promptgate-agent"),
             user: header("x-promptgate-user"),
             session: header("x-promptgate-session").or_else(|| header("x-claude-code-session-id")),
@@ -73,12 +78,14 @@ impl Recording {
             observed: Observed::default(),
             sample: Vec::new(),
             input_bytes: 0,
+            report: None,
             started: Instant::now(),
             overhead: Duration::ZERO,
             is_finished: false,
             proxy,
             route,
             call,
+            caller,
         }
     }
 
@@ -187,6 +194,9 @@ impl Recording {
         self.journal();
         self.proxy.metrics.observe_call(&self.call, self.overhead + finishing.elapsed());
         self.log(error);
+        if let Some(report) = self.report.take() {
+            let _ = report.send(self.call.clone());
+        }
     }
 
     fn usage(&self) -> Option<(Usage, UsageSource)> {

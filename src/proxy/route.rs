@@ -97,6 +97,10 @@ impl Route {
         ))
     }
 
+    pub fn generating(dialect: Dialect) -> &'static Self {
+        ROUTES.iter().find(|route| route.kind == Kind::Generate(dialect)).unwrap_or(&ROUTES[0])
+    }
+
     pub fn dialect(&self) -> Option<Dialect> {
         match self.kind {
             Kind::Generate(dialect) | Kind::Count(dialect) => Some(dialect),

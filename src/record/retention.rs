@@ -1,4 +1,4 @@
-//! Deletes bodies and calls that are past their time.
+//! Deletes bodies, calls and webhook deliveries that are past their time.
 
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use crate::store::Store;
 use crate::time::Time;
 
 const PERIOD: Duration = Duration::from_secs(3600);
+const DELIVERY_DAYS: i64 = 30;
 
 /// Runs until it is dropped.
 pub async fn run(store: Store, settings: config::Record) {
@@ -19,6 +20,7 @@ pub async fn run(store: Store, settings: config::Record) {
 }
 
 async fn sweep(store: &Store, settings: config::Record) -> sqlx::Result<()> {
+    while store.expire_deliveries(Time::now().plus_days(-DELIVERY_DAYS)).await? {}
     // Zero days means for ever.
     let cutoff = |days: u32| (days > 0).then(|| Time::now().plus_days(-i64::from(days)));
     let calls = cutoff(settings.call_retention_days);

@@ -1,26 +1,43 @@
-//! Changes to prompts, versions and labels, and the snapshot that publishes them.
+//! Every admin write, and the snapshots that publish prompts and keys.
 
+mod approvals;
+mod batch;
 mod draft;
+pub mod impact;
 mod integrity;
+mod keys;
+mod revision;
+mod webhooks;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+pub use approvals::{Decision, LabelChange, LabelOutcome};
+use arc_swap::{ArcSwap, Guard};
+pub use batch::{Batch, BatchOutcome};
 pub use draft::{Draft, LabelMove, NewPrompt, NewVersion, note, tags};
-use tokio::sync::Mutex;
+pub use keys::{KeyChanges, NewKey};
+pub use revision::{Revision, Subject};
+use tokio::sync::{Mutex, Notify};
+pub use webhooks::NewWebhook;
 
-use crate::auth::Caller;
-use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Prompt, Rules, Scope};
+use crate::access::{Caller, Keyring};
+use crate::config::Config;
+use crate::error::Result;
+use crate::glob::Glob;
+use crate::prompt::{Catalog, Prompt, Rules};
 use crate::store::Store;
 
 pub struct Registry {
     store: Store,
     catalog: ArcSwap<Catalog>,
+    keyring: ArcSwap<Keyring>,
     /// Writes take turns, so that each is checked against what the last one left.
     turn: Mutex<()>,
+    /// Told of each write, which may have put something in the outbox.
+    pub committed: Notify,
     pub rules: Rules,
-    max_version_bytes: usize,
+    pub max_version_bytes: usize,
+    webhook_hosts: Option<Vec<Glob>>,
 }
 
 /// Who makes a change, and whether they accept that it may break references.
@@ -30,21 +47,35 @@ pub struct Change<'a> {
     pub force: bool,
 }
 
+impl<'a> Change<'a> {
+    pub fn by(caller: &'a Caller) -> Self {
+        Self { caller, force: false }
+    }
+}
+
 impl Registry {
-    pub async fn load(store: Store, rules: Rules, max_version_bytes: usize) -> sqlx::Result<Self> {
-        let mut catalog = Catalog::default();
+    pub async fn load(store: Store, config: &Config) -> sqlx::Result<Self> {
+        let (mut catalog, mut keyring) = (Catalog::default(), Keyring::default());
         store.load_prompts().await?.into_iter().for_each(|prompt| catalog.insert(Arc::new(prompt)));
+        store.load_keys().await?.into_iter().for_each(|key| keyring.insert(Arc::new(key)));
         Ok(Self {
             store,
             catalog: ArcSwap::from_pointee(catalog),
+            keyring: ArcSwap::from_pointee(keyring),
             turn: Mutex::new(()),
-            rules,
-            max_version_bytes,
+            committed: Notify::new(),
+            rules: config.rules(),
+            max_version_bytes: config.limits.version_bytes,
+            webhook_hosts: config.webhook_hosts.clone(),
         })
     }
 
     pub fn snapshot(&self) -> Arc<Catalog> {
         self.catalog.load_full()
+    }
+
+    pub fn keyring(&self) -> Guard<Arc<Keyring>> {
+        self.keyring.load()
     }
 
     pub async fn create(
@@ -53,11 +84,11 @@ impl Registry {
         prompt: NewPrompt,
         version: NewVersion,
     ) -> Result<Arc<Prompt>> {
-        let _turn = self.turn.lock().await;
-        let mut draft =
-            Draft::create(change.caller, prompt, version.content.prompt_type(), self.max_version_bytes)?;
+        let mut revision = self.revise(change).await?;
+        let mut draft = revision.create(prompt, version.content.prompt_type())?;
         draft.add_version(version)?;
-        self.publish(change, draft).await
+        let prompt = revision.keep(draft)?;
+        revision.commit().await.map(|()| prompt)
     }
 
     /// Applies `edit` to the prompt that `key` names, whole or not at all.
@@ -67,77 +98,16 @@ impl Registry {
         key: &str,
         edit: impl FnOnce(&mut Draft) -> Result<T>,
     ) -> Result<(Arc<Prompt>, T)> {
-        let _turn = self.turn.lock().await;
-        let prompt = self.snapshot().find(&change.caller.project, key)?.clone();
-        let mut draft = Draft::of(&prompt, change.caller, self.max_version_bytes);
+        let mut revision = self.revise(change).await?;
+        let mut draft = revision.open(key)?;
         let outcome = edit(&mut draft)?;
-        Ok((if draft.is_changed { self.publish(change, draft).await? } else { prompt }, outcome))
+        let prompt = revision.keep(draft)?;
+        revision.commit().await.map(|()| (prompt, outcome))
     }
 
     pub async fn delete(&self, change: Change<'_>, key: &str) -> Result<()> {
-        let _turn = self.turn.lock().await;
-        let before = self.snapshot();
-        let prompt = before.find(&change.caller.project, key)?;
-        if !change.force {
-            integrity::check_unreferenced(&before, prompt)?;
-        }
-        let mut after = Catalog::clone(&before);
-        after.remove(prompt);
-        self.store.delete_prompt(prompt.id).await?;
-        self.catalog.store(Arc::new(after));
-        tracing::info!(
-            prompt = &*prompt.name,
-            project = &*prompt.project,
-            actor = change.caller.actor(),
-            "deleted a prompt"
-        );
-        Ok(())
-    }
-
-    /// The snapshot is swapped before this returns, so the next call sees the change.
-    async fn publish(&self, change: Change<'_>, draft: Draft) -> Result<Arc<Prompt>> {
-        let (before, prompt) = (self.snapshot(), Arc::new(draft.prompt));
-        check_name_is_free(&before, &prompt)?;
-        let mut after = Catalog::clone(&before);
-        after.insert(prompt.clone());
-        if !change.force {
-            let labelled = draft.events.iter().filter_map(|event| event.to_version);
-            let touched = draft.versions.iter().map(|version| version.number).chain(labelled).collect();
-            integrity::check_change(&before, &after, &prompt, &touched, &self.rules)?;
-        }
-        self.store.save_prompt(&prompt, &draft.versions, &draft.events).await?;
-        self.catalog.store(Arc::new(after));
-        for event in &draft.events {
-            let (from, to) = (event.from_version, event.to_version);
-            tracing::info!(
-                prompt = &*prompt.name,
-                project = &*prompt.project,
-                label = &*event.label,
-                from,
-                to,
-                actor = event.actor,
-                "a label changed"
-            );
-        }
-        Ok(prompt)
-    }
-}
-
-fn check_name_is_free(catalog: &Catalog, prompt: &Prompt) -> Result<()> {
-    let are_both_shared =
-        |other: &Prompt| other.scope == Scope::Organization && prompt.scope == Scope::Organization;
-    match catalog
-        .named(&prompt.name)
-        .find(|other| other.id != prompt.id && (other.project == prompt.project || are_both_shared(other)))
-    {
-        Some(other) => {
-            let name = &other.name;
-            let message = format!(
-                "The prompt '{name}' exists already. Choose another name, or add a version with POST \
-                 /api/v1/prompts/{name}/versions."
-            );
-            Err(Error::conflict("prompt_exists", message))
-        }
-        None => Ok(()),
+        let mut revision = self.revise(change).await?;
+        revision.delete(key)?;
+        revision.commit().await
     }
 }

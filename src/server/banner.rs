@@ -1,7 +1,7 @@
 //! What a person sees when the gateway starts.
 
 use std::io::Write;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 
 use crate::auth::admin_key::{self, AdminKey};
@@ -9,13 +9,14 @@ use crate::config::{Config, LogFormat};
 use crate::provider::Provider;
 use crate::proxy::Proxy;
 
-pub fn show(config: &Config, address: SocketAddr, data_dir: &Path, admin_key: &AdminKey, proxy: &Proxy) {
-    let reachable = if address.ip().is_unspecified() {
-        SocketAddr::new(Ipv4Addr::LOCALHOST.into(), address.port())
-    } else {
-        address
-    };
-    let url = format!("http://{reachable}");
+pub fn show(
+    config: &Config,
+    address: SocketAddr,
+    url: &str,
+    data_dir: &Path,
+    admin_key: &AdminKey,
+    proxy: &Proxy,
+) {
     let data_dir = std::path::absolute(data_dir).unwrap_or_else(|_| data_dir.to_owned());
     let (key_place, key_command) =
         match admin_key.file.as_deref().and_then(Path::file_name).map(|name| data_dir.join(name)) {

@@ -7,6 +7,7 @@ use http::header::CONTENT_TYPE;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
+use crate::access::Permission;
 use crate::api::Api;
 use crate::error::{Error, Result};
 use crate::proxy::{self, Proxy};
@@ -41,9 +42,10 @@ impl Gateway {
     }
 
     async fn metrics(&self, mut request: Request<Incoming>) -> Result<Response> {
-        self.proxy.gate.admit(request.headers_mut())?;
+        let (caller, _) = self.proxy.admit(request.headers_mut(), Permission::Read)?;
+        let sight = caller.key.is_some().then_some(caller.sight);
         let (metrics, catalog) = (self.proxy.metrics.clone(), self.proxy.registry.snapshot());
-        let text = tokio::task::spawn_blocking(move || metrics.render(&catalog))
+        let text = tokio::task::spawn_blocking(move || metrics.render(&catalog, sight.as_ref()))
             .await
             .map_err(Error::internal)?
             .map_err(Error::internal)?;

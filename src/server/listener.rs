@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,18 +18,15 @@ use tokio_util::task::TaskTracker;
 use super::dispatch::Gateway;
 use super::socket::Socket;
 
-pub async fn bind(address: &str) -> anyhow::Result<TcpListener> {
-    let not_an_address = || {
-        format!(
-            "cannot listen on '{address}': expected a host and a port, such as 127.0.0.1:4400 or 0.0.0.0:4400"
-        )
-    };
+pub fn resolve(address: &str) -> anyhow::Result<SocketAddr> {
     // `localhost` may be both; more clients try IPv4.
-    let resolved = tokio::net::lookup_host(address)
-        .await
-        .ok()
-        .and_then(|found| found.min_by_key(SocketAddr::is_ipv6))
-        .with_context(not_an_address)?;
+    address.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6)).with_context(|| {
+        format!("cannot listen on '{address}': expected a host and a port, such as 127.0.0.1:4400 or 0.0.0.0:4400")
+    })
+}
+
+pub fn bind(address: &str) -> anyhow::Result<TcpListener> {
+    let resolved = resolve(address)?;
     let listen = || {
         let socket = if resolved.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;

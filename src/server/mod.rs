@@ -4,16 +4,18 @@ mod banner;
 mod dispatch;
 mod listener;
 mod logging;
+mod presence;
 mod socket;
 
 use std::fs::{File, TryLockError};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, anyhow};
 use dispatch::Gateway;
 use listener::Connections;
+pub use presence::Presence;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -24,6 +26,7 @@ use crate::body::BodyLimits;
 use crate::config::Config;
 use crate::files;
 use crate::metrics::Metrics;
+use crate::outbox::Outbox;
 use crate::provider::Providers;
 use crate::proxy::{Policy, Proxy};
 use crate::record::{Journal, Prices, retention, writer};
@@ -36,7 +39,7 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let (data_dir, database, providers) =
         (config.data_dir()?, config.database_path()?, Providers::new(&config)?);
     let _lock = lock_data_dir(&data_dir)?;
-    let listener = listener::bind(config.listen()).await?;
+    let listener = listener::bind(config.listen())?;
     let address = listener.local_addr()?;
     providers.check_none_is_at(address)?;
     let admin_key = admin_key::find_or_create(&data_dir)?;
@@ -50,13 +53,28 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(writer::keep_synced(proxy.journal.clone())));
     tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(retention::run(store.clone(), config.record)));
 
-    let services =
-        Services { registry: proxy.registry.clone(), store: store.clone(), journal: proxy.journal.clone() };
+    tasks.spawn(
+        Outbox::new(store.clone(), proxy.registry.clone(), config.extra_ca_file.clone())
+            .run(stop_tasks.clone()),
+    );
+    if admin_key.file.is_some() {
+        tasks.spawn(
+            stop_tasks.clone().run_until_cancelled_owned(follow_admin_key(proxy.clone(), data_dir.clone())),
+        );
+    }
+    let services = Services {
+        registry: proxy.registry.clone(),
+        store: store.clone(),
+        journal: proxy.journal.clone(),
+        proxy: proxy.clone(),
+    };
     let patience = config.timeouts.client_seconds.0;
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", patience };
-    let api = Api::new(services, proxy.gate.clone(), limits, tasks.clone());
+    let api = Api::new(services, limits, &tasks);
     let connections = Connections::new(Gateway { proxy: proxy.clone(), api }, patience);
-    banner::show(&config, address, &data_dir, &admin_key, &proxy);
+    let presence = Presence::of(address, &admin_key);
+    presence.publish(&data_dir)?;
+    banner::show(&config, address, &presence.url, &data_dir, &admin_key, &proxy);
 
     let until_drained = async {
         signals.next().await;
@@ -79,8 +97,22 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     tasks.close();
     tasks.wait().await;
     store.close().await;
+    Presence::withdraw(&data_dir);
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Makes every check of the settings that a start does, and gives a summary. Warnings go to the log.
+pub fn check(config: &Config) -> anyhow::Result<serde_json::Value> {
+    logging::start(config.log_format, config.log_level()?);
+    let (address, providers) = (listener::resolve(config.listen())?, Providers::new(config)?);
+    providers.check_none_is_at(address)?;
+    config.database_path()?;
+    Ok(serde_json::json!({
+        "listen": address.to_string(), "data_dir": config.data_dir()?.display().to_string(),
+        "providers": Vec::from_iter(config.providers.keys()), "default_provider": providers.default,
+        "aliases": Vec::from_iter(config.models.keys()),
+    }))
 }
 
 async fn proxy(
@@ -93,14 +125,12 @@ async fn proxy(
     let metrics = Arc::new(Metrics::new(
         providers.configured_models().map(str::to_owned).chain(config.prices.keys().cloned()),
     )?);
-    let registry = Registry::load(store.clone(), config.rules(), config.limits.version_bytes)
-        .await
-        .context("cannot load the prompts")?;
+    let registry = Registry::load(store.clone(), config).await.context("cannot load the prompts")?;
     Ok(Proxy {
-        gate: Arc::new(gate),
+        gate,
         registry: Arc::new(registry),
         journal: Arc::new(Journal::open(config.data_dir()?.join("journal"), metrics.clone())?),
-        secrets: Secrets::new(providers.secrets().chain([admin_key.as_bytes()])),
+        secrets: Secrets::new(providers.secrets().chain([admin_key.as_bytes()])).and_gateway_keys(),
         prices: Prices(config.prices.clone()),
         policy: Policy { expand: config.expand, strict: config.strict },
         record: config.record,
@@ -110,6 +140,19 @@ async fn proxy(
         providers,
         metrics,
     })
+}
+
+/// Takes up a key that `admin-key --replace` has written, with no restart.
+async fn follow_admin_key(proxy: Arc<Proxy>, data_dir: PathBuf) {
+    loop {
+        tokio::time::sleep(admin_key::REREAD_PERIOD).await;
+        if let Ok(Some(key)) = admin_key::read(&data_dir)
+            && let Some(admin) = proxy.gate.replace_admin_key(&key.secret)
+            && proxy.registry.note_new_admin_key(&admin).await.is_err()
+        {
+            tracing::warn!("the admin key was replaced, but the audit log could not be told");
+        }
+    }
 }
 
 /// The kernel lets go of the lock when the process ends, however it ends.

@@ -5,20 +5,24 @@ use sqlx::sqlite::SqliteRow;
 use sqlx::types::Json;
 use uuid::Uuid;
 
-use super::{Query, Store};
-use crate::call::{Call, Outcome};
+use super::{Query, Store, and};
+use crate::call::{Call, Outcome, Source};
 use crate::prompt::Project;
 use crate::time::Time;
 use crate::wire::usage::Usage;
 
 #[derive(Debug, Default)]
 pub struct CallFilter {
+    pub source: Source,
+    /// Only these, of which there is at least one.
+    pub ids: Option<Vec<Uuid>>,
     /// Calls that used this prompt at any depth.
     pub prompt_id: Option<Uuid>,
     pub version: Option<u32>,
     pub prompt_hash: Option<String>,
     pub fingerprint: Option<String>,
     pub agent: Option<String>,
+    pub key: Option<String>,
     pub user: Option<String>,
     pub session: Option<String>,
     pub model: Option<String>,
@@ -46,34 +50,48 @@ impl Store {
             }
         };
         query.push("project = ").push_bind(project);
-        if let Some(version) = filter.version {
-            query
-                .push(if filter.prompt_id.is_some() { " AND version = " } else { " AND prompt_version = " })
-                .push_bind(version);
+        query.push(" AND source = ").push_bind(filter.source);
+        if filter.source != Source::Proxy {
+            // In the words of the partial index, so that it is used.
+            query.push(" AND source <> 'proxy'");
         }
-        let outcome = filter.outcome.map(|outcome| outcome.name().to_owned());
-        for (column, value) in [
-            ("prompt_hash", &filter.prompt_hash),
-            ("fingerprint", &filter.fingerprint),
-            ("agent", &filter.agent),
-            ("end_user", &filter.user),
-            ("session", &filter.session),
-            ("model", &filter.model),
-            ("outcome", &outcome),
+        and(
+            &mut query,
+            if filter.prompt_id.is_some() { "version =" } else { "prompt_version =" },
+            filter.version,
+        );
+        and(&mut query, "outcome =", filter.outcome);
+        for (test, value) in [
+            ("prompt_hash =", &filter.prompt_hash),
+            ("fingerprint =", &filter.fingerprint),
+            ("key_name =", &filter.key),
+            ("agent =", &filter.agent),
+            ("end_user =", &filter.user),
+            ("session =", &filter.session),
+            ("model =", &filter.model),
         ] {
-            if let Some(value) = value {
-                query.push(format_args!(" AND {column} = ")).push_bind(value);
+            and(&mut query, test, value.as_ref());
+        }
+        let end = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min();
+        and(&mut query, &format!("{id} >="), filter.from.map(Call::first_id_at));
+        and(&mut query, &format!("{id} <"), end);
+        if let Some(ids) = &filter.ids {
+            let mut list = query.push(format_args!(" AND {id} IN (")).separated(", ");
+            for id in ids {
+                list.push_bind(id);
             }
-        }
-        if let Some(from) = filter.from {
-            query.push(format_args!(" AND {id} >= ")).push_bind(Call::first_id_at(from));
-        }
-        if let Some(end) = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min() {
-            query.push(format_args!(" AND {id} < ")).push_bind(end);
+            query.push(")");
         }
         // A call may use two versions of one prompt.
         query.push(format_args!(" GROUP BY {id} ORDER BY {id} DESC LIMIT ")).push_bind(limit);
-        query.build().fetch_all(&self.readers).await?.iter().map(call).collect()
+        query
+            .build()
+            .persistent(filter.ids.is_none())
+            .fetch_all(&self.readers)
+            .await?
+            .iter()
+            .map(call)
+            .collect()
     }
 
     /// A call, and its packed bodies if they are kept.
@@ -101,6 +119,7 @@ fn call(row: &SqliteRow) -> sqlx::Result<Call> {
     };
     Ok(Call {
         id: row.try_get("id")?,
+        source: row.try_get("source")?,
         project: row.try_get("project")?,
         key: row.try_get("key_name")?,
         agent: row.try_get("agent")?,

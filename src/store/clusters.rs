@@ -3,8 +3,8 @@
 use serde::Serialize;
 use sqlx::AssertSqlSafe;
 
-use super::Store;
 use super::totals::sums;
+use super::{Store, Transaction};
 use crate::call::Totals;
 use crate::prompt::Project;
 use crate::time::Time;
@@ -24,7 +24,7 @@ pub struct Cluster {
     pub totals: Totals,
 }
 
-#[derive(Debug, Serialize, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema, sqlx::FromRow)]
 pub struct Ignored {
     pub fingerprint: String,
     pub note: Option<String>,
@@ -107,29 +107,39 @@ impl Store {
         .await
     }
 
-    pub async fn ignore_cluster(&self, project: &Project, ignored: &Ignored) -> sqlx::Result<()> {
-        sqlx::query(
-            "INSERT INTO ignored_clusters (project, fingerprint, note, ignored_by, ignored_at, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6)
-             ON CONFLICT (project, fingerprint)
-             DO UPDATE SET note = $3, ignored_by = $4, ignored_at = $5, expires_at = $6",
-        )
-        .bind(project)
-        .bind(&ignored.fingerprint)
-        .bind(&ignored.note)
-        .bind(&ignored.ignored_by)
-        .bind(ignored.ignored_at)
-        .bind(ignored.expires_at)
-        .execute(&self.writer)
-        .await
-        .map(drop)
+    pub async fn is_ignored(&self, project: &Project, fingerprint: &str) -> sqlx::Result<bool> {
+        let query = sqlx::query("SELECT 1 FROM ignored_clusters WHERE project = $1 AND fingerprint = $2");
+        Ok(query.bind(project).bind(fingerprint).fetch_optional(&self.readers).await?.is_some())
     }
+}
 
-    /// Says whether it had been ignored.
-    pub async fn unignore_cluster(&self, project: &Project, fingerprint: &str) -> sqlx::Result<bool> {
-        let query = sqlx::query("DELETE FROM ignored_clusters WHERE project = $1 AND fingerprint = $2")
-            .bind(project)
-            .bind(fingerprint);
-        Ok(query.execute(&self.writer).await?.rows_affected() > 0)
-    }
+pub(super) async fn ignore(
+    transaction: &mut Transaction,
+    project: &Project,
+    ignored: &Ignored,
+) -> sqlx::Result<()> {
+    sqlx::query(
+        "INSERT INTO ignored_clusters (project, fingerprint, note, ignored_by, ignored_at, expires_at)
+         VALUES ($1, $2, $3, $4, $5, $6)
+         ON CONFLICT (project, fingerprint)
+         DO UPDATE SET note = $3, ignored_by = $4, ignored_at = $5, expires_at = $6",
+    )
+    .bind(project)
+    .bind(&ignored.fingerprint)
+    .bind(&ignored.note)
+    .bind(&ignored.ignored_by)
+    .bind(ignored.ignored_at)
+    .bind(ignored.expires_at)
+    .execute(&mut **transaction)
+    .await
+    .map(drop)
+}
+
+pub(super) async fn unignore(
+    transaction: &mut Transaction,
+    project: &Project,
+    fingerprint: &str,
+) -> sqlx::Result<()> {
+    let query = sqlx::query("DELETE FROM ignored_clusters WHERE project = $1 AND fingerprint = $2");
+    query.bind(project).bind(fingerprint).execute(&mut **transaction).await.map(drop)
 }

@@ -2,19 +2,13 @@
 
 use std::collections::HashSet;
 
-use sqlx::query_builder::Separated;
-use sqlx::sqlite::SqliteRow;
+use sqlx::Row;
 use sqlx::types::Json;
-use sqlx::{Row, Sqlite};
 use uuid::Uuid;
 
-use super::{Query, Store, Transaction};
+use super::sql::Values;
+use super::{Store, Transaction, arrivals, insert};
 use crate::call::{Call, Record, Rollups, Totals};
-
-/// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
-const GROUP_SIZES: [usize; 3] = [64, 8, 1];
-
-type Values<'a> = Separated<'a, Sqlite, &'static str>;
 
 impl Store {
     /// A call that is there already changes nothing, so a batch can be repeated. Bodies come packed.
@@ -52,6 +46,13 @@ impl Store {
         records.iter().for_each(|record| rollups.add(record));
         add_rollups(&mut transaction, &rollups).await?;
         note_sightings(&mut transaction, &rollups).await?;
+        if !records.is_empty() {
+            arrivals::note(
+                &mut transaction,
+                records.iter().flat_map(|record| record.call.id.into_bytes()).collect(),
+            )
+            .await?;
+        }
         transaction.commit().await
     }
 }
@@ -61,7 +62,7 @@ async fn insert_calls(transaction: &mut Transaction, records: &[Record]) -> sqlx
     let table = "calls (id, started_at, project, key_name, agent, end_user, session, endpoint, provider,
         model, stream, status, outcome, error_code, attempts, latency_us, ttft_us,
         input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, reasoning_tokens,
-        usage_source, cost, prompt_hash, fingerprint, prompt_name, prompt_version, prompts)";
+        usage_source, cost, prompt_hash, fingerprint, prompt_name, prompt_version, prompts, source)";
     let calls = records.iter().map(|record| &record.call);
     let inserted = insert(transaction, table, "ON CONFLICT DO NOTHING RETURNING id", calls, |row, call| {
         bind_call(row, call)
@@ -86,14 +87,15 @@ fn bind_call(row: &mut Values<'_>, call: &Call) {
     row.push_bind(&call.prompt_hash).push_bind(&call.fingerprint);
     row.push_bind(prompt.map(|prompt| &prompt.name))
         .push_bind(prompt.map(|prompt| prompt.version))
-        .push_bind(Json(&call.prompts));
+        .push_bind(Json(&call.prompts))
+        .push_bind(call.source);
 }
 
 async fn add_rollups(transaction: &mut Transaction, rollups: &Rollups<'_>) -> sqlx::Result<()> {
-    let keys =
-        "project, hour, key_name, agent, endpoint, provider, model, outcome, prompt_name, prompt_version";
+    let keys = "source, project, hour, key_name, agent, endpoint, provider, model, outcome, prompt_name, prompt_version";
     add_totals(transaction, "usage_rollups", keys, rollups.usage.iter(), |row, key| {
-        row.push_bind(key.project)
+        row.push_bind(key.source)
+            .push_bind(key.project)
             .push_bind(key.hour)
             .push_bind(key.key)
             .push_bind(key.agent)
@@ -183,30 +185,4 @@ async fn add_totals<'a, K: Sync + 'a>(
     )
     .await
     .map(drop)
-}
-
-/// Not an `async fn`, so that the iterator and the closure are gone before the first await.
-fn insert<'t, T>(
-    transaction: &'t mut Transaction,
-    table: &str,
-    clause: &str,
-    rows: impl Iterator<Item = T>,
-    bind: impl Fn(&mut Values<'_>, &T),
-) -> std::pin::Pin<Box<dyn Future<Output = sqlx::Result<Vec<SqliteRow>>> + Send + 't>> {
-    let rows: Vec<T> = rows.collect();
-    let (mut rest, mut statements) = (&rows[..], Vec::new());
-    for size in GROUP_SIZES {
-        while let Some(group) = rest.split_off(..size) {
-            let mut statement = Query::new(format!("INSERT INTO {table} "));
-            statement.push_values(group, |mut values, row| bind(&mut values, row)).push(" ").push(clause);
-            statements.push(statement);
-        }
-    }
-    Box::pin(async move {
-        let mut returned = Vec::new();
-        for mut statement in statements {
-            returned.extend(statement.build().fetch_all(&mut **transaction).await?);
-        }
-        Ok(returned)
-    })
 }

@@ -1,21 +1,33 @@
 //! All SQL.
 
+mod approvals;
+mod arrivals;
+mod audit;
 mod calls;
+mod changes;
 mod clusters;
 mod ingest;
+mod keys;
 mod prompts;
 mod retention;
+mod sql;
 mod totals;
+mod webhooks;
 
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
+pub use approvals::ApprovalFilter;
+pub use audit::AuditFilter;
 pub use calls::CallFilter;
+pub use changes::Write;
 pub use clusters::{Cluster, Ignored};
+use sql::{and, insert};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
 use sqlx::{ConnectOptions, Sqlite, SqlitePool};
 pub use totals::{Dimension, UsageGroup};
+pub use webhooks::DeliveryFilter;
 
 use crate::error::Error;
 

@@ -8,7 +8,7 @@ use sqlx::types::Json;
 use sqlx::{FromRow, Row};
 use uuid::Uuid;
 
-use super::{Store, Transaction, undecodable};
+use super::{Store, Transaction, approvals, undecodable};
 use crate::prompt::{Config, Content, Hash, Label, LabelEvent, Pointer, Prompt, PromptType, Version};
 
 impl Store {
@@ -34,50 +34,6 @@ impl Store {
             }
         }
         Ok(prompts.into_values().collect())
-    }
-
-    /// Writes a prompt, those of its versions that are new or changed, and its new label events.
-    pub async fn save_prompt(
-        &self,
-        prompt: &Prompt,
-        versions: &[Arc<Version>],
-        events: &[LabelEvent],
-    ) -> sqlx::Result<()> {
-        let mut transaction = self.begin().await?;
-        sqlx::query("INSERT INTO projects VALUES ($1, $2) ON CONFLICT DO NOTHING")
-            .bind(&prompt.project)
-            .bind(prompt.created_at)
-            .execute(&mut *transaction)
-            .await?;
-        sqlx::query(
-            "INSERT INTO prompts (id, project, name, scope, prompt_type, description, tags, created_by,
-             created_at, updated_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
-             ON CONFLICT (id) DO UPDATE SET name = $3, description = $6, tags = $7, updated_at = $10",
-        )
-        .bind(prompt.id)
-        .bind(&prompt.project)
-        .bind(&prompt.name)
-        .bind(prompt.scope)
-        .bind(prompt.prompt_type)
-        .bind(&prompt.description)
-        .bind(Json(&prompt.tags))
-        .bind(&prompt.created_by)
-        .bind(prompt.created_at)
-        .bind(prompt.updated_at)
-        .execute(&mut *transaction)
-        .await?;
-        for version in versions {
-            save_version(&mut transaction, prompt.id, version).await?;
-        }
-        for event in events {
-            apply_event(&mut transaction, prompt.id, event).await?;
-        }
-        transaction.commit().await
-    }
-
-    pub async fn delete_prompt(&self, id: Uuid) -> sqlx::Result<()> {
-        sqlx::query("DELETE FROM prompts WHERE id = $1").bind(id).execute(&self.writer).await.map(drop)
     }
 
     /// Newest first, each with its position in the history.
@@ -108,6 +64,46 @@ impl Store {
             .fetch_optional(&self.readers)
             .await
     }
+}
+
+pub(super) async fn save(
+    transaction: &mut Transaction,
+    prompt: &Prompt,
+    versions: &[Arc<Version>],
+    events: &[LabelEvent],
+) -> sqlx::Result<()> {
+    sqlx::query(
+        "INSERT INTO prompts (id, project, name, scope, prompt_type, description, tags, created_by,
+                              created_at, updated_at, protected_labels)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+         ON CONFLICT (id)
+         DO UPDATE SET name = $3, description = $6, tags = $7, updated_at = $10, protected_labels = $11",
+    )
+    .bind(prompt.id)
+    .bind(&prompt.project)
+    .bind(&prompt.name)
+    .bind(prompt.scope)
+    .bind(prompt.prompt_type)
+    .bind(&prompt.description)
+    .bind(Json(&prompt.tags))
+    .bind(&prompt.created_by)
+    .bind(prompt.created_at)
+    .bind(prompt.updated_at)
+    .bind(Json(&prompt.protected))
+    .execute(&mut **transaction)
+    .await?;
+    for version in versions {
+        save_version(transaction, prompt.id, version).await?;
+    }
+    for event in events {
+        apply_event(transaction, prompt.id, event).await?;
+        approvals::supersede(transaction, prompt.id, event).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn delete(transaction: &mut Transaction, id: Uuid) -> sqlx::Result<()> {
+    sqlx::query("DELETE FROM prompts WHERE id = $1").bind(id).execute(&mut **transaction).await.map(drop)
 }
 
 fn version(row: &SqliteRow, prompt_type: PromptType) -> sqlx::Result<Version> {
@@ -154,8 +150,8 @@ async fn save_version(transaction: &mut Transaction, prompt_id: Uuid, version: &
 async fn apply_event(transaction: &mut Transaction, prompt_id: Uuid, event: &LabelEvent) -> sqlx::Result<()> {
     sqlx::query(
         "INSERT INTO label_events (id, prompt_id, label, action, from_version, to_version, actor, reason,
-         rolled_back_from_event_id, created_at)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+         rolled_back_from_event_id, created_at, approved_by)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
     )
     .bind(event.id)
     .bind(prompt_id)
@@ -167,6 +163,7 @@ async fn apply_event(transaction: &mut Transaction, prompt_id: Uuid, event: &Lab
     .bind(&event.reason)
     .bind(event.rolled_back_from_event_id)
     .bind(event.created_at)
+    .bind(&event.approved_by)
     .execute(&mut **transaction)
     .await?;
     let change = match event.to_version {

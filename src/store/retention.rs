@@ -30,6 +30,15 @@ impl Store {
         Ok(samples.bind(before).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0)
     }
 
+    /// Deliveries that have ended. Their audit entries stay.
+    pub async fn expire_deliveries(&self, before: Time) -> sqlx::Result<bool> {
+        let query = sqlx::query(
+            "DELETE FROM deliveries WHERE (webhook_id, event_id) IN (SELECT webhook_id, event_id FROM deliveries
+                 WHERE next_attempt_at IS NULL AND last_attempt_at < $1 LIMIT $2)",
+        );
+        Ok(query.bind(before).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0)
+    }
+
     /// The calls themselves. The rollups keep their totals.
     pub async fn expire_calls(&self, before: Time) -> sqlx::Result<bool> {
         let mut transaction = self.begin().await?;

@@ -5,7 +5,7 @@ use sqlx::{AssertSqlSafe, FromRow, Row};
 use uuid::Uuid;
 
 use super::Store;
-use crate::call::{Call, Timing, Totals};
+use crate::call::{Call, Source, Timing, Totals};
 use crate::prompt::Project;
 use crate::time::{HOUR_MS, Time};
 
@@ -77,6 +77,7 @@ impl Store {
     pub async fn usage(
         &self,
         project: &Project,
+        source: Source,
         dimensions: &[Dimension],
         from: Time,
         to: Time,
@@ -108,18 +109,19 @@ impl Store {
             .unwrap_or_default();
         let (sums, columns, of_hours, of_calls) =
             (sums(), Totals::COLUMNS.join(", "), keys("hour"), keys("started_at"));
+        let own = "project = $1 AND source = $9";
         let sql = format!(
             "SELECT {names}{sums} FROM (
-                SELECT {of_hours}{columns} FROM usage_rollups WHERE project = $1 AND hour >= $2 AND hour < $3
-                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE project = $1 AND id >= $4 AND id < $5
-                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE project = $1 AND id >= $6 AND id < $7
+                SELECT {of_hours}{columns} FROM usage_rollups WHERE {own} AND hour >= $2 AND hour < $3
+                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE {own} AND id >= $4 AND id < $5
+                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE {own} AND id >= $6 AND id < $7
              ) AS parts {grouping} LIMIT $8"
         );
         let mut query = sqlx::query(AssertSqlSafe(sql)).bind(project).bind(rolled_from).bind(rolled_to);
         for time in [from, rolled_from, rolled_to, to] {
             query = query.bind(Call::first_id_at(time));
         }
-        let rows = query.bind(limit).fetch_all(&self.readers).await?;
+        let rows = query.bind(limit).bind(source).fetch_all(&self.readers).await?;
         let group = |row| {
             let values = (0..dimensions.len()).map(|index| {
                 Row::try_get(row, index).map(|value: String| Some(value).filter(|value| !value.is_empty()))

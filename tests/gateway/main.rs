@@ -3,14 +3,23 @@
 #![allow(clippy::disallowed_methods, reason = "a test's tasks end with its runtime")]
 
 mod access;
+mod approvals;
+mod audit;
 mod calls;
+mod cli;
 mod config;
 mod dialects;
 mod discovery;
 mod durability;
 mod fidelity;
 mod figures;
+mod keys;
 mod labels;
+mod lookup;
+mod openapi;
+mod permissions;
+mod playground;
+mod prompt_files;
 mod references;
 mod registered_ids;
 mod registry;
@@ -20,3 +29,5 @@ mod streaming;
 mod support;
 mod templates;
 mod tls;
+mod upgrade;
+mod webhooks;

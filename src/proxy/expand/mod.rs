@@ -8,9 +8,9 @@ use http::HeaderMap;
 use naming::Naming;
 
 use super::headers;
-use crate::config::Expand;
+use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Expansion, Project, Rendered, Resolver, Rules, Used, reference};
+use crate::prompt::{Catalog, Expand, Expansion, Rendered, Resolver, Rules, Sight, Used, reference};
 use crate::text::quoted;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, OffsetMap, unescape};
@@ -20,7 +20,7 @@ use crate::wire::request::{Author, Place, Request, Text};
 pub struct Expander<'a> {
     pub catalog: &'a Catalog,
     pub rules: &'a Rules,
-    pub project: &'a Project,
+    pub sight: &'a Sight,
     pub policy: Policy,
     pub dialect: Dialect,
     /// Whether the route only counts tokens.
@@ -44,6 +44,12 @@ pub struct Expanded {
 }
 
 impl Policy {
+    /// A key's own settings beat the config's.
+    pub fn of(self, caller: &Caller) -> Self {
+        let Some(key) = &caller.key else { return self };
+        Self { expand: key.expand.unwrap_or(self.expand), strict: key.strict.unwrap_or(self.strict) }
+    }
+
     /// A header can only make the policy tighter.
     pub fn narrowed_by(self, headers: &HeaderMap) -> Result<Self> {
         let setting = |name| headers::text(headers, name).map(|value| value.to_ascii_lowercase());
@@ -84,8 +90,13 @@ impl Expander<'_> {
         out: &mut Expanded,
     ) -> Result<()> {
         let naming = Naming::take(&mut request.fields, headers)?;
-        let mut resolver =
-            Resolver::new(self.catalog, self.rules, Some(&naming.variables), naming.fallback_to_latest);
+        let mut resolver = Resolver::new(
+            self.catalog,
+            self.rules,
+            self.sight,
+            Some(&naming.variables),
+            naming.fallback_to_latest,
+        );
         let result = self.place_all(request, &naming, &mut resolver, out);
         out.expansion = resolver.finish();
         result?;
@@ -100,7 +111,9 @@ impl Expander<'_> {
         out: &mut Expanded,
     ) -> Result<()> {
         let mut placement = Placement::new(self.dialect);
-        out.named = naming.locate(resolver, self.catalog, self.project)?;
+        if out.named.is_none() {
+            out.named = naming.locate(resolver, self.catalog, self.sight)?;
+        }
         if let Some(named) = &out.named {
             match resolver.render(named)? {
                 Rendered::Text(text) => {
@@ -165,7 +178,7 @@ impl Expander<'_> {
                 && decoded[found.span.end..].trim_start().is_empty();
             let is_whole_message =
                 is_alone && matches!(text.place, Place::WholeMessage(_) | Place::WholeInput);
-            match (resolver.follow(self.project, reference, is_whole_message)?, text.place) {
+            match (resolver.follow(reference, is_whole_message)?, text.place) {
                 (Rendered::Text(expanded), _) => edits.replace(span[0]..span[1], expanded),
                 (Rendered::Chat(messages), Place::WholeMessage(message)) => {
                     placement.replace_message(message, &messages)

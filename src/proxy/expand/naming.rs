@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use crate::error::{Error, Result};
 use crate::prompt::reference::parse_locator;
-use crate::prompt::{Catalog, Label, Project, Resolver, Selector, Used, Variables};
+use crate::prompt::{Catalog, Label, Resolver, Selector, Sight, Used, Variables};
 use crate::proxy::headers;
 use crate::text::quoted;
 use crate::wire::json::{ObjectEdit, Raw, Reader};
@@ -45,18 +45,18 @@ impl<'a> Naming<'a> {
         &self,
         resolver: &mut Resolver<'_>,
         catalog: &Catalog,
-        project: &Project,
+        sight: &Sight,
     ) -> Result<Option<Used>> {
         let used = match (self.keys.first(), &self.selector) {
-            (Some(key), selector) => resolver.locate(project, key, selector)?,
+            (Some(key), selector) => resolver.locate(key, selector)?,
             (None, Selector::Default) => return Ok(None),
-            (None, Selector::VersionId(id)) if catalog.by_version_id(project, *id).is_some() => {
-                resolver.locate(project, &id.to_string(), &self.selector)?
+            (None, Selector::VersionId(id)) if catalog.by_version_id(sight, *id).is_some() => {
+                resolver.locate(&id.to_string(), &self.selector)?
             }
             (None, Selector::VersionId(id)) => {
                 return Err(Error::not_found(
                     "version_not_found",
-                    format!("No prompt in project '{project}' has a version with the ID {id}."),
+                    format!("No prompt in project '{}' has a version with the ID {id}.", sight.project),
                 ));
             }
             (None, _) => {

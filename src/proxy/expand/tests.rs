@@ -6,12 +6,10 @@ use bytes::Bytes;
 use http::HeaderMap;
 use proptest::prelude::*;
 use serde_json::{Map, Value, json};
-use uuid::Uuid;
 
 use super::*;
-use crate::prompt::{Config, Content, Label, Name, Prompt, Scope, Version};
+use crate::prompt::{Config, Content, Label, Name, Prompt, Version};
 use crate::testing::{Speller, any_json, awkward_text, seeded};
-use crate::time::Time;
 
 const TEXT: &str = "T \"{{x}}\"\n好";
 
@@ -28,33 +26,10 @@ fn catalog() -> Catalog {
     let mut catalog = Catalog::default();
     for name in ["text", "chat", "system", "empty"] {
         let content = Content::new(stored(name)).unwrap();
-        let version = Version {
-            id: Uuid::new_v4(),
-            number: 1,
-            content_hash: content.hash(),
-            content: content.clone(),
-            config: Config::new(json!({"temperature": 0.5}).as_object().unwrap()).unwrap(),
-            commit_message: String::new(),
-            author: String::new(),
-            tags: Vec::new(),
-            is_active: true,
-            created_at: Time(0),
-            parsed: Default::default(),
-        };
-        catalog.insert(Arc::new(Prompt {
-            id: Uuid::new_v4(),
-            project: Project::default(),
-            name: Name::parse(name).unwrap(),
-            scope: Scope::Project,
-            prompt_type: content.prompt_type(),
-            description: String::new(),
-            tags: Vec::new(),
-            created_by: String::new(),
-            created_at: Time(0),
-            updated_at: Time(0),
-            versions: vec![Arc::new(version)],
-            labels: Default::default(),
-        }));
+        let prompt = Prompt::new(Default::default(), Name::parse(name).unwrap(), content.prompt_type());
+        let config = Config::new(json!({"temperature": 0.5}).as_object().unwrap()).unwrap();
+        catalog
+            .insert(Arc::new(Prompt { versions: vec![Arc::new(Version::new(content, config))], ..prompt }));
     }
     catalog
 }
@@ -65,7 +40,7 @@ fn splice(dialect: Dialect, body: &str) -> Result<Vec<u8>> {
     let expander = Expander {
         catalog: &catalog(),
         rules: &rules,
-        project: &Project::default(),
+        sight: &Sight::default(),
         policy,
         dialect,
         is_counting: false,

@@ -1,14 +1,27 @@
-//! Moving, deleting and rolling back labels.
+//! Moving, deleting, rolling back and protecting labels.
 
 use http::StatusCode;
 use serde::Serialize;
+use serde_json::json;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{Draft, note};
+use crate::audit::Action;
 use crate::error::{Error, Result};
 use crate::prompt::{Label, LabelAction, LabelEvent, Pointer};
+use crate::registry::LabelOutcome;
 
-#[derive(Debug, Serialize)]
+/// Why a draft may change a protected label.
+pub enum Consent {
+    /// The change will be thrown away, and asked for instead.
+    Rehearsal,
+    Approved {
+        requested_by: String,
+    },
+}
+
+#[derive(Debug, Serialize, ToSchema)]
 pub struct LabelMove {
     pub label: Label,
     pub version: u32,
@@ -17,7 +30,12 @@ pub struct LabelMove {
 }
 
 impl Draft {
-    pub fn set_label(&mut self, label: Label, version: u32, reason: Option<String>) -> Result<LabelMove> {
+    pub(super) fn set_label(
+        &mut self,
+        label: Label,
+        version: u32,
+        reason: Option<String>,
+    ) -> Result<LabelMove> {
         match self.prompt.labels.get(&label) {
             Some(pointer) if pointer.version == version => {
                 Ok(LabelMove { label, version, prior_version: Some(version), event_id: pointer.event_id })
@@ -27,11 +45,29 @@ impl Draft {
         }
     }
 
-    pub fn delete_label(&mut self, label: Label, reason: Option<String>) -> Result<()> {
-        if !label.is_latest() {
-            self.prompt.find_labelled(&label)?;
+    /// With no version, deletes it.
+    pub(in crate::registry) fn put_label(
+        &mut self,
+        label: Label,
+        version: Option<u32>,
+        reason: Option<String>,
+    ) -> Result<LabelOutcome> {
+        if let Some(version) = version {
+            return self.set_label(label, version, reason).map(LabelOutcome::Moved);
         }
-        self.note_event(label, None, LabelAction::Deleted, reason, None).map(drop)
+        self.prompt.find_labelled(&label)?;
+        self.note_event(label, None, LabelAction::Deleted, reason, None).map(|_| LabelOutcome::Deleted)
+    }
+
+    pub fn protect(&mut self, label: Label, is_protected: bool) -> Result<()> {
+        label.require_movable()?;
+        let (details, protected) = (json!({"label": label}), &mut self.prompt.protected);
+        if is_protected && protected.insert(label.clone()) {
+            self.changes.push((Action::LabelProtected, details));
+        } else if !is_protected && protected.remove(&label) {
+            self.changes.push((Action::LabelUnprotected, details));
+        }
+        Ok(())
     }
 
     /// Puts a label back where it was before `event`.
@@ -75,12 +111,13 @@ impl Draft {
         reason: Option<String>,
         undoes: Option<Uuid>,
     ) -> Result<LabelEvent> {
-        if label.is_latest() {
-            return Err(Error::bad_request(
-                "invalid_label",
-                "'latest' always points at the newest active version, and cannot be moved or deleted.",
-            ));
-        }
+        label.require_movable()?;
+        let own_name = self.caller.actor().to_owned();
+        let (actor, approved_by) = match &self.consent {
+            Some(Consent::Approved { requested_by }) => (requested_by.clone(), Some(own_name)),
+            None if self.prompt.protected.contains(&label) => return Err(self.is_protected(&label)),
+            Some(Consent::Rehearsal) | None => (own_name, None),
+        };
         let (id, reason) = (Uuid::now_v7(), reason.map(|reason| note("reason", reason)).transpose()?);
         let prior = match to_version {
             Some(version) => self.prompt.labels.insert(label.clone(), Pointer { version, event_id: id }),
@@ -92,13 +129,38 @@ impl Draft {
             action,
             from_version: prior.map(|pointer| pointer.version),
             to_version,
-            actor: self.actor.clone(),
+            actor,
+            approved_by,
             reason,
             rolled_back_from_event_id: undoes,
             created_at: self.prompt.updated_at,
         };
         self.events.push(event.clone());
-        self.is_changed = true;
+        self.changes.push(audited(&event));
         Ok(event)
     }
+
+    fn is_protected(&self, label: &Label) -> Error {
+        let message = format!(
+            "The label '{label}' is protected, and nothing was changed. Ask for the move with PUT \
+             /api/v1/prompts/{}/labels/{label}, and have an admin approve it.",
+            self.prompt.name
+        );
+        Error::new(StatusCode::FORBIDDEN, "label_protected", message)
+    }
+}
+
+fn audited(event: &LabelEvent) -> (Action, serde_json::Value) {
+    let action = match event.action {
+        LabelAction::Created => Action::LabelCreated,
+        LabelAction::Moved => Action::LabelMoved,
+        LabelAction::Deleted => Action::LabelDeleted,
+        LabelAction::RolledBack => Action::LabelRolledBack,
+    };
+    let details = json!({
+        "label": event.label, "from_version": event.from_version, "to_version": event.to_version,
+        "reason": event.reason, "event_id": event.id,
+        "requested_by": event.approved_by.is_some().then_some(&event.actor),
+    });
+    (action, details)
 }

@@ -5,11 +5,14 @@ mod versions;
 
 use std::sync::Arc;
 
+pub(super) use labels::Consent;
 pub use labels::LabelMove;
-use uuid::Uuid;
+use serde_json::{Value, json};
+
 pub use versions::NewVersion;
 
-use crate::auth::Caller;
+use crate::access::Caller;
+use crate::audit::Action;
 use crate::error::{Error, Result};
 use crate::prompt::{LabelEvent, Name, Prompt, PromptType, Scope, Version};
 use crate::time::Time;
@@ -30,8 +33,11 @@ pub struct Draft {
     /// Those that are new or changed.
     pub(super) versions: Vec<Arc<Version>>,
     pub(super) events: Vec<LabelEvent>,
-    pub(super) is_changed: bool,
-    actor: String,
+    /// For the audit log. None means that nothing changed.
+    pub(super) changes: Vec<(Action, Value)>,
+    /// Without it, a protected label does not change.
+    pub(super) consent: Option<Consent>,
+    caller: Caller,
     max_version_bytes: usize,
 }
 
@@ -42,8 +48,9 @@ impl Draft {
             prompt,
             versions: Vec::new(),
             events: Vec::new(),
-            is_changed: false,
-            actor: caller.actor().to_owned(),
+            changes: Vec::new(),
+            consent: None,
+            caller: caller.clone(),
             max_version_bytes,
         }
     }
@@ -55,20 +62,17 @@ impl Draft {
         max_version_bytes: usize,
     ) -> Result<Self> {
         let prompt = Prompt {
-            id: Uuid::new_v4(),
-            project: caller.project.clone(),
-            name: new.name,
             scope: new.scope,
-            prompt_type,
             description: note("description", new.description)?,
             tags: tags(new.tags)?,
             created_by: caller.actor().to_owned(),
-            created_at: Time::now(),
-            updated_at: Time::now(),
-            versions: Vec::new(),
-            labels: Default::default(),
+            ..Prompt::new(caller.project().clone(), new.name, prompt_type)
         };
-        Ok(Self::of(&prompt, caller, max_version_bytes))
+        let details = json!({"prompt_type": prompt_type, "scope": prompt.scope});
+        Ok(Self {
+            changes: vec![(Action::PromptCreated, details)],
+            ..Self::of(&prompt, caller, max_version_bytes)
+        })
     }
 
     pub fn describe(
@@ -77,11 +81,19 @@ impl Draft {
         description: Option<String>,
         new_tags: Option<Vec<String>>,
     ) -> Result<()> {
+        let described = |prompt: &Prompt| json!({"name": prompt.name, "description": prompt.description, "tags": prompt.tags});
+        let before = described(&self.prompt);
         let prompt = &mut self.prompt;
-        prompt.name = name.unwrap_or_else(|| prompt.name.clone());
+        if let Some(name) = name.filter(|name| *name != prompt.name) {
+            prompt.require_no_protection("renamed")?;
+            prompt.name = name;
+        }
         prompt.description = note("description", description.unwrap_or_else(|| prompt.description.clone()))?;
         prompt.tags = tags(new_tags.unwrap_or_else(|| prompt.tags.clone()))?;
-        self.is_changed = true;
+        let after = described(prompt);
+        if after != before {
+            self.changes.push((Action::PromptUpdated, json!({"from": before, "to": after})));
+        }
         Ok(())
     }
 }

@@ -1,14 +1,14 @@
-//! Adding, deactivating and reactivating versions.
+//! Adding, tagging, deactivating and reactivating versions.
 
 use std::sync::Arc;
 
 use serde_json::{Map, json};
-use uuid::Uuid;
 
 use super::{Draft, note, tags};
+use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::prompt::{Config, Content, Hash, Label, Version};
-use crate::text::byte_size;
+use crate::prompt::{Config, Content, Label, Version};
+use crate::text::quoted;
 
 pub struct NewVersion {
     pub content: Content,
@@ -33,19 +33,18 @@ impl Draft {
             Some(config) => config,
             None => Config::new(&Map::new())?,
         };
-        self.check_fits(&new.content, &config)?;
-        let (commit_message, version_tags) = (note("commit_message", new.commit_message)?, tags(new.tags)?);
-        let content_hash = new.content.hash();
-        let unchanged =
-            latest.filter(|latest| latest.content_hash == content_hash && latest.config.is_same_as(&config));
+
+        let version = Version {
+            commit_message: note("commit_message", new.commit_message)?,
+            tags: tags(new.tags)?,
+            ..Version::new(new.content, config)
+        };
+        self.check_fits(&version)?;
+        let unchanged = latest.filter(|latest| latest.is_same_as(version.content_hash, &version.config));
         let is_new = unchanged.is_none();
         let version = match unchanged {
-            Some(latest) if version_tags.iter().all(|tag| latest.tags.contains(tag)) => latest,
-            Some(latest) => self.replace(Version {
-                tags: tags([latest.tags.clone(), version_tags].concat())?,
-                ..Version::clone(&latest)
-            }),
-            None => self.append(new.content, content_hash, config, commit_message, version_tags),
+            Some(latest) => self.retag(&latest, [latest.tags.clone(), version.tags].concat())?,
+            None => self.append(version)?,
         };
         // `latest` goes to it anyway.
         for label in new.labels.into_iter().filter(|label| !label.is_latest()) {
@@ -70,6 +69,22 @@ impl Draft {
             .with_detail("submitted", json!({"base_version": base, "content": content})))
     }
 
+    pub fn add_tag(&mut self, number: u32, tag: String) -> Result<Arc<Version>> {
+        let version = self.prompt.find_version(number)?.clone();
+        self.retag(&version, version.tags.iter().cloned().chain([tag]).collect())
+    }
+
+    pub fn remove_tag(&mut self, number: u32, tag: &str) -> Result<Arc<Version>> {
+        let version = self.prompt.find_version(number)?.clone();
+        if !version.tags.iter().any(|own| own == tag) {
+            return Err(Error::not_found(
+                "tag_not_found",
+                format!("Version {number} has no tag {}.", quoted(tag)),
+            ));
+        }
+        self.retag(&version, version.tags.iter().filter(|own| *own != tag).cloned().collect())
+    }
+
     pub fn deactivate(&mut self, number: u32) -> Result<()> {
         let version = self.prompt.find_version(number)?.clone();
         let labels: Vec<_> = self
@@ -91,65 +106,71 @@ impl Draft {
                 format!("Version {number} is the only active one. Add another first, or delete the prompt."),
             ));
         }
-        self.replace(Version { is_active: false, ..Version::clone(&version) });
+        if version.is_active {
+            self.replace(Version { is_active: false, ..Version::clone(&version) });
+            self.changes.push((Action::VersionDeactivated, json!({"version": number})));
+        }
         Ok(())
     }
 
     /// Makes a copy the newest version.
     pub fn reactivate(&mut self, number: u32) -> Result<Arc<Version>> {
         let old = Version::clone(self.prompt.find_version(number)?);
-        Ok(self.append(
-            old.content,
-            old.content_hash,
-            old.config,
-            format!("A copy of version {number}"),
-            old.tags,
-        ))
+        let commit_message = format!("A copy of version {number}");
+        self.append(Version { commit_message, tags: old.tags, ..Version::new(old.content, old.config) })
     }
 
-    fn check_fits(&self, content: &Content, config: &Config) -> Result<()> {
-        if content.prompt_type() != self.prompt.prompt_type {
+    fn retag(&mut self, version: &Arc<Version>, new_tags: Vec<String>) -> Result<Arc<Version>> {
+        let tags = tags(new_tags)?;
+        if tags == version.tags {
+            return Ok(version.clone());
+        }
+        let details = json!({"version": version.number, "from": version.tags, "to": tags});
+        self.changes.push((Action::VersionRetagged, details));
+        Ok(self.replace(Version { tags, ..Version::clone(version) }))
+    }
+
+    /// Resolving a version shows the text of its references, so a key must not add one that it may not use.
+    fn check_references(&self, version: &Version) -> Result<()> {
+        let sight = &self.caller.sight;
+        let is_there =
+            |reference| self.prompt.versions.iter().any(|old| old.references().contains(reference));
+        match version
+            .references()
+            .iter()
+            .find(|reference| !sight.allows(&reference.name) && !is_there(reference))
+        {
+            Some(reference) => {
+                Err(Error::forbidden(format!("{reference} cannot be added. {}", sight.limits())))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_fits(&self, version: &Version) -> Result<()> {
+        if version.content.prompt_type() != self.prompt.prompt_type {
             return Err(Error::invalid(format!(
                 "A prompt's type is fixed: {}",
                 self.prompt.prompt_type.expectation()
             )));
         }
-        match [("content", content.stored()), ("config", config.stored())]
-            .into_iter()
-            .find(|(_, text)| text.len() > self.max_version_bytes)
-        {
-            Some((field, _)) => Err(Error::too_large(
-                "request_too_large",
-                format!(
-                    "`{field}` is larger than {} (limits.version_bytes).",
-                    byte_size(self.max_version_bytes)
-                ),
-            )),
-            None => Ok(()),
-        }
+        version.check_size(self.max_version_bytes)
     }
 
-    fn append(
-        &mut self,
-        content: Content,
-        content_hash: Hash,
-        config: Config,
-        commit_message: String,
-        tags: Vec<String>,
-    ) -> Arc<Version> {
-        self.replace(Version {
-            id: Uuid::new_v4(),
+    fn append(&mut self, version: Version) -> Result<Arc<Version>> {
+        let version = Version {
             number: self.prompt.versions.last().map_or(1, |last| last.number + 1),
-            content_hash,
-            content,
-            config,
-            commit_message,
-            author: self.actor.clone(),
-            tags,
-            is_active: true,
+            author: self.caller.actor().to_owned(),
             created_at: self.prompt.updated_at,
-            parsed: Default::default(),
-        })
+            ..version
+        };
+        self.check_references(&version)?;
+        let details = json!({
+            "version": version.number, "version_id": version.id, "content_hash": version.content_hash,
+            "commit_message": version.commit_message,
+        });
+        self.changes.push((Action::VersionCreated, details));
+        Ok(self.replace(version))
     }
 
     fn replace(&mut self, version: Version) -> Arc<Version> {
@@ -159,7 +180,7 @@ impl Draft {
             Err(_) => self.prompt.versions.push(version.clone()),
         }
         self.versions.push(version.clone());
-        self.is_changed = true;
+
         version
     }
 }

@@ -16,7 +16,7 @@ pub struct Gateway {
     pub dir: TempDir,
     pub address: String,
     arguments: Vec<String>,
-    environment: Vec<(String, String)>,
+    pub(super) environment: Vec<(String, String)>,
     process: Option<Child>,
 }
 
@@ -157,6 +157,18 @@ impl Gateway {
 
     pub async fn get(&self, path: &str) -> Value {
         self.api("GET", path, Value::Null).await.expect(200).json()
+    }
+
+    /// Gives the secret of a new key.
+    pub async fn key(&self, key: Value) -> String {
+        self.api("POST", "/keys", key).await.expect(201).json()["key"].as_str().unwrap().to_owned()
+    }
+
+    pub async fn protect(&self, name: &str, label: &str) -> Value {
+        self.api("PUT", &format!("/prompts/{name}/labels/{label}/protection"), Value::Null)
+            .await
+            .expect(200)
+            .json()
     }
 
     /// Every item of a list whose `path` ends in a query.

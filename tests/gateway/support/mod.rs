@@ -1,6 +1,7 @@
 mod client;
 mod gateway;
 mod provider;
+mod terminal;
 
 use std::time::{Duration, Instant};
 

@@ -1,18 +1,20 @@
-//! Pooled HTTP/1.1 and HTTP/2 connections.
+//! The HTTP client for providers, webhooks and the command line: pooled HTTP/1.1 and HTTP/2 connections.
+
+mod connector;
+mod payload;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use connector::{Connector, Opened};
 use hyper_util::client::legacy::{self, ResponseFuture};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+pub use payload::Payload;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
-
-use super::Payload;
-use super::connector::{Connector, Opened};
 
 /// A server that closed a pooled connection as we reused it shows that within a round trip. After
 /// longer, it has probably been working on the request.
@@ -48,6 +50,15 @@ impl Client {
             Connection::Fresh => self.fresh.request(request),
         }
     }
+}
+
+pub fn causes(error: &legacy::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source())
+}
+
+/// Such as "Connection refused". The layers above it say only that something failed.
+pub fn root_cause(error: &legacy::Error) -> String {
+    causes(error).last().map(ToString::to_string).unwrap_or_default()
 }
 
 /// Whether a request sent at `sent` failed at once, on a connection from before then.

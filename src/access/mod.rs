@@ -1,0 +1,143 @@
+//! Who may do what, with no I/O.
+
+mod key;
+
+use std::sync::Arc;
+
+pub use key::{KEY_PREFIX, Key, Keyring, SECRET_DIGITS, new_secret};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use crate::error::{Error, Result};
+use crate::prompt::{Project, Scope, Sight};
+use crate::text::name_of;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Role {
+    App,
+    Viewer,
+    Editor,
+    Admin,
+}
+
+/// What a route needs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Permission {
+    /// Use the proxy.
+    Call,
+    /// Read prompts and their versions.
+    Fetch,
+    /// Read a prompt's history and figures.
+    Read,
+    /// Read calls, usage, discovery and the audit log.
+    Observe,
+    /// Run prompts in the playground.
+    Try,
+    /// Change prompts.
+    Write,
+    /// Register and ignore what discovery finds.
+    Curate,
+    Administer,
+}
+
+impl Permission {
+    pub fn roles(self) -> &'static [Role] {
+        use Role::{Admin, App, Editor, Viewer};
+        match self {
+            Self::Call => &[App, Editor, Admin],
+            Self::Fetch => &[App, Viewer, Editor, Admin],
+            Self::Read | Self::Observe => &[Viewer, Editor, Admin],
+            Self::Try | Self::Write | Self::Curate => &[Editor, Admin],
+            Self::Administer => &[Admin],
+        }
+    }
+
+    /// Traffic holds the text of every prompt, so a key that is limited to some may not see it.
+    pub fn needs_every_prompt(self) -> bool {
+        matches!(self, Self::Observe | Self::Curate)
+    }
+
+    pub fn changes_data(self) -> bool {
+        matches!(self, Self::Write | Self::Curate | Self::Administer)
+    }
+
+    /// As in "viewer or editor or admin".
+    pub fn role_names(self) -> String {
+        self.roles().iter().map(name_of).collect::<Vec<_>>().join(" or ")
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Caller {
+    /// None only where the listener lets requests in without one.
+    pub key: Option<Arc<Key>>,
+    pub sight: Sight,
+    has_chosen_project: bool,
+}
+
+impl Caller {
+    pub fn new(key: Option<Arc<Key>>, chosen: Option<Project>) -> Result<Self> {
+        let own = key.as_ref().map_or_else(Project::default, |key| key.project.clone());
+        let spans_projects = key.as_ref().is_some_and(|key| key.scope == Scope::Organization);
+        if !spans_projects && chosen.as_ref().is_some_and(|chosen| *chosen != own) {
+            return Err(Error::forbidden(format!(
+                "This request belongs to the project '{own}'. Only an admin key, or one with the scope \
+                 organization, can choose another with x-promptgate-project."
+            )));
+        }
+        let globs = key.as_ref().and_then(|key| key.prompts.clone());
+        Ok(Self {
+            has_chosen_project: chosen.is_some(),
+            sight: Sight { project: chosen.unwrap_or(own), globs, spans_projects },
+            key,
+        })
+    }
+
+    pub fn project(&self) -> &Project {
+        &self.sight.project
+    }
+
+    /// For what is managed across projects, such as keys and approvals. None stands for all of them.
+    pub fn only_project(&self) -> Option<&Project> {
+        (self.has_chosen_project || !self.sight.spans_projects).then(|| self.project())
+    }
+
+    pub fn manages(&self, project: &Project) -> bool {
+        self.only_project().is_none_or(|only| only == project)
+    }
+
+    /// The name under which changes are kept.
+    pub fn actor(&self) -> &str {
+        self.key.as_ref().map_or("anonymous", |key| &key.name)
+    }
+
+    /// Names may repeat, so this is what tells two callers apart.
+    pub fn key_id(&self) -> Uuid {
+        self.key.as_ref().map_or(Uuid::max(), |key| key.id)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.key.as_ref().is_some_and(|key| key.role == Role::Admin)
+    }
+
+    pub fn require(&self, permission: Permission) -> Result<()> {
+        let Some(key) = &self.key else { return Ok(()) };
+        if !permission.roles().contains(&key.role) {
+            return Err(Error::forbidden(format!(
+                "This key has the role {}, and the request needs {}.",
+                name_of(&key.role),
+                permission.role_names()
+            )));
+        }
+        if permission.needs_every_prompt() && key.prompts.is_some() {
+            return Err(Error::forbidden(
+                "This key is limited to some prompts, and the request reaches the whole project. Use a \
+                 key with no `prompts`.",
+            ));
+        }
+        Ok(())
+    }
+}

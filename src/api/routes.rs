@@ -1,0 +1,130 @@
+//! Every route, under the permission that it needs.
+
+use axum::extract::Request;
+use axum::middleware::{self, Next};
+use axum::response::Response;
+use tokio_util::task::TaskTracker;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{
+    Services, approvals, audit, batch, calls, diff, discovery, figures, impact, keys, labels, listing,
+    openapi, playground, prompts, render, versions, webhooks,
+};
+use crate::access::{Caller, Permission};
+use crate::error::{Error, Result};
+
+type Routes = OpenApiRouter<Services>;
+
+pub fn all(tasks: &TaskTracker) -> Routes {
+    let groups = [
+        (Permission::Fetch, fetching()),
+        (Permission::Read, reading()),
+        (Permission::Observe, observing()),
+        (Permission::Try, trying()),
+        (Permission::Write, writing()),
+        (Permission::Curate, curating()),
+        (Permission::Administer, administering()),
+    ];
+    groups.into_iter().fold(Routes::with_openapi(openapi::frame()), |all, (permission, mut group)| {
+        openapi::describe(group.get_openapi_mut(), permission);
+        let tasks = tasks.clone();
+        let layer = move |caller, request, next| guard(permission, tasks.clone(), caller, request, next);
+        all.merge(group.route_layer(middleware::from_fn(layer)))
+    })
+}
+
+async fn guard(
+    permission: Permission,
+    tasks: TaskTracker,
+    caller: Caller,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
+    caller.require(permission)?;
+    if !permission.changes_data() {
+        return Ok(next.run(request).await);
+    }
+    // On its own task, so that a client that leaves cannot stop a write between its commit and its snapshot.
+    tasks.spawn(next.run(request)).await.map_err(Error::internal)
+}
+
+fn fetching() -> Routes {
+    Routes::new()
+        .routes(routes!(openapi::get_openapi))
+        .routes(routes!(keys::list_projects))
+        .routes(routes!(listing::list_prompts))
+        .routes(routes!(prompts::get_prompt))
+        .routes(routes!(versions::list_versions))
+        .routes(routes!(versions::get_version))
+        .routes(routes!(versions::find_version))
+        .routes(routes!(render::resolve_prompt))
+        .routes(routes!(render::compile_prompt))
+}
+
+fn reading() -> Routes {
+    Routes::new()
+        .routes(routes!(listing::list_tags))
+        .routes(routes!(listing::list_labels))
+        .routes(routes!(batch::list_definitions))
+        .routes(routes!(diff::diff_versions))
+        .routes(routes!(impact::list_dependents))
+        .routes(routes!(impact::preview_label_move))
+        .routes(routes!(labels::list_label_history))
+        .routes(routes!(figures::get_prompt_metrics))
+        .routes(routes!(approvals::list_approvals))
+        .routes(routes!(approvals::get_approval))
+}
+
+fn observing() -> Routes {
+    Routes::new()
+        .routes(routes!(calls::list_calls))
+        .routes(routes!(calls::follow_calls))
+        .routes(routes!(calls::get_call))
+        .routes(routes!(figures::get_usage))
+        .routes(routes!(discovery::list_discovered))
+        .routes(routes!(discovery::list_ignored))
+        .routes(routes!(audit::list_audit_log))
+}
+
+fn trying() -> Routes {
+    Routes::new()
+        .routes(routes!(playground::test_prompt))
+        .routes(routes!(playground::run_playground))
+        .routes(routes!(playground::compare_variants))
+}
+
+fn writing() -> Routes {
+    Routes::new()
+        .routes(routes!(prompts::create_prompt))
+        .routes(routes!(prompts::update_prompt, prompts::delete_prompt))
+        .routes(routes!(batch::apply_definitions))
+        .routes(routes!(versions::create_version))
+        .routes(routes!(versions::deactivate_version))
+        .routes(routes!(versions::reactivate_version))
+        .routes(routes!(versions::add_version_tag, versions::remove_version_tag))
+        .routes(routes!(labels::set_label, labels::delete_label))
+        .routes(routes!(labels::roll_back_label))
+        .routes(routes!(approvals::withdraw_request))
+}
+
+fn curating() -> Routes {
+    Routes::new()
+        .routes(routes!(discovery::register_discovered))
+        .routes(routes!(discovery::ignore_discovered))
+        .routes(routes!(discovery::unignore_discovered))
+}
+
+fn administering() -> Routes {
+    Routes::new()
+        .routes(routes!(labels::protect_label, labels::unprotect_label))
+        .routes(routes!(approvals::approve_request))
+        .routes(routes!(approvals::reject_request))
+        .routes(routes!(keys::list_keys, keys::create_key))
+        .routes(routes!(keys::get_key, keys::update_key, keys::revoke_key))
+        .routes(routes!(keys::rotate_key))
+        .routes(routes!(webhooks::list_webhooks, webhooks::create_webhook))
+        .routes(routes!(webhooks::delete_webhook))
+        .routes(routes!(webhooks::list_deliveries))
+        .routes(routes!(webhooks::retry_delivery))
+}

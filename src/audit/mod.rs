@@ -1,0 +1,99 @@
+//! The entries of the audit log, which are also what webhooks send. No I/O.
+
+mod webhook;
+
+use serde::Serialize;
+use serde_json::Value;
+use utoipa::ToSchema;
+use uuid::Uuid;
+pub use webhook::{Delivery, DeliveryStatus, Webhook};
+
+use crate::error::{Error, Result};
+use crate::glob::Glob;
+use crate::prompt::Project;
+use crate::text::quoted;
+use crate::time::Time;
+
+macro_rules! actions {
+    ($($variant:ident = $name:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Action {
+            $($variant,)*
+        }
+
+        impl Action {
+            pub const NAMES: &[&str] = &[$($name,)*];
+        }
+    };
+}
+
+actions! {
+    PromptCreated = "prompt.created",
+    PromptUpdated = "prompt.updated",
+    PromptDeleted = "prompt.deleted",
+    VersionCreated = "version.created",
+    VersionRetagged = "version.retagged",
+    VersionDeactivated = "version.deactivated",
+    LabelCreated = "label.created",
+    LabelMoved = "label.moved",
+    LabelDeleted = "label.deleted",
+    LabelRolledBack = "label.rolled_back",
+    LabelProtected = "label.protected",
+    LabelUnprotected = "label.unprotected",
+    ApprovalRequested = "approval.requested",
+    ApprovalApproved = "approval.approved",
+    ApprovalRejected = "approval.rejected",
+    ApprovalWithdrawn = "approval.withdrawn",
+    DiscoveryIgnored = "discovery.ignored",
+    DiscoveryUnignored = "discovery.unignored",
+    KeyCreated = "key.created",
+    KeyUpdated = "key.updated",
+    KeyRotated = "key.rotated",
+    KeyRevoked = "key.revoked",
+    WebhookCreated = "webhook.created",
+    WebhookDeleted = "webhook.deleted",
+    WebhookRetried = "webhook.retried",
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// At least one name.
+    pub fn matching(glob: &Glob) -> Result<Vec<&'static str>> {
+        let names: Vec<_> = Self::NAMES.iter().copied().filter(|name| glob.matches(name)).collect();
+        if names.is_empty() {
+            let (glob, all) = (quoted(glob.as_str()), Self::NAMES.join(", "));
+            return Err(Error::invalid(format!("{glob} matches no action. They are: {all}.")));
+        }
+        Ok(names)
+    }
+
+    /// Keys and webhooks are for admins alone, and so are the entries about them.
+    pub fn is_for_admins(name: &str) -> bool {
+        name.starts_with("key.") || name.starts_with("webhook.")
+    }
+}
+
+/// One change.
+#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+pub struct AuditEntry {
+    pub id: Uuid,
+    /// Such as `label.moved`.
+    pub action: String,
+    pub project: Project,
+    /// The name of the prompt or key at the time, a webhook's host, or a fingerprint.
+    pub subject: String,
+    pub subject_id: Option<Uuid>,
+    #[sqlx(json)]
+    #[schema(value_type = Object)]
+    pub details: Value,
+    /// Whether the request had `force=true`.
+    pub forced: bool,
+    /// The name of the key that made the change.
+    pub actor: String,
+    /// That key's ID, which is all zeros for the gateway's own admin key.
+    pub actor_key: Uuid,
+    pub created_at: Time,
+}

@@ -1,0 +1,55 @@
+//! `promptgate audit`.
+
+use super::output::{Column, Output, plain};
+use super::session::{Connect, Route, Session};
+use super::when::time_back;
+use crate::time::Time;
+
+const COLUMNS: &[Column] = &[
+    ("TIME", "/created_at"),
+    ("ACTOR", "/actor"),
+    ("ACTION", "/action"),
+    ("PROJECT", "/project"),
+    ("SUBJECT", "/subject"),
+    ("DETAILS", "/details"),
+];
+
+/// The details that fit in a table.
+const BRIEF: &[&str] =
+    &["label", "version", "from_version", "to_version", "role", "reason", "commit_message"];
+
+#[derive(clap::Args)]
+pub struct Command {
+    /// Such as label.moved or 'key.*'
+    #[arg(long)]
+    action: Option<String>,
+    /// A prompt's name, or the ID of any prompt, key or webhook
+    #[arg(long, alias = "prompt")]
+    subject: Option<String>,
+    /// A key's name
+    #[arg(long)]
+    actor: Option<String>,
+    /// A time, or a duration such as 7d
+    #[arg(long, value_name = "WHEN", value_parser = time_back)]
+    since: Option<Time>,
+    /// The most to list
+    #[arg(long, short = 'n', default_value_t = 50)]
+    limit: usize,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+impl Command {
+    pub fn run(self, out: Output) -> anyhow::Result<()> {
+        let route = Route::to(&["audit"]).with("action", self.action).with("subject", self.subject);
+        let route = route.with("actor", self.actor).with("from", self.since);
+        let entries = Session::open(self.connect, out)?.list(route, Some(self.limit))?;
+        out.list_with(entries, COLUMNS, "No change matches.", |entry| {
+            let details =
+                BRIEF.iter().map(|name| (name.trim_end_matches("_version"), plain(&entry["details"][name])));
+            let given =
+                details.filter(|(_, value)| value != "-").map(|(name, value)| format!("{name} {value}"));
+            entry["details"] = given.chain((entry["forced"] == true).then(|| "forced".to_owned())).collect();
+        })
+    }
+}

@@ -1,0 +1,181 @@
+//! `promptgate keys`.
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::exit::Failure;
+use super::output::{Column, plain};
+use super::session::{Route, Session, Yes};
+use super::when::{seconds, time_ahead};
+use crate::time::Time;
+
+const COLUMNS: &[Column] = &[
+    ("NAME", "/name"),
+    ("ROLE", "/role"),
+    ("PROJECT", "/project"),
+    ("PROMPTS", "/prompts"),
+    ("ENDS IN", "/hint"),
+    ("STATUS", "/status"),
+    ("EXPIRES", "/expires_at"),
+    ("ID", "/id"),
+];
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List keys
+    List,
+    /// Make a key, and print its secret this once
+    Create {
+        /// What calls and the audit log will show
+        name: String,
+        /// app calls models and fetches prompts, viewer reads, editor also writes prompts
+        #[arg(long, value_parser = ["app", "viewer", "editor", "admin"])]
+        role: String,
+        /// Let it choose any project
+        #[arg(long)]
+        all_projects: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Change what a key may do
+    Update {
+        /// Its name or ID
+        key: String,
+        /// A new name
+        #[arg(long, value_name = "NAME")]
+        rename: Option<String>,
+        /// Take a setting away
+        #[arg(long, value_name = "SETTING", value_parser = ["prompts", "expires", "expand", "strict"])]
+        clear: Vec<String>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Give a key a new secret, and print it this once
+    Rotate {
+        /// Its name or ID
+        key: String,
+        /// How long the old secret goes on working, such as 30m, 12h or 7d [default: not at all]
+        #[arg(long, value_name = "DURATION", value_parser = seconds)]
+        grace: Option<u32>,
+        #[command(flatten)]
+        yes: Yes,
+    },
+    /// End a key for good
+    Revoke {
+        /// Its name or ID
+        key: String,
+        #[command(flatten)]
+        yes: Yes,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Settings {
+    /// The prompts that it may use, such as 'support/*'; repeat it or use commas [default: all]
+    #[arg(long, value_name = "GLOB", value_delimiter = ',')]
+    prompts: Option<Vec<String>>,
+    /// When it stops working: a time, or a duration such as 90d [default: never]
+    #[arg(long, value_name = "WHEN", value_parser = time_ahead)]
+    expires: Option<Time>,
+    /// Whose text has its references expanded [default: the config's]
+    #[arg(long, value_parser = ["all", "system", "none"])]
+    expand: Option<String>,
+    /// Whether a missing variable is an error [default: the config's]
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    strict: Option<bool>,
+}
+
+impl Settings {
+    /// With those of `others` and its own that are given.
+    fn with(self, others: &[(&str, Value)]) -> Value {
+        let own = [
+            ("prompts", json!(self.prompts)),
+            ("expires_at", json!(self.expires)),
+            ("expand", json!(self.expand)),
+            ("strict", json!(self.strict)),
+        ];
+        Value::Object(
+            others
+                .iter()
+                .chain(&own)
+                .filter(|(_, value)| !value.is_null())
+                .map(|(name, value)| ((*name).to_owned(), value.clone()))
+                .collect(),
+        )
+    }
+}
+
+pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
+    let (out, keys) = (session.out, Route::to(&["keys"]));
+    match command {
+        Command::List => {
+            let none = "There are no keys but the admin key. Make one with `promptgate keys create`.";
+            out.list_with(session.list(keys, None)?, COLUMNS, none, |key| {
+                if key["prompts"].is_null() {
+                    key["prompts"] = "*".into();
+                }
+                if key["scope"] == "organization" {
+                    key["project"] = format!("{} (or any)", plain(&key["project"])).into();
+                }
+            })
+        }
+        Command::Create { name, role, all_projects, settings } => {
+            let scope = json!(all_projects.then_some("organization"));
+            let body = settings.with(&[("name", name.into()), ("role", role.into()), ("scope", scope)]);
+            show_secret(session, &session.send(Method::POST, keys, body)?)
+        }
+        Command::Update { key, rename, clear, settings } => {
+            let ((id, name), mut body) = (find(session, &key)?, settings.with(&[("name", json!(rename))]));
+            for setting in clear {
+                body[setting.replace("expires", "expires_at")] = Value::Null;
+            }
+            let key = session.send(Method::PUT, Route::to(&["keys", &id]), body)?;
+            out.show(&key, || format!("Changed the key '{name}'."))
+        }
+        Command::Rotate { key, grace, yes } => {
+            let (id, name) = find(session, &key)?;
+            let when = grace.map_or("now".to_owned(), |seconds| format!("in {seconds} seconds"));
+            out.confirm(yes.yes, &format!("The present secret of '{name}' will stop working {when}."))?;
+            let body = json!({"grace_seconds": grace.unwrap_or(0)});
+            show_secret(session, &session.send(Method::POST, Route::to(&["keys", &id, "rotate"]), body)?)
+        }
+        Command::Revoke { key, yes } => {
+            let (id, name) = find(session, &key)?;
+            out.confirm(yes.yes, &format!("The key '{name}' will stop working for good."))?;
+            session.send(Method::DELETE, Route::to(&["keys", &id]), Value::Null)?;
+            out.show(&json!({"id": id, "status": "revoked"}), || format!("Revoked the key '{name}'."))
+        }
+    }
+}
+
+/// The ID and name of the one key that has `wanted` as either.
+fn find(session: &Session, wanted: &str) -> anyhow::Result<(String, String)> {
+    let mut found = session.list(Route::to(&["keys"]), None)?;
+    found.retain(|key| key["id"] == wanted || key["name"] == wanted);
+    if found.iter().any(|key| key["status"] != "revoked") {
+        found.retain(|key| key["status"] != "revoked");
+    }
+    // It may be a secret given in place of its name, so no message repeats it.
+    let failure = match &found[..] {
+        [key] => return Ok((plain(&key["id"]), plain(&key["name"]))),
+        [] => Failure::not_found(
+            "key_not_found",
+            "No key has that name or ID. `promptgate keys list` shows them.".to_owned(),
+        ),
+        _ => Failure::Usage(
+            "several keys have that name; give the ID that `promptgate keys list` shows".to_owned(),
+        ),
+    };
+    Err(failure.into())
+}
+
+/// The secret is alone on standard output, so that `KEY=$(...)` works.
+fn show_secret(session: &Session, key: &Value) -> anyhow::Result<()> {
+    session.out.show(key, || {
+        let [name, role, project] = ["name", "role", "project"].map(|member| plain(&key[member]));
+        session
+            .out
+            .remark(&format!("The {role} key '{name}' of the project '{project}'. It is not shown again:"));
+        plain(&key["key"])
+    })
+}

@@ -1,0 +1,83 @@
+//! The commands that work on this machine's files, with no gateway.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use serde_json::json;
+
+use super::output::{Output, fields};
+use super::session::Yes;
+use crate::auth::admin_key;
+use crate::config::{Config, Flags, Location, env_value};
+use crate::server::{self, Presence};
+
+#[derive(clap::Subcommand)]
+pub enum ConfigCommand {
+    /// Check the settings as `serve` would, and start and change nothing
+    Check {
+        /// The same as --config
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        flags: Flags,
+    },
+}
+
+impl ConfigCommand {
+    pub fn run(self, out: Output) -> anyhow::Result<()> {
+        let Self::Check { file, mut flags } = self;
+        flags.location.config = file.or(flags.location.config);
+        let source = flags.location.config.as_ref().map(|file| file.display().to_string());
+        let mut summary = server::check(&Config::load(flags)?)?;
+        summary["config"] = source.into();
+        let members = [
+            ("Config file", "/config"),
+            ("Listens on", "/listen"),
+            ("Data", "/data_dir"),
+            ("Providers", "/providers"),
+            ("Default", "/default_provider"),
+            ("Aliases", "/aliases"),
+        ];
+        out.show(&summary, || format!("{}\n\nThe settings are valid.", fields(&summary, &members)))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct AdminKeyCommand {
+    /// Make a new one. The old one stops working, and a running gateway needs no restart
+    #[arg(long)]
+    replace: bool,
+    #[command(flatten)]
+    yes: Yes,
+    #[command(flatten)]
+    location: Location,
+}
+
+impl AdminKeyCommand {
+    pub fn run(self, out: Output) -> anyhow::Result<()> {
+        let data_dir = Config::locate(self.location)?.data_dir()?;
+        let none = format!(
+            "there is no admin key in {}; `promptgate serve` makes one, or pass the --data-dir that it uses",
+            data_dir.display()
+        );
+        let key = if self.replace {
+            let running = Presence::read(&data_dir);
+            ensure!(
+                env_value(admin_key::ENV).is_none()
+                    && running.as_ref().is_none_or(|own| own.reads_admin_key_file),
+                "the admin key comes from {0}. Restart the gateway with another value, or without {0} to have a \
+                 key kept in its data directory",
+                admin_key::ENV
+            );
+            ensure!(data_dir.join("lock").exists(), none);
+            out.confirm(self.yes.yes, "The present admin key will stop working.")?;
+            let key = admin_key::create(&data_dir)?;
+            if running.is_some() {
+                std::thread::sleep(2 * admin_key::REREAD_PERIOD);
+            }
+            key
+        } else {
+            admin_key::find(&data_dir)?.context(none)?
+        };
+        out.show(&json!({"key": key.secret}), || key.secret.clone())
+    }
+}

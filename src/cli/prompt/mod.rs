@@ -1,0 +1,110 @@
+//! `promptgate prompt`.
+
+mod files;
+mod folder;
+mod labels;
+mod read;
+mod trial;
+mod write;
+
+pub use labels::{place, preview_move};
+
+use super::session::{Route, Session};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List prompts
+    List(read::List),
+    /// Show a prompt, its versions and its text
+    Show(read::Show),
+    /// Create a prompt
+    Create(write::Create),
+    /// Add a version, or change the name, description or tags
+    Update(write::Update),
+    /// Compare two versions
+    Diff(read::Diff),
+    /// Point a label at a version, or delete it
+    Label(labels::Move),
+    /// List the changes to a prompt's labels, newest first
+    History(labels::History),
+    /// Undo a label's last change
+    Rollback(labels::Rollback),
+    /// Print a prompt with its references and variables filled in
+    Render(trial::Render),
+    /// Run a prompt on a model, apart from production figures
+    Test(trial::Test),
+    /// Run several versions on the same input
+    Compare(trial::Compare),
+    /// Write each prompt's latest version to a file
+    Pull(files::Pull),
+    /// Make the prompts match their files, all or none
+    Push(files::Push),
+    /// List the prompts that use this one
+    Dependents(read::Dependents),
+    /// Make every change to a label wait for approval
+    Protect(labels::Protection),
+    /// Let a label be changed at once again
+    Unprotect(labels::Protection),
+    /// Tag a version, or take a tag off
+    Tag(write::Tag),
+    /// Stop a version from being used
+    Deactivate(write::Deactivate),
+    /// Make a copy of a version the newest one
+    Reactivate(write::Reactivate),
+    /// Delete a prompt with its versions and label history
+    Delete(write::Delete),
+}
+
+pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
+    match command {
+        Command::List(command) => command.run(session),
+        Command::Show(command) => command.run(session),
+        Command::Create(command) => command.run(session),
+        Command::Update(command) => command.run(session),
+        Command::Diff(command) => command.run(session),
+        Command::Label(command) => command.run(session),
+        Command::History(command) => command.run(session),
+        Command::Rollback(command) => command.run(session),
+        Command::Render(command) => command.run(session),
+        Command::Test(command) => command.run(session),
+        Command::Compare(command) => command.run(session),
+        Command::Pull(command) => command.run(session),
+        Command::Push(command) => command.run(session),
+        Command::Dependents(command) => command.run(session),
+        Command::Protect(command) => command.protect(session),
+        Command::Unprotect(command) => command.unprotect(session),
+        Command::Tag(command) => command.run(session),
+        Command::Deactivate(command) => command.run(session),
+        Command::Reactivate(command) => command.run(session),
+        Command::Delete(command) => command.run(session),
+    }
+}
+
+#[derive(clap::Args)]
+struct Named {
+    /// The prompt's name or UUID
+    name: String,
+}
+
+impl Named {
+    fn route(&self, rest: &[&str]) -> Route {
+        Route::to(&[&["prompts", &self.name], rest].concat())
+    }
+}
+
+#[derive(clap::Args)]
+struct Force {
+    /// Go ahead even if references break
+    #[arg(long)]
+    force: bool,
+}
+
+#[derive(clap::Args)]
+struct Selection {
+    /// The version with this label
+    #[arg(long, short, conflicts_with = "version")]
+    label: Option<String>,
+    /// This version
+    #[arg(long, short)]
+    version: Option<String>,
+}

@@ -1,0 +1,220 @@
+//! Finds the gateway and a key for it, and makes requests to its admin API.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Uri};
+use http_body_util::BodyExt;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value, json};
+use tokio::runtime::{self, Runtime};
+
+use super::exit::Failure;
+use super::output::Output;
+use crate::auth::admin_key;
+use crate::client::{Client, Connection, Payload, root_cause, tls_config};
+use crate::config::{BaseUrl, Config, Location, env_value};
+use crate::prompt::Project;
+use crate::server::Presence;
+
+const KEY_ENV: &str = "PROMPTGATE_API_KEY";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// There is no flag for the key, since other users can read a process's arguments.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Gateway (its key is PROMPTGATE_API_KEY, or else the data directory's)")]
+pub struct Connect {
+    /// Its address [default: that of the gateway on the data directory]
+    #[arg(long, env = "PROMPTGATE_URL", global = true, hide_env_values = true)]
+    url: Option<String>,
+    /// The project to work in [default: the key's own]
+    #[arg(long, env = "PROMPTGATE_PROJECT", global = true, value_parser = Project::parse)]
+    project: Option<Project>,
+    #[command(flatten)]
+    location: Location,
+}
+
+#[derive(clap::Args)]
+pub struct Yes {
+    /// Do not ask for confirmation
+    #[arg(long, short)]
+    pub yes: bool,
+}
+
+#[derive(Clone)]
+pub struct Session {
+    pub out: Output,
+    runtime: Rc<Runtime>,
+    client: Rc<Client>,
+    url: String,
+    key: HeaderValue,
+    project: Option<Project>,
+}
+
+/// A path under `/api/v1`, with its query.
+#[derive(Clone)]
+pub struct Route(String);
+
+impl Route {
+    pub fn to(segments: &[&str]) -> Self {
+        Self(segments.iter().map(|segment| format!("/{}", encoded(segment))).collect())
+    }
+
+    /// Adds a parameter, if it has a value.
+    pub fn with(self, name: &str, value: Option<impl ToString>) -> Self {
+        let Some(value) = value else { return self };
+        let separator = if self.0.contains('?') { '&' } else { '?' };
+        Self(format!("{}{separator}{name}={}", self.0, encoded(&value.to_string())))
+    }
+
+    pub fn forced(self, force: bool) -> Self {
+        self.with("force", force.then_some(true))
+    }
+}
+
+fn encoded(text: &str) -> String {
+    const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+impl Session {
+    pub fn open(connect: Connect, out: Output) -> anyhow::Result<Self> {
+        let config = Config::locate(connect.location)?;
+        let local = config.data_dir().ok().and_then(|dir| Presence::read(&dir)).map(|presence| presence.url);
+        let local = local.unwrap_or_else(|| {
+            let listen = env_value("PROMPTGATE_LISTEN").unwrap_or_else(|| config.listen().to_owned());
+            listen.parse().map_or_else(|_| format!("http://{listen}"), Presence::url_of)
+        });
+        let base = BaseUrl::try_from(connect.url.unwrap_or_else(|| local.clone())).context("--url")?;
+        // People paste the base URL that their OpenAI client has.
+        let url = format!("{}{}", base.origin, base.path.trim_end_matches("/v1").trim_end_matches("/api"));
+        let key = find_key(&config, url == local || is_loopback(&url))?;
+        let mut key =
+            HeaderValue::try_from(key).map_err(|_| anyhow!("the key has a character that no key has"))?;
+        key.set_sensitive(true);
+        let extra_ca = env_value("PROMPTGATE_EXTRA_CA_FILE").map(PathBuf::from).or(config.extra_ca_file);
+        let client = Client::new(
+            tls_config(base.is_https(), extra_ca.as_deref())?,
+            CONNECT_TIMEOUT,
+            Duration::from_secs(1),
+        );
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Self { out, runtime: runtime.into(), client: client.into(), url, key, project: connect.project })
+    }
+
+    pub fn in_project(&self, project: &str) -> anyhow::Result<Self> {
+        Ok(Self { project: Some(Project::parse(project)?), ..self.clone() })
+    }
+
+    pub fn get(&self, route: Route) -> anyhow::Result<Value> {
+        self.send(Method::GET, route, Value::Null)
+    }
+
+    /// Up to `limit` items, from as many pages as that takes.
+    pub fn list(&self, route: Route, limit: Option<usize>) -> anyhow::Result<Vec<Value>> {
+        Ok(serde_json::from_value(self.pages(route, limit)?["data"].take())?)
+    }
+
+    /// As `list`, with the members that the pages have beside their items.
+    pub fn pages(&self, route: Route, limit: Option<usize>) -> anyhow::Result<Value> {
+        let (mut items, mut cursor, limit) = (Vec::new(), None, limit.unwrap_or(usize::MAX));
+        loop {
+            let wanted = (limit - items.len()).clamp(1, 1000);
+            let mut page = self.get(route.clone().with("limit", Some(wanted)).with("cursor", cursor))?;
+            items.append(page["data"].as_array_mut().context("the gateway's reply is not a list")?);
+            cursor = page["next_cursor"].as_str().map(str::to_owned);
+            if cursor.is_none() || items.len() >= limit {
+                items.truncate(limit);
+                page["data"] = items.into();
+                return Ok(page);
+            }
+        }
+    }
+
+    /// A null body is left out.
+    pub fn send(&self, method: Method, route: Route, body: Value) -> anyhow::Result<Value> {
+        self.send_within(REPLY_TIMEOUT, method, route, body)
+    }
+
+    /// For a request that runs a model, which the gateway's own timeouts bound.
+    pub fn run_model(&self, route: Route, body: Value) -> anyhow::Result<Value> {
+        self.send_within(Duration::MAX, Method::POST, route, body)
+    }
+
+    fn send_within(
+        &self,
+        patience: Duration,
+        method: Method,
+        route: Route,
+        body: Value,
+    ) -> anyhow::Result<Value> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{}/api/v1{}", self.url, route.0))
+            .header("x-promptgate-key", self.key.clone())
+            .header(CONTENT_TYPE, "application/json");
+        if let Some(project) = &self.project {
+            request = request.header("x-promptgate-project", &**project);
+        }
+        let body = Vec::from_iter((!body.is_null()).then(|| body.to_string().into()));
+        let request = request.body(Payload::from_pieces(&body))?;
+        let exchange = async {
+            let reply =
+                self.client.send(request, Connection::Fresh).await.map_err(|error| root_cause(&error))?;
+            let (head, body) = reply.into_parts();
+            body.collect().await.map(|body| (head.status, body.to_bytes())).map_err(|error| error.to_string())
+        };
+        let result = self.runtime.block_on(async { tokio::time::timeout(patience, exchange).await });
+        let (status, body) = result.unwrap_or_else(|_| Err(format!("no reply within {patience:?}"))).map_err(|cause| {
+            Failure::Unreachable(format!(
+                "cannot reach the gateway at {}: {cause}. Start it with `promptgate serve`, or set PROMPTGATE_URL.",
+                self.url
+            ))
+        })?;
+        let json = if status == http::StatusCode::NO_CONTENT {
+            Ok(json!({}))
+        } else {
+            serde_json::from_slice::<Value>(&body)
+        };
+        match json {
+            Ok(json) if status.is_success() && json.is_object() => Ok(json),
+            Ok(json) if json["error"]["message"].is_string() => {
+                Err(Failure::Refused(status.as_u16(), json["error"].clone()).into())
+            }
+            _ => Err(Failure::Unreachable(format!(
+                "{} answered {status}, and not as Promptgate does.",
+                self.url
+            ))
+            .into()),
+        }
+    }
+}
+
+/// This machine's admin key is never sent to another's gateway.
+fn find_key(config: &Config, is_local: bool) -> anyhow::Result<String> {
+    if let Some(key) = env_value(KEY_ENV) {
+        return Ok(key);
+    }
+    let missing =
+        |message: String| Failure::Refused(401, json!({"code": "missing_api_key", "message": message}));
+    if !is_local {
+        return Err(missing(format!("set {KEY_ENV} to a key of that gateway")).into());
+    }
+    let data_dir = config.data_dir()?;
+    let advice = format!(
+        "there is no admin key in {}. Start `promptgate serve`, or pass the --data-dir that it uses, or set {KEY_ENV}.",
+        data_dir.display()
+    );
+    Ok(admin_key::find(&data_dir)?.ok_or_else(|| missing(advice))?.secret)
+}
+
+fn is_loopback(url: &str) -> bool {
+    let uri = url.parse::<Uri>().unwrap_or_default();
+    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}

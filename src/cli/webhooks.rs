@@ -1,0 +1,92 @@
+//! `promptgate webhooks`.
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::output::{Column, plain};
+use super::session::{Route, Session, Yes};
+
+const COLUMNS: &[Column] =
+    &[("ID", "/id"), ("HOST", "/url"), ("PROJECT", "/project"), ("SCOPE", "/scope"), ("EVENTS", "/events")];
+
+const DELIVERY_COLUMNS: &[Column] = &[
+    ("EVENT", "/event_id"),
+    ("ACTION", "/action"),
+    ("STATUS", "/status"),
+    ("ATTEMPTS", "/attempts"),
+    ("LAST RESULT", "/last_result"),
+    ("NEXT ATTEMPT", "/next_attempt_at"),
+];
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List webhooks
+    List,
+    /// Make a webhook, and print its signing secret this once
+    Create {
+        /// Where events are posted
+        #[arg(value_name = "URL")]
+        target: String,
+        /// The audit log's actions to send [default: version.created,label.*,approval.*]
+        #[arg(long, value_name = "GLOB", value_delimiter = ',')]
+        events: Option<Vec<String>>,
+        /// Send every project's events
+        #[arg(long)]
+        all_projects: bool,
+    },
+    /// Delete a webhook, and what it has not been sent yet
+    Delete {
+        id: String,
+        #[command(flatten)]
+        yes: Yes,
+    },
+    /// List what a webhook has been sent, newest first
+    Deliveries {
+        id: String,
+        #[arg(long, value_parser = ["pending", "delivered", "failed"])]
+        status: Option<String>,
+        /// The most to list
+        #[arg(long, short = 'n', default_value_t = 20)]
+        limit: usize,
+    },
+    /// Send an event again now
+    Retry { id: String, event: String },
+}
+
+pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
+    let (out, webhooks) = (session.out, Route::to(&["webhooks"]));
+    match command {
+        Command::List => out.list(session.list(webhooks, None)?, COLUMNS, "There are no webhooks."),
+        Command::Create { target, events, all_projects } => {
+            let body =
+                json!({"url": target, "events": events, "scope": all_projects.then_some("organization")});
+            let webhook = session.send(Method::POST, webhooks, body)?;
+            out.show(&webhook, || {
+                out.remark(&format!(
+                    "The signing secret of {}. It is not shown again:",
+                    plain(&webhook["id"])
+                ));
+                plain(&webhook["secret"])
+            })
+        }
+        Command::Delete { id, yes } => {
+            out.confirm(yes.yes, "The webhook, its secret and its waiting deliveries will be deleted.")?;
+            session.send(Method::DELETE, Route::to(&["webhooks", &id]), Value::Null)?;
+            out.show(&json!({"id": id, "deleted": true}), || "Deleted the webhook.".to_owned())
+        }
+        Command::Deliveries { id, status, limit } => {
+            let route = Route::to(&["webhooks", &id, "deliveries"]).with("status", status);
+            out.list(session.list(route, Some(limit))?, DELIVERY_COLUMNS, "There are no such deliveries.")
+        }
+        Command::Retry { id, event } => {
+            session.send(
+                Method::POST,
+                Route::to(&["webhooks", &id, "deliveries", &event, "retry"]),
+                Value::Null,
+            )?;
+            out.show(&json!({"event_id": event, "status": "pending"}), || {
+                "It is being sent again.".to_owned()
+            })
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! A request to change a protected label.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::name::{Label, Name, Project};
+use crate::time::Time;
+
+#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+pub struct Approval {
+    pub id: Uuid,
+    pub project: Project,
+    pub prompt_id: Uuid,
+    pub prompt_name: Name,
+    pub label: Label,
+    /// Null where the label does not exist yet.
+    pub from_version: Option<u32>,
+    /// Null where the label is to be deleted.
+    pub to_version: Option<u32>,
+    pub reason: Option<String>,
+    /// Whether the change is to go ahead even if it breaks references.
+    pub force: bool,
+    pub requested_by: String,
+    pub requested_by_key: Uuid,
+    pub created_at: Time,
+    pub status: ApprovalStatus,
+    pub decided_by: Option<String>,
+    pub decided_at: Option<Time>,
+    pub decision_reason: Option<String>,
+    /// The label event that approving it made.
+    pub event_id: Option<Uuid>,
+}
+
+/// `superseded` means that the label changed while the request waited.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum ApprovalStatus {
+    Pending,
+    Approved,
+    Rejected,
+    Withdrawn,
+    Superseded,
+}

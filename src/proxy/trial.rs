@@ -1,0 +1,204 @@
+//! Runs a version for the playground, along the path that an app's call takes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde::Serialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+use tokio::sync::oneshot;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::forward::Outbound;
+use super::recording::Recording;
+use super::route::Route;
+use super::{Proxy, headers, relay};
+use crate::access::Caller;
+use crate::auth::{ProviderKeys, Secrets};
+use crate::body::in_proportion;
+use crate::call::{Call, Outcome, Source, dollars, milliseconds};
+use crate::error::{Error, Result};
+use crate::prompt::Used;
+use crate::text::first_chars;
+use crate::wire::dialect::{Dialect, Vendor};
+
+/// Those of the admin request's headers that also apply to the call.
+const PASSED_HEADERS: [&str; 5] = [
+    "x-promptgate-provider",
+    "x-promptgate-strict",
+    "x-promptgate-agent",
+    "x-promptgate-user",
+    "x-promptgate-session",
+];
+/// Anthropic's API needs a limit, where OpenAI's does not.
+const DEFAULT_MAX_TOKENS: u32 = 4096;
+
+pub struct Trial {
+    pub version: Used,
+    /// Over the config's.
+    pub model: Option<String>,
+    pub variables: Option<Box<RawValue>>,
+    /// To go after the prompt's.
+    pub messages: Option<Box<RawValue>>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TrialResult {
+    /// The reply's text.
+    output: String,
+    #[schema(value_type = Vec<Object>)]
+    tool_calls: Vec<Value>,
+    finish_reason: Option<String>,
+    /// As the provider was sent it.
+    model: Option<String>,
+    provider: Option<String>,
+    tokens_in: Option<u32>,
+    tokens_out: Option<u32>,
+    /// In US dollars. Null where the model has no price.
+    cost: Option<f64>,
+    latency_ms: f64,
+    call_id: Uuid,
+    /// Null for content that is not saved.
+    version: Option<u32>,
+    missing_variables: Vec<String>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct TrialBody<'a> {
+    model: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    messages: Option<&'a RawValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prompt_variables: Option<&'a RawValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_tokens: Option<u32>,
+}
+
+impl Proxy {
+    pub async fn try_out(
+        self: &Arc<Self>,
+        caller: &Caller,
+        provider_keys: &ProviderKeys,
+        request_headers: &HeaderMap,
+        trial: Trial,
+    ) -> Result<TrialResult> {
+        let (dialect, body) = self.trial_request(&trial, request_headers)?;
+        let (route, vendor) = (Route::generating(dialect), dialect.vendor());
+        let mut head = Request::new(()).into_parts().0;
+        (head.method, head.uri) = (Method::POST, http::Uri::from_static(route.template));
+        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        for name in PASSED_HEADERS {
+            request_headers.get(name).map(|value| head.headers.insert(name, value.clone()));
+        }
+
+        let mut recording =
+            Recording::start(self.clone(), route, caller.clone(), provider_keys, &head.headers);
+        let (report, finished) = oneshot::channel();
+        (recording.call.source, recording.report) = (Source::Playground, Some(report));
+        let call_id = recording.call.id.to_string();
+        let sending = async {
+            let tried = Some(trial.version.clone());
+            let prepared =
+                in_proportion(body.len(), || self.prepare(&mut recording, &head.headers, &body, tried))?;
+            let outbound = Outbound { head: &head, vendor, provider_keys: provider_keys.clone() };
+            self.forward(&mut recording, &outbound, &prepared).await
+        };
+        let (reply, body) = match sending.await {
+            Ok(reply) => relay::start(recording, reply).into_parts(),
+            Err(error) => {
+                recording.fail(vendor, &error);
+                return Err(error.with_detail("call_id", call_id));
+            }
+        };
+        let body = axum::body::to_bytes(body, self.limits.request_bytes).await;
+        let body = body.map_err(|_| relay::broke_off("it ended early").with_detail("call_id", &*call_id))?;
+        let (call, document) = (finished.await.map_err(Error::internal)?, serde_json::from_slice(&body));
+        match document {
+            Ok(document) if call.outcome == Outcome::Ok => {
+                let version = trial.version.is_saved().then_some(trial.version.version.number);
+                Ok(TrialResult::new(call, &reply.headers, &document, version))
+            }
+            _ => Err(refusal(&call, &body, provider_keys).with_detail("call_id", call_id)),
+        }
+    }
+
+    fn trial_request(&self, trial: &Trial, headers: &HeaderMap) -> Result<(Dialect, Bytes)> {
+        let defaults = trial.version.version.defaults();
+        let model = trial.model.as_ref().or(defaults.model.as_ref()).filter(|model| !model.is_empty());
+        let model = model.filter(|model| !model.starts_with("prompt:")).ok_or_else(|| {
+            Error::bad_request(
+                "missing_model",
+                "Give a `model`, or set one in the config. echo needs no provider.",
+            )
+        })?;
+        let chosen = headers::text(headers, "x-promptgate-provider");
+        let speaks = |vendor| self.providers.route(Some(model), chosen.as_deref(), vendor).is_ok();
+        let is_anthropic = !speaks(Vendor::OpenAi) && speaks(Vendor::Anthropic);
+        let dialect = if is_anthropic { Dialect::Messages } else { Dialect::Chat };
+        let body = TrialBody {
+            model,
+            messages: trial.messages.as_deref(),
+            prompt_variables: trial.variables.as_deref(),
+            max_tokens: (is_anthropic && !defaults.sets(dialect, "max_tokens")).then_some(DEFAULT_MAX_TOKENS),
+        };
+        Ok((dialect, serde_json::to_vec(&body).map_err(Error::internal)?.into()))
+    }
+}
+
+impl TrialResult {
+    /// `reply` is a chat completion, or an Anthropic message.
+    fn new(call: Call, reply_headers: &HeaderMap, reply: &Value, version: Option<u32>) -> Self {
+        let choice = &reply["choices"][0];
+        let message = if choice.is_null() { reply } else { &choice["message"] };
+        let items = |name: &str| message[name].as_array().into_iter().flatten();
+        let parts = || items("content").filter_map(|part| part["text"].as_str()).collect();
+        let listed = |name: &str, separator: &str| -> Vec<String> {
+            let list = headers::text(reply_headers, name);
+            let items = list.iter().flat_map(|list| list.split(separator));
+            items.map(|item| percent_decode_str(item).decode_utf8_lossy().into_owned()).collect()
+        };
+        Self {
+            output: message["content"]
+                .as_str()
+                .or(message["refusal"].as_str())
+                .map_or_else(parts, str::to_owned),
+            tool_calls: items("tool_calls")
+                .chain(items("content").filter(|part| part["type"] == "tool_use"))
+                .cloned()
+                .collect(),
+            finish_reason: choice["finish_reason"]
+                .as_str()
+                .or(reply["stop_reason"].as_str())
+                .map(str::to_owned),
+            tokens_in: call.usage.map(|usage| usage.input),
+            tokens_out: call.usage.map(|usage| usage.output),
+            cost: call.cost.map(dollars),
+            latency_ms: milliseconds(call.latency_us),
+            call_id: call.id,
+            model: call.model,
+            provider: call.provider,
+            version,
+            missing_variables: listed("x-promptgate-missing-variables", ","),
+            warnings: listed("x-promptgate-warning", "; "),
+        }
+    }
+}
+
+/// The provider's own status would be taken for the gateway's: its 401 for a bad gateway key.
+fn refusal(call: &Call, body: &[u8], provider_keys: &ProviderKeys) -> Error {
+    let document: Value = serde_json::from_slice(body).unwrap_or_default();
+    let mut said = document["error"]["message"]
+        .as_str()
+        .map_or_else(|| String::from_utf8_lossy(body).into(), str::to_owned);
+    Secrets::new(provider_keys.secrets()).mask_string(&mut said);
+    let (provider, status) = (call.provider.as_deref().unwrap_or_default(), call.status);
+    let own_status =
+        if (400..500).contains(&status) { StatusCode::FAILED_DEPENDENCY } else { StatusCode::BAD_GATEWAY };
+    let message = format!("The provider '{provider}' answered {status}: {}", first_chars(said.trim(), 1000));
+    Error::new(own_status, "provider_error", message).with_detail("provider_status", status)
+}

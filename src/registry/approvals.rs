@@ -1,0 +1,183 @@
+//! Changing a label: at once, or where it is protected, when a second key agrees.
+
+use http::StatusCode;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::draft::Consent;
+use super::{Change, LabelMove, Registry, Revision, Subject, note};
+use crate::access::Caller;
+use crate::audit::Action;
+use crate::error::{Error, Result};
+use crate::prompt::{Approval, ApprovalStatus, Label, Prompt};
+use crate::store::{ApprovalFilter, Write};
+use crate::text::name_of;
+use crate::time::Time;
+
+pub struct LabelChange<'a> {
+    pub prompt: &'a str,
+    pub label: Label,
+    pub reason: Option<String>,
+}
+
+pub enum LabelOutcome {
+    Moved(LabelMove),
+    Deleted,
+    Waiting(Box<Approval>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Decision {
+    Approve,
+    Reject,
+    Withdraw,
+}
+
+impl Registry {
+    /// `target` gives the version for the label, or None to delete it.
+    pub async fn change_label(
+        &self,
+        change: Change<'_>,
+        wanted: LabelChange<'_>,
+        target: impl FnOnce(&Prompt) -> Result<Option<u32>>,
+    ) -> Result<LabelOutcome> {
+        let mut revision = self.revise(change).await?;
+        let mut draft = revision.open(wanted.prompt)?;
+        let to_version = target(&draft.prompt)?;
+        // A protected change is rehearsed too, so that one which could not be made is refused now.
+        draft.consent = Some(Consent::Rehearsal);
+        let outcome = draft.put_label(wanted.label, to_version, wanted.reason)?;
+        let event =
+            draft.events.last().filter(|event| draft.prompt.protected.contains(&event.label)).cloned();
+        let prompt = revision.keep(draft)?;
+        let Some(event) = event else { return revision.commit().await.map(|()| outcome) };
+        revision.check()?;
+        revision.start_again();
+        let approval = Approval {
+            id: Uuid::now_v7(),
+            project: prompt.project.clone(),
+            prompt_id: prompt.id,
+            prompt_name: prompt.name.clone(),
+            label: event.label,
+            from_version: event.from_version,
+            to_version,
+            reason: event.reason,
+            force: change.force,
+            requested_by: event.actor,
+            requested_by_key: change.caller.key_id(),
+            created_at: event.created_at,
+            status: ApprovalStatus::Pending,
+            decided_by: None,
+            decided_at: None,
+            decision_reason: None,
+            event_id: None,
+        };
+        self.request(revision, approval).await.map(|approval| LabelOutcome::Waiting(Box::new(approval)))
+    }
+
+    /// A job that is run again gets the request that it made before.
+    async fn request(&self, mut revision: Revision<'_>, approval: Approval) -> Result<Approval> {
+        let filter = ApprovalFilter {
+            prompt_id: Some(approval.prompt_id),
+            requested_by_key: Some(approval.requested_by_key),
+            status: Some(ApprovalStatus::Pending),
+            ..ApprovalFilter::default()
+        };
+        let is_repeat = |earlier: &Approval| {
+            (&earlier.label, earlier.to_version, earlier.force)
+                == (&approval.label, approval.to_version, approval.force)
+        };
+        if let Some(earlier) = self.store.approvals(&filter, 1000).await?.into_iter().find(is_repeat) {
+            return Ok(earlier);
+        }
+        revision.save_approval(Action::ApprovalRequested, &approval);
+        revision.commit().await.map(|()| approval)
+    }
+
+    /// Those that the caller may see. A key that is limited to some prompts sees its own requests.
+    pub fn approvals_of(caller: &Caller) -> ApprovalFilter<'_> {
+        ApprovalFilter {
+            project: caller.only_project(),
+            requested_by_key: caller.sight.globs.is_some().then(|| caller.key_id()),
+            ..ApprovalFilter::default()
+        }
+    }
+
+    pub async fn find_approval(&self, caller: &Caller, id: Uuid) -> Result<Approval> {
+        let filter = ApprovalFilter { id: Some(id), ..Self::approvals_of(caller) };
+        self.store.approvals(&filter, 1).await?.pop().ok_or_else(|| {
+            let message = format!("There is no approval {id}. GET /api/v1/approvals lists them.");
+            Error::not_found("approval_not_found", message)
+        })
+    }
+
+    pub async fn decide(
+        &self,
+        caller: &Caller,
+        id: Uuid,
+        decision: Decision,
+        reason: Option<String>,
+    ) -> Result<Approval> {
+        let mut revision = self.revise(Change::by(caller)).await?;
+        let mut approval = self.find_approval(caller, id).await?;
+        check_may_decide(caller, &approval, decision)?;
+        let action;
+        (approval.status, action) = match decision {
+            Decision::Approve => (ApprovalStatus::Approved, Action::ApprovalApproved),
+            Decision::Reject => (ApprovalStatus::Rejected, Action::ApprovalRejected),
+            Decision::Withdraw => (ApprovalStatus::Withdrawn, Action::ApprovalWithdrawn),
+        };
+        (approval.decided_by, approval.decided_at) = (Some(caller.actor().to_owned()), Some(Time::now()));
+        approval.decision_reason = reason.map(|reason| note("reason", reason)).transpose()?;
+        if approval.status == ApprovalStatus::Approved {
+            approval.event_id = revision.carry_out(&approval)?;
+        }
+        revision.save_approval(action, &approval);
+        revision.commit().await.map(|()| approval)
+    }
+}
+
+fn check_may_decide(caller: &Caller, approval: &Approval, decision: Decision) -> Result<()> {
+    match (decision, caller.key_id() == approval.requested_by_key) {
+        (Decision::Approve, true) => Err(Error::new(
+            StatusCode::FORBIDDEN,
+            "self_approval",
+            "This key made the request, so another admin key must approve it.",
+        )),
+        (Decision::Withdraw, false) => {
+            Err(Error::forbidden("Only the key that made a request can withdraw it. An admin can reject it."))
+        }
+        _ if approval.status != ApprovalStatus::Pending => {
+            let status = name_of(&approval.status);
+            let message =
+                format!("That request is {status}, and no longer waits. Make a new one if need be.");
+            Err(Error::conflict("approval_closed", message).with_detail("status", status))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Revision<'_> {
+    /// Gives the label event's ID.
+    fn carry_out(&mut self, approval: &Approval) -> Result<Option<Uuid>> {
+        let prompt = self.catalog.by_id(approval.prompt_id);
+        let mut draft = self.draft_of(prompt.ok_or_else(|| Error::internal("an approval has no prompt"))?);
+        draft.consent = Some(Consent::Approved { requested_by: approval.requested_by.clone() });
+        draft.put_label(approval.label.clone(), approval.to_version, approval.reason.clone())?;
+        let event_id = draft.events.last().map(|event| event.id);
+        self.change.force = approval.force;
+        self.keep(draft).map(|_| event_id)
+    }
+
+    fn save_approval(&mut self, action: Action, approval: &Approval) {
+        let details: Value = json!({
+            "approval_id": approval.id, "label": approval.label, "from_version": approval.from_version,
+            "to_version": approval.to_version, "reason": approval.reason, "requested_by": approval.requested_by,
+            "decision_reason": approval.decision_reason,
+        });
+        let subject =
+            Subject { project: &approval.project, name: &approval.prompt_name, id: Some(approval.prompt_id) };
+        self.note(action, subject, details);
+        self.write(Write::Approval(approval.clone()));
+    }
+}

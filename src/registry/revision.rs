@@ -1,0 +1,206 @@
+//! One admin write in the making. Nothing shows until it is committed, and then all of it does.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+use tokio::sync::MutexGuard;
+use uuid::Uuid;
+
+use super::{Change, Draft, NewPrompt, Registry, integrity};
+use crate::access::Keyring;
+use crate::audit::{Action, AuditEntry};
+use crate::error::{Error, Result};
+use crate::prompt::{Catalog, Project, Prompt, PromptType};
+use crate::store::Write;
+use crate::time::Time;
+
+pub struct Revision<'a> {
+    registry: &'a Registry,
+    _turn: MutexGuard<'a, ()>,
+    pub(super) change: Change<'a>,
+    before: Arc<Catalog>,
+    pub(super) catalog: Catalog,
+    writes: Vec<Write>,
+    entries: Vec<AuditEntry>,
+}
+
+/// What an audit entry is about.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub project: &'a Project,
+    pub name: &'a str,
+    pub id: Option<Uuid>,
+}
+
+impl<'a> From<&'a Prompt> for Subject<'a> {
+    fn from(prompt: &'a Prompt) -> Self {
+        Self { project: &prompt.project, name: &prompt.name, id: Some(prompt.id) }
+    }
+}
+
+impl Registry {
+    /// Waits for the other writes.
+    pub async fn revise<'a>(&'a self, change: Change<'a>) -> Result<Revision<'a>> {
+        let turn = self.turn.lock().await;
+        // The key may have been revoked while this request waited, or while its body arrived.
+        let keyring = self.keyring();
+        keyring.get(change.caller.key_id()).map(|key| keyring.admit(key.hash)).transpose()?;
+        let before = self.snapshot();
+        Ok(Revision {
+            registry: self,
+            _turn: turn,
+            change,
+            catalog: Catalog::clone(&before),
+            before,
+            writes: Vec::new(),
+            entries: Vec::new(),
+        })
+    }
+}
+
+impl Revision<'_> {
+    pub fn create(&self, prompt: NewPrompt, prompt_type: PromptType) -> Result<Draft> {
+        Draft::create(self.change.caller, prompt, prompt_type, self.registry.max_version_bytes)
+    }
+
+    pub fn open(&self, key: &str) -> Result<Draft> {
+        self.find_own(key).map(|prompt| self.draft_of(&prompt))
+    }
+
+    pub(super) fn draft_of(&self, prompt: &Prompt) -> Draft {
+        Draft::of(prompt, self.change.caller, self.registry.max_version_bytes)
+    }
+
+    /// Gives the prompt as it will be.
+    pub fn keep(&mut self, draft: Draft) -> Result<Arc<Prompt>> {
+        let old = self.catalog.by_id(draft.prompt.id);
+        if let Some(old) = old.filter(|_| draft.changes.is_empty()) {
+            return Ok(old.clone());
+        }
+        let prompt = Arc::new(draft.prompt);
+        if old.is_none_or(|old| old.name != prompt.name) {
+            integrity::check_name(&self.catalog, &prompt, self.change.caller)?;
+        }
+        self.catalog.insert(prompt.clone());
+        for (action, details) in draft.changes {
+            self.note(action, prompt.as_ref().into(), details);
+        }
+        self.write(Write::Prompt(prompt.clone(), draft.versions, draft.events));
+        Ok(prompt)
+    }
+
+    pub fn delete(&mut self, key: &str) -> Result<()> {
+        let prompt = self.find_own(key)?;
+        prompt.require_no_protection("deleted")?;
+        if !self.change.force {
+            self.checker().check_unreferenced(&prompt)?;
+        }
+        self.catalog.remove(&prompt);
+        let labels: serde_json::Map<_, _> =
+            prompt.all_labels().map(|(label, version)| (label.to_string(), version.into())).collect();
+        self.note(Action::PromptDeleted, prompt.as_ref().into(), json!({"labels": labels}));
+        self.write(Write::DeletePrompt(prompt.id));
+        Ok(())
+    }
+
+    pub fn write(&mut self, write: Write) {
+        self.writes.push(write);
+    }
+
+    pub fn note(&mut self, action: Action, subject: Subject<'_>, details: Value) {
+        self.entries.push(AuditEntry {
+            id: Uuid::now_v7(),
+            action: action.name().to_owned(),
+            project: subject.project.clone(),
+            subject: subject.name.to_owned(),
+            subject_id: subject.id,
+            details,
+            forced: self.change.force,
+            actor: self.change.caller.actor().to_owned(),
+            actor_key: self.change.caller.key_id(),
+            created_at: Time::now(),
+        });
+    }
+
+    /// Checks the references of the whole, so that prompts which need each other can come together.
+    pub(super) fn check(&self) -> Result<()> {
+        let mut checker = self.checker();
+        for write in self.writes.iter().filter(|_| !self.change.force) {
+            if let Write::Prompt(prompt, versions, events) = write {
+                // A version that only got a tag is no more broken than it was.
+                let is_new = |number: &u32| {
+                    self.before.by_id(prompt.id).and_then(|old| old.version(*number)).is_none()
+                };
+                let saved = versions.iter().map(|version| version.number).filter(is_new);
+                let touched: BTreeSet<u32> =
+                    saved.chain(events.iter().filter_map(|event| event.to_version)).collect();
+                checker
+                    .check_change(prompt, &touched)
+                    .map_err(|error| error.with_detail("prompt", &*prompt.name))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Forgets all that was done, and keeps the turn.
+    pub(super) fn start_again(&mut self) {
+        self.catalog = Catalog::clone(&self.before);
+        self.writes.clear();
+        self.entries.clear();
+    }
+
+    /// The snapshots are swapped before this returns, so the next call sees the change.
+    pub async fn commit(self) -> Result<()> {
+        if self.entries.is_empty() {
+            return Ok(());
+        }
+        self.check()?;
+        let registry = self.registry;
+        registry.store.commit(&self.writes, &self.entries).await?;
+        registry.catalog.store(Arc::new(self.catalog));
+        for write in self.writes {
+            if let Write::Key(key) = write {
+                let mut keyring = Keyring::clone(&registry.keyring());
+                keyring.insert(key);
+                registry.keyring.store(Arc::new(keyring));
+            }
+        }
+        registry.committed.notify_one();
+        self.entries.iter().for_each(log);
+        Ok(())
+    }
+
+    /// An organization's prompt is used everywhere, but changed only in its own project.
+    fn find_own(&self, key: &str) -> Result<Arc<Prompt>> {
+        let sight = &self.change.caller.sight;
+        let prompt = self.catalog.find(sight, key)?;
+        if prompt.project != sight.project && !sight.spans_projects {
+            return Err(Error::forbidden(format!(
+                "'{}' is shared by the project '{}', and only that project's keys can change it.",
+                prompt.name, prompt.project
+            )));
+        }
+        Ok(prompt.clone())
+    }
+
+    fn checker(&self) -> integrity::Checker<'_> {
+        integrity::Checker::new(&self.before, &self.catalog, &self.registry.rules, &self.change.caller.sight)
+    }
+}
+
+/// Reasons and descriptions stay out, since they are free text.
+fn log(entry: &AuditEntry) {
+    let number = |name: &str| entry.details[name].as_u64();
+    tracing::info!(
+        project = &*entry.project,
+        subject = entry.subject,
+        version = number("version"),
+        label = entry.details["label"].as_str(),
+        from = number("from_version"),
+        to = number("to_version"),
+        actor = entry.actor,
+        "{}",
+        entry.action
+    );
+}

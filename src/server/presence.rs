@@ -1,0 +1,48 @@
+//! What a running gateway leaves in its data directory, so that the command line can find it.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use crate::auth::admin_key::AdminKey;
+
+const FILE: &str = "gateway.json";
+
+#[derive(Serialize, Deserialize)]
+pub struct Presence {
+    pub url: String,
+    /// False where its admin key came from the environment.
+    pub reads_admin_key_file: bool,
+}
+
+impl Presence {
+    pub fn of(address: SocketAddr, admin_key: &AdminKey) -> Self {
+        Self { url: Self::url_of(address), reads_admin_key_file: admin_key.file.is_some() }
+    }
+
+    /// Where this machine reaches a listener.
+    pub fn url_of(mut address: SocketAddr) -> String {
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        format!("http://{address}")
+    }
+
+    pub fn publish(&self, data_dir: &Path) -> anyhow::Result<()> {
+        let path = data_dir.join(FILE);
+        let file = crate::files::private().write(true).create(true).truncate(true).open(&path);
+        let write = || anyhow::Ok(serde_json::to_writer(file?, self)?);
+        write().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn withdraw(data_dir: &Path) {
+        let _ = std::fs::remove_file(data_dir.join(FILE));
+    }
+
+    /// A gateway that was killed leaves its own behind.
+    pub fn read(data_dir: &Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(data_dir.join(FILE)).ok()?).ok()
+    }
+}
