@@ -64,9 +64,9 @@ impl Permission {
         matches!(self, Self::Write | Self::Curate | Self::Administer)
     }
 
-    /// As in "viewer or editor or admin".
+    /// As in "viewer, editor or admin".
     pub fn role_names(self) -> String {
-        self.roles().iter().map(name_of).collect::<Vec<_>>().join(" or ")
+        self.roles().iter().map(name_of).collect::<Vec<_>>().join(", ").replace(", admin", " or admin")
     }
 }
 

@@ -54,7 +54,7 @@ pub async fn get_approval(
 }
 
 /// Makes the change that another key asked for.
-#[utoipa::path(post, path = "/approvals/{id}/approve", request_body = Reason, responses((status = 200, body = Approval)))]
+#[utoipa::path(post, path = "/approvals/{id}/approve", request_body = Option<Reason>, responses((status = 200, body = Approval)))]
 pub async fn approve_request(
     services: State,
     caller: Caller,
@@ -66,7 +66,7 @@ pub async fn approve_request(
 }
 
 /// Turns a request down.
-#[utoipa::path(post, path = "/approvals/{id}/reject", request_body = Reason, responses((status = 200, body = Approval)))]
+#[utoipa::path(post, path = "/approvals/{id}/reject", request_body = Option<Reason>, responses((status = 200, body = Approval)))]
 pub async fn reject_request(
     services: State,
     caller: Caller,
@@ -78,7 +78,7 @@ pub async fn reject_request(
 }
 
 /// Takes back this key's own request.
-#[utoipa::path(post, path = "/approvals/{id}/withdraw", request_body = Reason, responses((status = 200, body = Approval)))]
+#[utoipa::path(post, path = "/approvals/{id}/withdraw", request_body = Option<Reason>, responses((status = 200, body = Approval)))]
 pub async fn withdraw_request(
     services: State,
     caller: Caller,

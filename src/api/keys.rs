@@ -146,7 +146,7 @@ pub struct Rotation {
 }
 
 /// Gives a key a new secret.
-#[utoipa::path(post, path = "/keys/{id}/rotate", request_body = Rotation, responses((status = 200, body = KeyView)))]
+#[utoipa::path(post, path = "/keys/{id}/rotate", request_body = Option<Rotation>, responses((status = 200, body = KeyView)))]
 pub async fn rotate_key(
     services: State,
     caller: Caller,

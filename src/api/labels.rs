@@ -95,7 +95,7 @@ pub struct Reason {
 }
 
 /// Deletes a label. Calls that name it then fail.
-#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = Reason, responses((status = 204), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
+#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = Option<Reason>, responses((status = 204), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
 pub async fn delete_label(
     services: State,
     writer: Writer,
@@ -187,7 +187,7 @@ pub struct RolledBack {
 }
 
 /// Puts a label back where it was before an event, as a new event.
-#[utoipa::path(post, path = "/prompts/{prompt}/label-history/{event}/rollback", params(Force), request_body = Reason, responses((status = 200, body = RolledBack)))]
+#[utoipa::path(post, path = "/prompts/{prompt}/label-history/{event}/rollback", params(Force), request_body = Option<Reason>, responses((status = 200, body = RolledBack)))]
 pub async fn roll_back_label(
     services: State,
     writer: Writer,

@@ -98,10 +98,11 @@ pub fn describe(group: &mut OpenApi, permission: Permission) {
 
 fn add_parameters(operation: &mut Operation, path: &str) {
     let text = |name: &str, place: ParameterIn, description: &str| -> Parameter {
+        let required = if place == ParameterIn::Path { Required::True } else { Required::False };
         ParameterBuilder::new()
             .name(name)
-            .required(if place == ParameterIn::Path { Required::True } else { Required::False })
             .parameter_in(place)
+            .required(required)
             .description(Some(description).filter(|text| !text.is_empty()))
             .schema(Some(String::schema()))
             .build()

@@ -41,6 +41,7 @@ pub struct Variant {
     #[schema(value_type = Option<Object>)]
     config: Option<Map<String, Value>>,
     /// Beats the config's.
+    #[schema(examples("echo"))]
     model: Option<String>,
     #[schema(value_type = Option<Object>)]
     variables: Option<Variables>,

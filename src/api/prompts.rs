@@ -83,6 +83,7 @@ impl PromptView {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CreatePrompt {
+    #[schema(value_type = Name)]
     name: String,
     #[schema(value_type = Content)]
     content: Value,

@@ -38,19 +38,37 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// The two halves are made side by side, since a start waits for both.
+    pub fn of(prompts: Vec<Prompt>) -> Self {
+        let prompts: Vec<_> = prompts.into_iter().map(Arc::new).collect();
+        let (mut catalog, mut by_instruction) = (Self::default(), Index::default());
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                prompts.iter().for_each(|prompt| index_instructions(&mut by_instruction, prompt, 0))
+            });
+            prompts.iter().for_each(|prompt| catalog.index(prompt.clone(), 0));
+        });
+        Self { by_instruction, ..catalog }
+    }
+
     /// Adds a prompt, or replaces it. Versions are only ever appended.
     pub fn insert(&mut self, prompt: Arc<Prompt>) {
         let old = self.prompts.get(&prompt.id).cloned();
         if let Some(old) = &old {
             self.by_name.remove(&old.name, |id| *id == prompt.id);
         }
+        let known = old.map_or(0, |old| old.versions.len());
+        index_instructions(&mut self.by_instruction, &prompt, known);
+        self.index(prompt, known);
+    }
+
+    /// Its first `known` versions are in the indexes already.
+    fn index(&mut self, prompt: Arc<Prompt>, known: usize) {
         self.by_name.add(prompt.name.clone(), prompt.id);
-        for version in &prompt.versions[old.map_or(0, |old| old.versions.len())..] {
+        for version in &prompt.versions[known..] {
             let key = (prompt.id, version.number);
             self.by_version_id.insert_mut(version.id, key);
-            if let Some(hash) = version.instruction_hash() {
-                self.by_instruction.add(hash, key);
-            }
+
             for name in referenced_names(version) {
                 self.by_referenced_name.add(name.clone(), key);
             }
@@ -225,6 +243,14 @@ impl Used {
             return Err(Error::not_found("version_not_found", message));
         }
         Ok(Self { label: selector.label(default_label).cloned(), ..Self::of(prompt, version) })
+    }
+}
+
+fn index_instructions(index: &mut Index<Hash, VersionKey>, prompt: &Prompt, known: usize) {
+    for version in &prompt.versions[known..] {
+        if let Some(hash) = version.instruction_hash() {
+            index.add(hash, (prompt.id, version.number));
+        }
     }
 }
 

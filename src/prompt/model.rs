@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::content::{Content, PromptType};
 use super::hash::Hash;
 use super::name::{Label, Name, Project};
-use super::reference::{Reference, Selector};
+use super::reference::{Reference, Selector, has_mark};
 use super::template::Template;
 use crate::error::{Error, Result};
 use crate::text::byte_size;
@@ -228,7 +228,7 @@ impl Version {
     }
 
     pub fn references(&self) -> Vec<&Reference> {
-        let template = self.content.stored().contains("@@@").then(|| self.template().ok()).flatten();
+        let template = has_mark(self.content.stored()).then(|| self.template().ok()).flatten();
         template.map(Template::references).unwrap_or_default()
     }
 

@@ -12,12 +12,12 @@ use crate::error::{Error, Result};
 use crate::text::quoted;
 
 macro_rules! checked_text {
-    ($type:ident) => {
+    ($type:ident, $example:literal) => {
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, sqlx::Type)]
         #[serde(try_from = "String")]
         #[sqlx(transparent, no_pg_array)]
         #[derive(utoipa::ToSchema)]
-        #[schema(value_type = String)]
+        #[schema(value_type = String, min_length = 1, examples($example))]
         pub struct $type(Arc<str>);
 
         impl Deref for $type {
@@ -50,9 +50,9 @@ macro_rules! checked_text {
     };
 }
 
-checked_text!(Name);
-checked_text!(Label);
-checked_text!(Project);
+checked_text!(Name, "support/greeting");
+checked_text!(Label, "production");
+checked_text!(Project, "default");
 
 /// Letters and digits of any script, with the marks that many scripts cannot spell a word without.
 pub(super) fn is_word_character(character: char) -> bool {

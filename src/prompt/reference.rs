@@ -134,9 +134,13 @@ pub struct Found {
     pub reference: Option<Reference>,
 }
 
+pub(super) fn has_mark(text: &str) -> bool {
+    FIND_MARK.find(text.as_bytes()).is_some()
+}
+
 /// A quick test on JSON-escaped text, which is never wrongly false.
 pub fn may_be_in(escaped: &str) -> bool {
-    FIND_MARK.find(escaped.as_bytes()).or_else(|| FIND_ESCAPED_AT.find(escaped.as_bytes())).is_some()
+    has_mark(escaped) || FIND_ESCAPED_AT.find(escaped.as_bytes()).is_some()
 }
 
 pub fn find_all(text: &str) -> impl Iterator<Item = Result<Found>> {

@@ -25,6 +25,7 @@ const MAX_GLOBS: usize = 100;
 #[serde(deny_unknown_fields)]
 pub struct NewKey {
     /// What calls and the audit log show.
+    #[schema(min_length = 1, max_length = 100, examples("checkout"))]
     name: String,
     role: Role,
     /// The request's own by default.
@@ -39,17 +40,17 @@ pub struct NewKey {
 }
 
 /// A field that is left out stays as it is, and null clears one.
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub struct KeyChanges {
     name: Option<String>,
-    #[serde(deserialize_with = "present")]
+    #[serde(default, deserialize_with = "present")]
     prompts: Option<Option<Arc<[Glob]>>>,
-    #[serde(deserialize_with = "present")]
+    #[serde(default, deserialize_with = "present")]
     expires_at: Option<Option<Time>>,
-    #[serde(deserialize_with = "present")]
+    #[serde(default, deserialize_with = "present")]
     expand: Option<Option<Expand>>,
-    #[serde(deserialize_with = "present")]
+    #[serde(default, deserialize_with = "present")]
     strict: Option<Option<bool>>,
 }
 

@@ -55,8 +55,7 @@ impl<'a> Change<'a> {
 
 impl Registry {
     pub async fn load(store: Store, config: &Config) -> sqlx::Result<Self> {
-        let (mut catalog, mut keyring) = (Catalog::default(), Keyring::default());
-        store.load_prompts().await?.into_iter().for_each(|prompt| catalog.insert(Arc::new(prompt)));
+        let (catalog, mut keyring) = (Catalog::of(store.load_prompts().await?), Keyring::default());
         store.load_keys().await?.into_iter().for_each(|key| keyring.insert(Arc::new(key)));
         Ok(Self {
             store,

@@ -91,9 +91,16 @@ impl Registry {
         BaseUrl::try_from(url.to_owned()).map_err(|_| {
             Error::invalid("`url` must start with http:// or https://, and have a host and no password.")
         })?;
-        let host = url.parse::<Uri>().unwrap_or_default().host().unwrap_or_default().to_ascii_lowercase();
-        if self.webhook_hosts.as_ref().is_some_and(|hosts| !Glob::any_matches(hosts, &host)) {
-            return Err(Error::invalid(format!("The host {} is not one of webhook_hosts.", quoted(&host))));
+        let uri: Uri = url.to_ascii_lowercase().parse().unwrap_or_default();
+        let (host, with_port) =
+            (uri.host().unwrap_or_default(), uri.authority().map_or("", |own| own.as_str()));
+        let is_listed =
+            |hosts: &Vec<Glob>| Glob::any_matches(hosts, host) || Glob::any_matches(hosts, with_port);
+        if !self.webhook_hosts.as_ref().is_none_or(is_listed) {
+            return Err(Error::invalid(format!(
+                "The host {} is not one of webhook_hosts.",
+                quoted(with_port)
+            )));
         }
         Ok(url.to_owned())
     }

@@ -31,6 +31,8 @@ pub use webhooks::DeliveryFilter;
 
 use crate::error::Error;
 
+const ROW_BUFFER: usize = 1024;
+
 type Transaction = sqlx::Transaction<'static, Sqlite>;
 type Query = sqlx::QueryBuilder<Sqlite>;
 
@@ -51,6 +53,7 @@ impl Store {
             // The journal lets go of a record once it is committed, so a commit must be on the disk.
             .synchronous(SqliteSynchronous::Full)
             .pragma("journal_size_limit", "67108864")
+            .row_buffer_size(ROW_BUFFER)
             .disable_statement_logging();
         let pool =
             |connections| SqlitePoolOptions::new().max_connections(connections).test_before_acquire(false);

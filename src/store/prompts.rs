@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::StreamExt;
 use sqlx::sqlite::SqliteRow;
 use sqlx::types::Json;
 use sqlx::{FromRow, Row};
 use uuid::Uuid;
 
-use super::{Store, Transaction, approvals, undecodable};
+use super::{ROW_BUFFER, Store, Transaction, approvals, undecodable};
 use crate::prompt::{Config, Content, Hash, Label, LabelEvent, Pointer, Prompt, PromptType, Version};
 
 impl Store {
@@ -17,14 +19,23 @@ impl Store {
         let prompts: Vec<Prompt> = sqlx::query_as("SELECT * FROM prompts").fetch_all(&mut *snapshot).await?;
         let mut prompts: HashMap<Uuid, Prompt> =
             prompts.into_iter().map(|prompt| (prompt.id, prompt)).collect();
-        for row in sqlx::query("SELECT * FROM prompt_versions ORDER BY prompt_id, version")
-            .fetch_all(&mut *snapshot)
-            .await?
-        {
-            if let Some(prompt) = prompts.get_mut(&row.try_get("prompt_id")?) {
-                prompt.versions.push(Arc::new(version(&row, prompt.prompt_type)?));
+        let mut rows =
+            sqlx::query("SELECT * FROM prompt_versions").fetch(&mut *snapshot).ready_chunks(ROW_BUFFER);
+        while let Some(chunk) = rows.next().await {
+            let has_caught_up = chunk.len() < ROW_BUFFER;
+            for row in chunk {
+                let row = row?;
+                if let Some(prompt) = prompts.get_mut(&row.try_get("prompt_id")?) {
+                    prompt.versions.push(Arc::new(version(&row, prompt.prompt_type)?));
+                }
+            }
+            // Letting rows gather is far cheaper than being woken for each of them.
+            if has_caught_up {
+                tokio::time::sleep(Duration::from_millis(1)).await;
             }
         }
+        drop(rows);
+        prompts.values_mut().for_each(|prompt| prompt.versions.sort_by_key(|version| version.number));
         let labels = sqlx::query_as("SELECT prompt_id, label, version, event_id FROM labels")
             .fetch_all(&mut *snapshot)
             .await?;

@@ -41,11 +41,9 @@ class Gateway:
     def __init__(self, url, banner):
         self.url, self.banner = url, banner
 
-    def api(self, method, path, body=None):
+    def api(self, method, path, body=None, key=ADMIN_KEY):
         data = json.dumps(body).encode() if body else None
-        request = urllib.request.Request(
-            f"{self.url}/api/v1{path}", data, {"x-api-key": ADMIN_KEY}, method=method
-        )
+        request = urllib.request.Request(f"{self.url}/api/v1{path}", data, {"x-api-key": key}, method=method)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
             return json.load(reply)
 
@@ -73,8 +71,13 @@ def provider():
 
 
 @pytest.fixture
-def gateway(provider, tmp_path):
-    (tmp_path / "config.toml").write_text("timeouts.heartbeat_seconds = 0.02")
+def config():
+    return "timeouts.heartbeat_seconds = 0.02"
+
+
+@pytest.fixture
+def gateway(provider, config, tmp_path):
+    (tmp_path / "config.toml").write_text(config)
     environment = {
         "PROMPTGATE_ADMIN_KEY": ADMIN_KEY,
         "PROMPTGATE_CONFIG": str(tmp_path / "config.toml"),

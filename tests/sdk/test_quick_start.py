@@ -9,18 +9,17 @@ from conftest import BINARY, ROOT
 
 
 def run(script, home):
-    environment = {"HOME": str(home), "PATH": f"{Path(sys.executable).parent}:/usr/local/bin:/usr/bin:/bin"}
+    path = f"{BINARY.parent}:{Path(sys.executable).parent}:/usr/local/bin:/usr/bin:/bin"
+    environment = {"HOME": str(home), "PATH": path}
     return subprocess.check_output(["bash", "-ec", script], env=environment, text=True, timeout=120)
 
 
 def test_the_readme(unconfigured, tmp_path):
     script = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    script = script.replace("http://127.0.0.1:4400", unconfigured.url).replace(
-        "target/release/promptgate", str(BINARY)
-    )
+    script = script.replace("http://127.0.0.1:4400", unconfigured.url)
     output = run(script, tmp_path)
     assert output.index("system: Greet Ada.\n") < output.index("system: Greet Ada in French.\n")
-    assert '"prompt_hash":"' in output and '"error"' not in output
+    assert "production: v2 -> v1" in output and "hello v2" in output and '"error"' not in output
     assert '"prompt_name":"hello"' in output and '"preview":"You are a pirate."' in output
     assert (
         'promptgate_prompt_calls_total{outcome="ok",project="default",prompt="hello",version="2"} 1' in output

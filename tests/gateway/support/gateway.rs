@@ -104,6 +104,14 @@ impl Gateway {
         assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
     }
 
+    #[allow(dead_code, reason = "the benchmarks use it")]
+    pub fn resident_mib(&self) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().id()));
+        let kib =
+            |status: String| status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok();
+        status.ok().and_then(kib).map_or(f64::NAN, |kib| kib / 1024.0)
+    }
+
     pub async fn exit(&mut self) -> ExitStatus {
         eventually("the gateway to exit", async || self.process.as_mut().unwrap().try_wait().unwrap()).await
     }
