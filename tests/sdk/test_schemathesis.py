@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from conftest import ADMIN_KEY
 
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
@@ -32,9 +33,16 @@ def one_of_everything(gateway, client):
         client.chat.completions.create(model="echo", messages=[{"role": "system", "content": text}])
     call = gateway.api("GET", "/calls")["data"][0]
     return {
-        **{"prompt": prompt["id"], "version_id": prompt["version_id"], "version": "2", "label": "live"},
-        **{"tag": "tried", "event": event["event_id"], "fingerprint": call["fingerprint"]},
-        **{"keys id": key["id"], "approvals id": approval["id"], "calls id": call["id"]},
+        "prompt": prompt["id"],
+        "version_id": prompt["version_id"],
+        "version": "2",
+        "label": "live",
+        "tag": "tried",
+        "event": event["event_id"],
+        "fingerprint": call["fingerprint"],
+        "keys id": key["id"],
+        "approvals id": approval["id"],
+        "calls id": call["id"],
     }
 
 
