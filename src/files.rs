@@ -46,19 +46,18 @@ pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
         text.ok().filter(|_| odd.is_empty()).ok_or_else(|| unreadable("it is marked as UTF-16, but is not"))
     };
     let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(unreadable("it is UTF-32")),
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            std::str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                let line = 1 + memchr::memchr_iter(b'\n', &rest[..error.valid_up_to()]).count();
-                unreadable(&format!("line {line} is not UTF-8"))
-            })?
-        }
+        rest => std::str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+            let line = 1 + memchr::memchr_iter(b'\n', &rest[..error.valid_up_to()]).count();
+            unreadable(&format!("line {line} is not UTF-8"))
+        })?,
     };
     if text.contains('\0') {
         return Err(unreadable("it has NUL bytes, so it may be UTF-16 with no byte-order mark"));
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn unreadable(cause: &str) -> io::Error {

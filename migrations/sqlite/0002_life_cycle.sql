@@ -41,7 +41,8 @@ CREATE TABLE approvals (
     event_id         BLOB
 ) STRICT;
 
-CREATE INDEX approvals_by_label ON approvals (prompt_id, label);
+CREATE INDEX approvals_by_prompt ON approvals (prompt_id);
+CREATE INDEX pending_approvals ON approvals (id) WHERE status = 'pending';
 
 -- It has no foreign key, since an entry outlives its subject.
 CREATE TABLE audit_log (

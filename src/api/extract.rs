@@ -84,8 +84,11 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let path = axum::extract::Path::from_request_parts(parts, state).await;
-        path.map(|path| Self(path.0)).map_err(|rejection| {
-            Error::invalid(format!("The path is not valid: {}.", cause(&rejection.body_text())))
+        path.map(|path| Self(path.0)).map_err(|rejection| match rejection.body_text() {
+            text if text.contains("UUID") => {
+                Error::invalid("The ID must be a whole UUID, as the list gives it.")
+            }
+            text => Error::invalid(format!("The path is not valid: {}.", cause(&text))),
         })
     }
 }

@@ -26,6 +26,8 @@ pub struct SetLabel {
     reason: Option<String>,
     /// Where the caller believes that the label is; 0 for nowhere.
     expected_version: Option<VersionNumber>,
+    /// Only check it.
+    dry_run: Option<bool>,
 }
 
 impl SetLabel {
@@ -62,7 +64,7 @@ impl IntoResponse for LabelOutcome {
     fn into_response(self) -> Response {
         match self {
             Self::Moved(moved) => Json(moved).into_response(),
-            Self::Deleted => StatusCode::NO_CONTENT.into_response(),
+            Self::Done => StatusCode::NO_CONTENT.into_response(),
             Self::Waiting(approval) => {
                 (StatusCode::ACCEPTED, Json(Waiting { approval_id: approval.id, approval: *approval }))
                     .into_response()
@@ -72,7 +74,7 @@ impl IntoResponse for LabelOutcome {
 }
 
 /// Points a label at a version. The next call uses it.
-#[utoipa::path(put, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = SetLabel, responses((status = 200, body = LabelMove), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
+#[utoipa::path(put, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = SetLabel, responses((status = 200, body = LabelMove), (status = 204, description = "A dry run found nothing wrong"), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
 pub async fn set_label(
     services: State,
     writer: Writer,
@@ -80,7 +82,12 @@ pub async fn set_label(
     Body(mut body): Body<SetLabel>,
 ) -> Result<LabelOutcome> {
     let label = Label::parse(&label)?;
-    let wanted = LabelChange { prompt: &key, label: label.clone(), reason: body.reason.take() };
+    let wanted = LabelChange {
+        prompt: &key,
+        label: label.clone(),
+        reason: body.reason.take(),
+        is_dry_run: body.dry_run == Some(true),
+    };
     let target = |prompt: &Prompt| {
         let version = body.target(prompt)?;
         body.check_expected(prompt, &label).map(|()| Some(version))
@@ -94,15 +101,28 @@ pub struct Reason {
     pub reason: Option<String>,
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DeleteLabel {
+    reason: Option<String>,
+    /// Only check it.
+    dry_run: Option<bool>,
+}
+
 /// Deletes a label. Calls that name it then fail.
-#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = Option<Reason>, responses((status = 204), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
+#[utoipa::path(delete, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = Option<DeleteLabel>, responses((status = 204), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
 pub async fn delete_label(
     services: State,
     writer: Writer,
     Path((key, label)): Path<(String, String)>,
-    Body(body): Body<Reason>,
+    Body(body): Body<DeleteLabel>,
 ) -> Result<LabelOutcome> {
-    let wanted = LabelChange { prompt: &key, label: Label::parse(&label)?, reason: body.reason };
+    let wanted = LabelChange {
+        prompt: &key,
+        label: Label::parse(&label)?,
+        reason: body.reason,
+        is_dry_run: body.dry_run == Some(true),
+    };
     services.registry.change_label(writer.change(), wanted, |_| Ok(None)).await
 }
 

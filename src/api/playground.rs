@@ -73,16 +73,22 @@ impl FromRequestParts<Services> for Runner {
 
 impl Runner {
     async fn run(&self, mut variant: Variant) -> Result<TrialResult> {
+        let (version, warnings) = self.version(&mut variant)?;
         let trial = Trial {
-            version: self.version(&mut variant)?,
+            version,
+            fallback_to_latest: variant.fallback_to_latest == Some(true),
             model: variant.model,
             variables: variant.variables.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?,
             messages: variant.messages.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?,
         };
-        self.services.proxy.try_out(&self.caller, &self.provider_keys, &self.headers, trial).await
+        let mut result =
+            self.services.proxy.try_out(&self.caller, &self.provider_keys, &self.headers, trial).await?;
+        result.warnings.extend(warnings);
+        Ok(result)
     }
 
-    fn version(&self, variant: &mut Variant) -> Result<Used> {
+    /// Also gives the warnings from choosing it.
+    fn version(&self, variant: &mut Variant) -> Result<(Used, Vec<String>)> {
         let (registry, sight) = (&self.services.registry, &self.caller.sight);
         let (catalog, config) = (registry.snapshot(), variant.config.take().unwrap_or_default());
         let has_selector = variant.label.is_some() || variant.version.is_some();
@@ -93,7 +99,7 @@ impl Runner {
                 let used = resolver.locate(key, &selector(variant.label.take(), variant.version))?;
                 let config = used.version.config.overlaid(config)?;
                 let version = Version { config, parsed: Default::default(), ..Version::clone(&used.version) };
-                Ok(Used { version: version.into(), ..used })
+                Ok((Used { version: version.into(), ..used }, resolver.finish().warnings()))
             }
             (Some(content), None) if !has_selector => {
                 let (content, config) =
@@ -104,7 +110,7 @@ impl Runner {
                 for reference in used.version.references() {
                     catalog.find(sight, &reference.name)?;
                 }
-                Ok(used)
+                Ok((used, Vec::new()))
             }
             _ => Err(Error::invalid(
                 "Give either `content`, or a saved prompt with its `label` or `version`, and not both.",

@@ -84,11 +84,7 @@ fn render(
         content_hash: version.content_hash,
         config: version.config.clone(),
         labels: prompt.labels_of(version.number),
-        warnings: expansion
-            .fallbacks
-            .iter()
-            .map(|(used, label)| format!("{} has no label {label} and fell back to latest", used.prompt.name))
-            .collect(),
+        warnings: expansion.warnings(),
         variables: Vec::from_iter(expansion.missing),
         missing_variables,
     })

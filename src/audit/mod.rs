@@ -44,6 +44,7 @@ actions! {
     ApprovalApproved = "approval.approved",
     ApprovalRejected = "approval.rejected",
     ApprovalWithdrawn = "approval.withdrawn",
+    ApprovalSuperseded = "approval.superseded",
     DiscoveryIgnored = "discovery.ignored",
     DiscoveryUnignored = "discovery.unignored",
     KeyCreated = "key.created",

@@ -18,6 +18,8 @@ Exit status:
 /// The API's advice, in the command line's words.
 const WORDING: &[(&str, &str)] = &[
     ("?force=true", "--force"),
+    ("`expected_version`", "what --expect says"),
+    ("send base_version", "give --base-version"),
     ("use `revert`", "add --revert"),
     ("with POST /api/v1/prompts.", "with `promptgate prompt create`."),
     ("GET /api/v1/approvals", "`promptgate approvals list --all`"),
@@ -50,6 +52,10 @@ impl Failure {
 
     pub fn is_outage(error: &anyhow::Error) -> bool {
         matches!(error.downcast_ref(), Some(Self::Unreachable(_) | Self::Refused(503, _)))
+    }
+
+    fn code(&self) -> &'static str {
+        if matches!(self, Self::Usage(_)) { "wrong_usage" } else { "gateway_unreachable" }
     }
 
     fn status(&self) -> u8 {
@@ -90,7 +96,8 @@ pub fn report(error: &anyhow::Error, out: Output) -> ExitCode {
         Some(Failure::Waiting) => Ok(()),
         _ if out.is_json => {
             let own = Some(Failure::refusal_in(error).clone()).filter(Value::is_object);
-            let mut object = own.unwrap_or_else(|| json!({"code": "command_failed"}));
+            let mut object =
+                own.unwrap_or_else(|| json!({"code": failure.map_or("command_failed", Failure::code)}));
             object["message"] = message.into();
             writeln!(io::stderr(), "{}", json!({"error": object}))
         }

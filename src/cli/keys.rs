@@ -1,4 +1,4 @@
-//! `promptgate keys`.
+//! `promptgate keys` and `promptgate projects`.
 
 use http::Method;
 use serde_json::{Value, json};
@@ -24,7 +24,7 @@ const COLUMNS: &[Column] = &[
 pub enum Command {
     /// List keys
     List,
-    /// Make a key, and print its secret this once
+    /// Make a key, and print its secret this once. By default it has all prompts and never expires
     Create {
         /// What calls and the audit log will show
         name: String,
@@ -37,7 +37,7 @@ pub enum Command {
         #[command(flatten)]
         settings: Settings,
     },
-    /// Change what a key may do
+    /// Change what a key may do. What is not given stays, and --clear takes a limit away
     Update {
         /// Its name or ID
         key: String,
@@ -71,16 +71,16 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Settings {
-    /// The prompts that it may use, such as 'support/*'; repeat it or use commas [default: all]
+    /// The prompts that it may use, such as 'support/*'; repeat it or use commas
     #[arg(long, value_name = "GLOB", value_delimiter = ',')]
     prompts: Option<Vec<String>>,
-    /// When it stops working: a time, or a duration such as 90d [default: never]
+    /// When it stops working: a time, or a duration such as 90d
     #[arg(long, value_name = "WHEN", value_parser = time_ahead)]
     expires: Option<Time>,
-    /// Whose text has its references expanded [default: the config's]
+    /// Whose text has its references expanded, in place of the config's setting
     #[arg(long, value_parser = ["all", "system", "none"])]
     expand: Option<String>,
-    /// Whether a missing variable is an error [default: the config's]
+    /// Whether a missing variable is an error, in place of the config's setting
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     strict: Option<bool>,
 }
@@ -146,6 +146,11 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
             out.show(&json!({"id": id, "status": "revoked"}), || format!("Revoked the key '{name}'."))
         }
     }
+}
+
+pub fn list_projects(session: &Session) -> anyhow::Result<()> {
+    let projects = session.list(Route::to(&["projects"]), None)?;
+    session.out.list(projects, &[("NAME", "/name"), ("CREATED", "/created_at")], "There is no such project.")
 }
 
 /// The ID and name of the one key that has `wanted` as either.

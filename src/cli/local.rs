@@ -76,7 +76,7 @@ impl AdminKeyCommand {
             }
             key
         } else {
-            admin_key::find(&data_dir)?.context(none)?
+            admin_key::find(&data_dir)?.with_context(|| none + ". If it is lost, add --replace")?
         };
         out.show(&json!({"key": key.secret}), || key.secret.clone())
     }

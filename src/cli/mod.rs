@@ -43,6 +43,8 @@ enum Command {
     Approvals(Remote<approvals::Command>),
     /// Make, rotate and revoke gateway keys
     Keys(Remote<keys::Command>),
+    /// List the projects that this key can reach
+    Projects(Connect),
     /// Have changes sent to other systems
     Webhooks(Remote<webhooks::Command>),
     /// List who changed what, newest first
@@ -80,6 +82,9 @@ pub fn run() -> ExitCode {
         Command::Calls(remote) => remote.run(out, calls::run),
         Command::Approvals(remote) => remote.run(out, approvals::run),
         Command::Keys(remote) => remote.run(out, keys::run),
+        Command::Projects(connect) => {
+            Session::open(connect, out).and_then(|session| keys::list_projects(&session))
+        }
         Command::Webhooks(remote) => remote.run(out, webhooks::run),
         Command::Audit(command) => command.run(out),
         Command::Config(command) => command.run(out),

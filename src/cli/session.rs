@@ -202,8 +202,9 @@ fn find_key(config: &Config, is_local: bool) -> anyhow::Result<String> {
     }
     let missing =
         |message: String| Failure::Refused(401, json!({"code": "missing_api_key", "message": message}));
-    if !is_local {
-        return Err(missing(format!("set {KEY_ENV} to a key of that gateway")).into());
+    // A script whose secret did not arrive must not get the admin's rights instead.
+    if !is_local || std::env::var_os(KEY_ENV).is_some() {
+        return Err(missing(format!("set {KEY_ENV} to a key of that gateway; it is empty or not set")).into());
     }
     let data_dir = config.data_dir()?;
     let advice = format!(

@@ -82,6 +82,9 @@ fn explain(message: &str) -> String {
         }
         Some((_, "f64")) => "expected a number, not text in quotes".to_owned(),
         Some((_, expected)) => format!("expected {expected}, not text in quotes"),
+        None if message.contains("unicode value") || message.contains("escape") => {
+            format!("{message}; put a path with backslashes in 'single quotes'")
+        }
         None => message.to_owned(),
     }
 }

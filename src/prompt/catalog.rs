@@ -143,7 +143,7 @@ impl Catalog {
     pub(super) fn unknown(&self, sight: &Sight, key: &str) -> Error {
         let names = self.visible(sight).map(|prompt| &*prompt.name);
         let advice = match nearest(key, names.filter(|name| name.len().abs_diff(key.len()) <= 4)) {
-            Some((name, ..=2)) => format!("Did you mean '{name}'?"),
+            Some((name, edits @ ..=2)) if edits < key.len() => format!("Did you mean '{name}'?"),
             _ if !sight.allows(key) => sight.limits(),
             _ => "Check the name, or create it with POST /api/v1/prompts.".to_owned(),
         };
@@ -198,9 +198,10 @@ impl Catalog {
         })
     }
 
-    /// `prompt`, and every prompt that leads to it through references.
-    pub fn dependents(&self, prompt: &Arc<Prompt>) -> Vec<Arc<Prompt>> {
-        let (mut found, mut seen, mut visited) = (vec![prompt.clone()], HashSet::from([prompt.id]), 0);
+    /// `prompts`, and every prompt that leads to one of them through references.
+    pub fn dependents<'a>(&self, prompts: impl IntoIterator<Item = &'a Arc<Prompt>>) -> Vec<Arc<Prompt>> {
+        let mut found: Vec<_> = prompts.into_iter().cloned().collect();
+        let (mut seen, mut visited): (HashSet<_>, _) = (found.iter().map(|prompt| prompt.id).collect(), 0);
         while let Some(next) = found.get(visited).cloned() {
             found.extend(self.referrers(&next).map(|used| used.prompt).filter(|other| seen.insert(other.id)));
             visited += 1;

@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 use super::content::{Content, PromptType};
 use super::model::{Prompt, Scope};
 use super::name::{Label, Name};
+use super::template::ROLES;
 use super::transcript;
 
 const FENCE: &str = "---";
@@ -102,18 +103,18 @@ impl Definition {
 
     /// `file` has LF line endings. `default_name` serves where it gives none.
     pub fn from_file(file: &str, default_name: Option<&str>) -> Result<Self, String> {
+        check_is_whole(file)?;
         let (front, text) = split(file)?;
         let lines_above = file[..file.len() - text.len()].matches('\n').count();
         let front = read_front_matter(front)?;
         let text = text.strip_suffix('\n').unwrap_or(text);
-        let opens_a_message = text.trim_start().lines().next().and_then(transcript::heading).is_some();
         let content = match (front.content, front.prompt_type) {
             (Some(_), _) if !text.trim().is_empty() => {
                 return Err("it has both `content` and text below the front matter; keep one".to_owned());
             }
             (Some(content), _) => content,
             (None, Some(PromptType::Text)) => text.into(),
-            (None, None) if !opens_a_message => text.into(),
+            (None, None) if !is_chat(text, lines_above)? => text.into(),
             (None, _) => transcript::read(text).map_err(|index| {
                 let line = lines_above + index + 1;
                 format!("line {line} is in no message; start one with a line such as === system ===")
@@ -153,6 +154,36 @@ impl Definition {
     }
 }
 
+/// What a failed merge or a failed export leaves would otherwise go to the model.
+fn check_is_whole(file: &str) -> Result<(), String> {
+    if file.trim().is_empty() {
+        return Err("it is empty".to_owned());
+    }
+    match file.lines().position(|line| line.starts_with("<<<<<<< ")) {
+        Some(index) if file.contains("\n>>>>>>> ") => {
+            Err(format!("line {} starts a merge conflict", index + 1))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// For text whose type is not given. A type is for good, so an unclear case is refused.
+fn is_chat(text: &str, lines_above: usize) -> Result<bool, String> {
+    let is_role = |heading: &str| {
+        ROLES.contains(&heading.to_lowercase().as_str()) || heading.starts_with("placeholder ")
+    };
+    let Some(first) = text.lines().position(|line| transcript::heading(line).is_some_and(is_role)) else {
+        return Ok(false);
+    };
+    if text.lines().take(first).all(|line| line.trim().is_empty()) {
+        return Ok(true);
+    }
+    Err(format!(
+        "line {} looks like a message's heading, but has text above it; give the type, text or chat",
+        lines_above + first + 1
+    ))
+}
+
 /// The front matter, from the end of its opening fence so that line numbers hold, and the text.
 fn split(file: &str) -> Result<(&str, &str), String> {
     let mut lines = file.split_inclusive('\n');
@@ -185,7 +216,12 @@ fn read_front_matter(text: &str) -> Result<FrontMatter, String> {
             serde_saphyr::from_str_with_options(text, options).map_err(|error| error.to_string())
         }
     };
-    front.map_err(|cause| format!("its front matter is not valid: {cause}"))
+    front.map_err(|cause| {
+        let cause = cause
+            .replace("sequence start", "a list, such as [a, b],")
+            .replace(", set DuplicateKeyPolicy in Options if acceptable", "");
+        format!("its front matter is not valid: {cause}")
+    })
 }
 
 #[cfg(test)]
@@ -221,6 +257,7 @@ mod tests {
             "'",
             "\\",
             "word",
+            "\n<<<<<<< a\n>>>>>>> b",
         ];
         prop::collection::vec(prop::sample::select(pieces.to_vec()), 0..6).prop_map(|pieces| pieces.concat())
     }

@@ -68,6 +68,13 @@ pub struct Expansion {
 }
 
 impl Expansion {
+    pub fn warnings(&self) -> Vec<String> {
+        let warning = |(used, label): &(Used, Label)| {
+            format!("{} has no label {label} and fell back to latest", used.prompt.name)
+        };
+        self.fallbacks.iter().map(warning).collect()
+    }
+
     pub fn require_all_variables(&self) -> Result<()> {
         if self.missing.is_empty() {
             return Ok(());
@@ -88,6 +95,8 @@ pub struct Resolver<'a> {
     /// None to leave variables and placeholders as they are written.
     variables: Option<&'a Variables<'a>>,
     fallback_to_latest: bool,
+    /// Looking for a similar name takes a pass over the catalog.
+    suggests: bool,
     chain: Vec<Used>,
     references: usize,
     expansion: Expansion,
@@ -107,10 +116,16 @@ impl<'a> Resolver<'a> {
             sight,
             variables,
             fallback_to_latest,
+            suggests: true,
             chain: Vec::new(),
             references: 0,
             expansion: Expansion::default(),
         }
+    }
+
+    /// For one of many versions that are checked as they are written.
+    pub fn in_bulk(catalog: &'a Catalog, rules: &'a Rules, sight: &'a Sight) -> Self {
+        Self { suggests: false, ..Self::new(catalog, rules, sight, None, false) }
     }
 
     pub fn finish(self) -> Expansion {
@@ -134,13 +149,17 @@ impl<'a> Resolver<'a> {
     fn locate_nested(&mut self, parent: &Used, reference: &Reference) -> Result<Used> {
         let found = match self.nested_prompt(reference) {
             Some(prompt) => self.select(prompt, &reference.selector),
-            None => Err(self.catalog.unknown(self.sight, &reference.name)),
+            None if self.suggests => Err(self.catalog.unknown(self.sight, &reference.name)),
+            None => Err(Error::not_found("prompt_not_found", "There is no such prompt.")),
         };
         found.map_err(|error| {
             let may_explain =
                 parent.prompt.project == self.sight.project && self.sight.allows(&reference.name);
             let cause = if may_explain { &error.message } else { "It leads nowhere." };
-            Error { message: format!("{} has the reference {reference}. {cause}", describe(parent)), ..error }
+            Error {
+                message: format!("{} has {}. {cause}", self.describe(parent), self.mention(reference)),
+                ..error
+            }
         })
     }
 
@@ -173,9 +192,8 @@ impl<'a> Resolver<'a> {
         };
         if !is_whole_message && matches!(used.version.template()?, Template::Chat(_)) {
             let message = format!(
-                "'{}' is a chat prompt, so {reference} must be the whole content of a message, which its \
-                 messages then replace.",
-                reference.name
+                "A chat prompt's messages replace a message, so {} must be the whole content of a message.",
+                self.mention(reference)
             );
             return Err(Error::bad_request("invalid_reference", message));
         }
@@ -210,7 +228,9 @@ impl<'a> Resolver<'a> {
 
     fn enter(&mut self, used: &Used) -> Result<()> {
         let is_same = |other: &Used| other.version.id == used.version.id;
-        let path = || self.chain.iter().chain([used]).map(describe).collect::<Vec<_>>().join(" -> ");
+        let path = || {
+            self.chain.iter().chain([used]).map(|used| self.describe(used)).collect::<Vec<_>>().join(" -> ")
+        };
         if self.chain.iter().any(is_same) {
             return Err(Error::bad_request(
                 "reference_cycle",
@@ -351,8 +371,22 @@ impl<'a> Resolver<'a> {
         }
         Ok(())
     }
-}
 
-fn describe(used: &Used) -> String {
-    format!("'{}' v{}", used.prompt.name, used.version.number)
+    fn describe(&self, used: &Used) -> String {
+        if self.is_hidden(used) {
+            return "a prompt that this key cannot see".to_owned();
+        }
+        format!("'{}' v{}", used.prompt.name, used.version.number)
+    }
+
+    fn mention(&self, reference: &Reference) -> String {
+        match self.chain.last() {
+            Some(parent) if self.is_hidden(parent) => "a reference".to_owned(),
+            _ => format!("the reference {reference}"),
+        }
+    }
+
+    fn is_hidden(&self, used: &Used) -> bool {
+        used.is_saved() && !self.sight.may_know_of(&used.prompt)
+    }
 }

@@ -10,7 +10,7 @@ use crate::wire::json::{escape, quote, unescape};
 use crate::wire::message::Others;
 
 /// A slip in a role would otherwise show only when a provider refuses a live call.
-const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
+pub(super) const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
 
 #[derive(Debug)]
 pub enum Template {

@@ -42,7 +42,7 @@ pub fn read(text: &str) -> Result<Value, usize> {
     }
     let message = |(heading, lines): (&str, Vec<&str>)| match heading.strip_prefix("placeholder ") {
         Some(name) => json!({"type": "placeholder", "name": name.trim()}),
-        None => json!({"role": heading, "content": lines.join("\n")}),
+        None => json!({"role": heading.to_lowercase(), "content": lines.join("\n")}),
     };
     Ok(sections.into_iter().map(message).collect())
 }

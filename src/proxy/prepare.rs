@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use http::HeaderMap;
+use indexmap::IndexSet;
 
 use super::expand::{Expanded, Expander};
 use super::recording::Recording;
@@ -23,6 +24,7 @@ pub struct Prepared<'a> {
     pub body: &'a Bytes,
     /// As the request, or its prompt's config, names it.
     pub model: Option<String>,
+    pub missing_variables: IndexSet<String>,
     shape: Shape<'a>,
 }
 
@@ -67,7 +69,12 @@ impl Proxy {
             (None, Some(named)) => Some(configured_model(named)?),
             (model, _) => model,
         };
-        Ok(Prepared { body, model, shape: Shape::Json { fields: request.fields, edits: expanded.edits } })
+        Ok(Prepared {
+            body,
+            model,
+            missing_variables: expanded.expansion.missing,
+            shape: Shape::Json { fields: request.fields, edits: expanded.edits },
+        })
     }
 
     fn expand<'a>(
@@ -153,7 +160,12 @@ impl<'a> Prepared<'a> {
     fn form(body: &'a Bytes, content_type: &str) -> Self {
         let span = multipart::field_span(body, content_type, "model");
         let model = span.clone().and_then(|span| std::str::from_utf8(&body[span]).ok()).map(str::to_owned);
-        Self { body, shape: span.filter(|_| model.is_some()).map_or(Shape::Opaque, Shape::Form), model }
+        Self {
+            body,
+            shape: span.filter(|_| model.is_some()).map_or(Shape::Opaque, Shape::Form),
+            model,
+            missing_variables: IndexSet::new(),
+        }
     }
 
     pub fn is_json(&self) -> bool {

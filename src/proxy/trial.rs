@@ -44,6 +44,7 @@ pub struct Trial {
     pub variables: Option<Box<RawValue>>,
     /// To go after the prompt's.
     pub messages: Option<Box<RawValue>>,
+    pub fallback_to_latest: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -65,7 +66,7 @@ pub struct TrialResult {
     /// Null for content that is not saved.
     version: Option<u32>,
     missing_variables: Vec<String>,
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -77,6 +78,7 @@ struct TrialBody<'a> {
     prompt_variables: Option<&'a RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_tokens: Option<u32>,
+    prompt_fallback_to_latest: bool,
 }
 
 impl Proxy {
@@ -106,10 +108,12 @@ impl Proxy {
             let prepared =
                 in_proportion(body.len(), || self.prepare(&mut recording, &head.headers, &body, tried))?;
             let outbound = Outbound { head: &head, vendor, provider_keys: provider_keys.clone() };
-            self.forward(&mut recording, &outbound, &prepared).await
+            self.forward(&mut recording, &outbound, &prepared)
+                .await
+                .map(|reply| (reply, prepared.missing_variables))
         };
-        let (reply, body) = match sending.await {
-            Ok(reply) => relay::start(recording, reply).into_parts(),
+        let ((reply, body), missing) = match sending.await {
+            Ok((reply, missing)) => (relay::start(recording, reply).into_parts(), missing),
             Err(error) => {
                 recording.fail(vendor, &error);
                 return Err(error.with_detail("call_id", call_id));
@@ -121,7 +125,11 @@ impl Proxy {
         match document {
             Ok(document) if call.outcome == Outcome::Ok => {
                 let version = trial.version.is_saved().then_some(trial.version.version.number);
-                Ok(TrialResult::new(call, &reply.headers, &document, version))
+                Ok(TrialResult {
+                    version,
+                    missing_variables: Vec::from_iter(missing),
+                    ..TrialResult::new(call, &reply.headers, &document)
+                })
             }
             _ => Err(refusal(&call, &body, provider_keys).with_detail("call_id", call_id)),
         }
@@ -144,6 +152,7 @@ impl Proxy {
             model,
             messages: trial.messages.as_deref(),
             prompt_variables: trial.variables.as_deref(),
+            prompt_fallback_to_latest: trial.fallback_to_latest,
             max_tokens: (is_anthropic && !defaults.sets(dialect, "max_tokens")).then_some(DEFAULT_MAX_TOKENS),
         };
         Ok((dialect, serde_json::to_vec(&body).map_err(Error::internal)?.into()))
@@ -152,16 +161,13 @@ impl Proxy {
 
 impl TrialResult {
     /// `reply` is a chat completion, or an Anthropic message.
-    fn new(call: Call, reply_headers: &HeaderMap, reply: &Value, version: Option<u32>) -> Self {
+    fn new(call: Call, reply_headers: &HeaderMap, reply: &Value) -> Self {
         let choice = &reply["choices"][0];
         let message = if choice.is_null() { reply } else { &choice["message"] };
         let items = |name: &str| message[name].as_array().into_iter().flatten();
         let parts = || items("content").filter_map(|part| part["text"].as_str()).collect();
-        let listed = |name: &str, separator: &str| -> Vec<String> {
-            let list = headers::text(reply_headers, name);
-            let items = list.iter().flat_map(|list| list.split(separator));
-            items.map(|item| percent_decode_str(item).decode_utf8_lossy().into_owned()).collect()
-        };
+        let warnings = headers::text(reply_headers, "x-promptgate-warning");
+        let warnings = warnings.iter().flat_map(|list| list.split("; "));
         Self {
             output: message["content"]
                 .as_str()
@@ -182,9 +188,11 @@ impl TrialResult {
             call_id: call.id,
             model: call.model,
             provider: call.provider,
-            version,
-            missing_variables: listed("x-promptgate-missing-variables", ","),
-            warnings: listed("x-promptgate-warning", "; "),
+            version: None,
+            missing_variables: Vec::new(),
+            warnings: warnings
+                .map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned())
+                .collect(),
         }
     }
 }

@@ -18,11 +18,14 @@ pub struct LabelChange<'a> {
     pub prompt: &'a str,
     pub label: Label,
     pub reason: Option<String>,
+    /// Whether only to check it.
+    pub is_dry_run: bool,
 }
 
 pub enum LabelOutcome {
     Moved(LabelMove),
-    Deleted,
+    /// Deleted, or checked in a dry run.
+    Done,
     Waiting(Box<Approval>),
 }
 
@@ -50,6 +53,9 @@ impl Registry {
         let event =
             draft.events.last().filter(|event| draft.prompt.protected.contains(&event.label)).cloned();
         let prompt = revision.keep(draft)?;
+        if wanted.is_dry_run {
+            return revision.check().map(|()| LabelOutcome::Done);
+        }
         let Some(event) = event else { return revision.commit().await.map(|()| outcome) };
         revision.check()?;
         revision.start_again();
@@ -158,6 +164,29 @@ fn check_may_decide(caller: &Caller, approval: &Approval, decision: Decision) ->
 }
 
 impl Revision<'_> {
+    /// A request was made against where its label stood, so it lapses when the label changes.
+    pub(super) async fn supersede_requests(&mut self) -> Result<()> {
+        let changed = self.changed_labels();
+        if changed.is_empty() {
+            return Ok(());
+        }
+        let filter = ApprovalFilter { status: Some(ApprovalStatus::Pending), ..ApprovalFilter::default() };
+        for approval in self.registry.store.approvals(&filter, u32::MAX).await? {
+            let is_decided = |write: &Write| matches!(write, Write::Approval(own) if own.id == approval.id);
+            if changed.contains(&(approval.prompt_id, approval.label.clone()))
+                && !self.writes.iter().any(is_decided)
+            {
+                let lapsed = Approval {
+                    status: ApprovalStatus::Superseded,
+                    decided_at: Some(Time::now()),
+                    ..approval
+                };
+                self.save_approval(Action::ApprovalSuperseded, &lapsed);
+            }
+        }
+        Ok(())
+    }
+
     /// Gives the label event's ID.
     fn carry_out(&mut self, approval: &Approval) -> Result<Option<Uuid>> {
         let prompt = self.catalog.by_id(approval.prompt_id);

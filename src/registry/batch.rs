@@ -38,6 +38,8 @@ pub struct BatchOutcome {
     /// The version that has the definition's content and config.
     version: u32,
     content_hash: Hash,
+    /// Who wrote the version that was the latest until now, where there is a new one.
+    follows_author: Option<String>,
     /// The audit log's actions, in order. None where the prompt matched already.
     changes: Vec<&'static str>,
     /// Labels that were made or moved.
@@ -91,7 +93,8 @@ impl Revision<'_> {
         let (labels, elsewhere): (Vec<_>, Vec<_>) = labels
             .into_iter()
             .partition(|label| batch.move_labels || !draft.prompt.labels.contains_key(label));
-        let (version, _) = draft.add_version(NewVersion {
+        let earlier = draft.prompt.latest().map(|latest| latest.author.clone());
+        let (version, is_new) = draft.add_version(NewVersion {
             config: Some(config),
             commit_message: batch.commit_message.clone(),
             labels: [labels, batch.labels.clone()].concat(),
@@ -102,6 +105,7 @@ impl Revision<'_> {
             name: draft.prompt.name.clone(),
             version: version.number,
             content_hash: version.content_hash,
+            follows_author: earlier.filter(|_| is_new),
             changes: draft.changes.iter().map(|(action, _)| action.name()).collect(),
             labels_set: draft.events.iter().map(|event| event.label.clone()).collect(),
             labels_left: elsewhere.into_iter().filter(|label| !here.contains(label)).collect(),
@@ -119,10 +123,13 @@ fn check_is_not_behind(draft: &Draft, content: &Content, config: &Config) -> Res
     let Some(older) = prompt.versions.iter().rev().find(|version| version.is_same_as(hash, config)) else {
         return Ok(());
     };
+    let harm = match older.is_active {
+        true => format!("and would undo version {} by {}", latest.number, latest.author),
+        false => "which has been deactivated".to_owned(),
+    };
     let message = format!(
-        "It is the same as version {}, and would undo version {} by {}. Pull first, or use `revert` to go back \
-         on purpose.",
-        older.number, latest.number, latest.author
+        "It is the same as version {}, {harm}. Pull first, or use `revert` to go back on purpose.",
+        older.number
     );
     Err(Error::conflict("version_conflict", message))
 }

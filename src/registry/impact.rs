@@ -12,6 +12,9 @@ use crate::prompt::{
     Catalog, Differ, Label, Name, Pointer, Project, Prompt, Resolver, Rules, Selector, Sight, Used, Version,
 };
 
+/// One large prompt may be part of many.
+const MAX_DIFF_BYTES: usize = 16 << 10;
+
 /// The prompts that lead to one through references.
 pub struct Downstream<'a> {
     catalog: &'a Catalog,
@@ -51,7 +54,7 @@ pub struct Affected {
     labels: Vec<Label>,
     /// Those of `labels` that are protected. Their text would change with no approval of their own.
     protected_labels: Vec<Label>,
-    /// A unified diff of its text with references expanded. Null where it would break.
+    /// A unified diff of its text with references expanded, up to 16 KiB. Null where it would break.
     diff: Option<String>,
     /// Why it would no longer resolve.
     error: Option<String>,
@@ -59,7 +62,7 @@ pub struct Affected {
 
 impl<'a> Downstream<'a> {
     pub fn of(catalog: &'a Catalog, rules: &'a Rules, sight: &'a Sight, prompt: &'a Arc<Prompt>) -> Self {
-        let others = catalog.dependents(prompt).into_iter().filter(|other| other.id != prompt.id);
+        let others = catalog.dependents([prompt]).into_iter().filter(|other| other.id != prompt.id);
         let (mut known, hidden): (Vec<_>, _) = others.partition(|other| sight.may_know_of(other));
         known.sort_unstable_by(|a, b| (&a.name, &a.project).cmp(&(&b.name, &b.project)));
         Self { catalog, rules, sight, prompt, known, hidden }
@@ -113,7 +116,7 @@ impl<'a> Downstream<'a> {
                     .cloned()
                     .collect(),
                 labels,
-                diff: new.as_ref().ok().map(|new| differ.unified(&old, new)),
+                diff: new.as_ref().ok().map(|new| shortened(differ.unified(&old, new))),
                 error: new.err().map(|error| error.message),
             })
         })
@@ -166,8 +169,15 @@ impl<'a> Downstream<'a> {
     }
 
     fn resolver<'c>(&'c self, catalog: &'c Catalog) -> Resolver<'c> {
-        Resolver::new(catalog, self.rules, self.sight, None, false)
+        Resolver::in_bulk(catalog, self.rules, self.sight)
     }
+}
+
+fn shortened(diff: String) -> String {
+    if diff.len() <= MAX_DIFF_BYTES {
+        return diff;
+    }
+    format!("{}\n@@ the rest is left out @@\n", &diff[..diff.floor_char_boundary(MAX_DIFF_BYTES)])
 }
 
 fn labelled(prompts: &[Arc<Prompt>]) -> impl Iterator<Item = Used> {

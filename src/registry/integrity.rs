@@ -1,10 +1,9 @@
 //! Refuses a change that would take a name, or leave a labelled version unable to resolve.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use http::StatusCode;
-use uuid::Uuid;
 
 use crate::access::Caller;
 use crate::error::{Error, Result};
@@ -13,36 +12,50 @@ use crate::prompt::{Catalog, Prompt, Resolver, Rules, Scope, Sight, Used};
 const FORCE: &str = "Add ?force=true to go ahead all the same.";
 
 pub struct Checker<'a> {
-    before: &'a Catalog,
-    after: &'a Catalog,
-    rules: &'a Rules,
-    sight: &'a Sight,
-    /// The prompts whose labelled versions have passed, which many changes of a batch may lead to.
-    checked: HashSet<Uuid>,
+    pub before: &'a Catalog,
+    pub after: &'a Catalog,
+    pub rules: &'a Rules,
+    pub sight: &'a Sight,
 }
 
-impl<'a> Checker<'a> {
-    pub fn new(before: &'a Catalog, after: &'a Catalog, rules: &'a Rules, sight: &'a Sight) -> Self {
-        Self { before, after, rules, sight, checked: HashSet::new() }
-    }
-
+impl Checker<'_> {
     /// `touched` are the versions of `prompt` that the change saves or labels.
-    pub fn check_change(&mut self, prompt: &Arc<Prompt>, touched: &BTreeSet<u32>) -> Result<()> {
+    pub fn check_change(&self, prompt: &Arc<Prompt>, touched: &BTreeSet<u32>) -> Result<()> {
         let old = self.before.by_id(prompt.id);
         if let Some(old) = old.filter(|old| old.name != prompt.name) {
             self.check_unreferenced(old)?;
         }
         let latest = |prompt: &Prompt| prompt.latest().map(|version| version.number);
         let new_latest = latest(prompt).filter(|number| Some(*number) != old.and_then(|old| latest(old)));
-        for number in touched.iter().copied().chain(new_latest) {
-            self.resolve(self.after, prompt, number).map_err(|error| match error.status {
+        let touched = touched.iter().copied().chain(new_latest).filter_map(|number| prompt.version(number));
+        for version in touched.filter(|version| version.is_active && !version.references().is_empty()) {
+            let mut resolver = Resolver::new(self.after, self.rules, self.sight, None, false);
+            resolver.render(&Used::of(prompt, version)).map_err(|error| match error.status {
                 StatusCode::NOT_FOUND => Error::bad_request("dangling_reference", format!("{error} {FORCE}")),
-                _ => error,
+                _ => Error { message: format!("{error} {FORCE}"), ..error },
             })?;
         }
-        for dependent in self.after.dependents(prompt) {
-            if self.checked.insert(dependent.id) {
-                self.check_still_works(&dependent)?;
+        Ok(())
+    }
+
+    /// A reference is only a name, so taking that name from one prompt and giving it to another would
+    /// change even a pinned one.
+    pub fn check_protected_keep_their_parts(&self, dependent: &Prompt) -> Result<()> {
+        let Some(old) = self.before.by_id(dependent.id) else { return Ok(()) };
+        for pointer in old.protected.iter().filter_map(|label| old.labels.get(label)) {
+            let Ok(before) = self.resolve(self.before, old, pointer.version) else { continue };
+            let replaces_one = |used: &Used| {
+                self.before.by_id(used.prompt.id).is_none_or(|own| own.name != used.prompt.name)
+                    && before.iter().any(|own| own.prompt.name == used.prompt.name)
+            };
+            let after = self.resolve(self.after, old, pointer.version);
+            if !after.is_ok_and(|after| !after.iter().any(replaces_one)) {
+                let message = format!(
+                    "This would take away or replace a prompt that is part of a protected label of {}, which \
+                     only an admin may do.",
+                    self.describe(old)
+                );
+                return Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message));
             }
         }
         Ok(())
@@ -62,7 +75,7 @@ impl<'a> Checker<'a> {
         Err(Error::conflict("prompt_in_use", message).with_detail("referenced_by", Vec::from_iter(names)))
     }
 
-    fn check_still_works(&self, dependent: &Arc<Prompt>) -> Result<()> {
+    pub fn check_still_works(&self, dependent: &Arc<Prompt>) -> Result<()> {
         for number in dependent.labelled_versions() {
             let Err(error) = self.resolve(self.after, dependent, number) else { continue };
             // What was broken already is not this change's doing.
@@ -70,11 +83,12 @@ impl<'a> Checker<'a> {
             if old.is_none_or(|old| self.resolve(self.before, old, number).is_err()) {
                 continue;
             }
-            let message = if self.sight.may_know_of(dependent) {
-                format!("This would break '{}' v{number}. {error} {FORCE}", dependent.name)
+            let cause = if self.sight.may_know_of(dependent) {
+                format!(" v{number}. {error}")
             } else {
-                format!("This would break a prompt that this key cannot see. {FORCE}")
+                ".".to_owned()
             };
+            let message = format!("This would break {}{cause} {FORCE}", self.describe(dependent));
             return Err(match error.status {
                 StatusCode::NOT_FOUND => Error::conflict("prompt_in_use", message),
                 _ => Error { message, ..error },
@@ -83,12 +97,20 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn resolve(&self, catalog: &Catalog, prompt: &Arc<Prompt>, number: u32) -> Result<()> {
-        let version =
-            prompt.version(number).filter(|version| version.is_active && !version.references().is_empty());
-        let Some(version) = version else { return Ok(()) };
-        let used = Used::of(prompt, version);
-        Resolver::new(catalog, self.rules, self.sight, None, false).render(&used).map(drop)
+    fn describe(&self, prompt: &Prompt) -> String {
+        if self.sight.may_know_of(prompt) {
+            format!("'{}'", prompt.name)
+        } else {
+            "a prompt that this key cannot see".to_owned()
+        }
+    }
+
+    /// Gives the versions that it reaches.
+    fn resolve(&self, catalog: &Catalog, prompt: &Arc<Prompt>, number: u32) -> Result<Vec<Used>> {
+        let version = prompt.version(number).filter(|version| !version.references().is_empty());
+        let mut resolver = Resolver::in_bulk(catalog, self.rules, self.sight);
+        version.map(|version| resolver.render(&Used::of(prompt, version))).transpose()?;
+        Ok(resolver.finish().used)
     }
 }
 
@@ -104,10 +126,8 @@ pub fn check_name(catalog: &Catalog, prompt: &Prompt, caller: &Caller) -> Result
     for other in catalog.named(name).filter(|other| other.id != prompt.id) {
         let is_shared = other.scope == Scope::Organization;
         if other.project == prompt.project || is_shared && prompt.scope == Scope::Organization {
-            let message = format!(
-                "The prompt '{name}' exists already. Choose another name, or add a version with POST \
-                 /api/v1/prompts/{name}/versions."
-            );
+            let message =
+                format!("The prompt '{name}' exists already. Choose another name, or add a version to it.");
             return Err(Error::conflict("prompt_exists", message));
         }
         // The project's calls would get the new prompt, which is a label move by another road.

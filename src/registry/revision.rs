@@ -1,6 +1,6 @@
 //! One admin write in the making. Nothing shows until it is committed, and then all of it does.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -11,17 +11,17 @@ use super::{Change, Draft, NewPrompt, Registry, integrity};
 use crate::access::Keyring;
 use crate::audit::{Action, AuditEntry};
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Project, Prompt, PromptType};
+use crate::prompt::{Catalog, Label, Project, Prompt, PromptType};
 use crate::store::Write;
 use crate::time::Time;
 
 pub struct Revision<'a> {
-    registry: &'a Registry,
+    pub(super) registry: &'a Registry,
     _turn: MutexGuard<'a, ()>,
     pub(super) change: Change<'a>,
     before: Arc<Catalog>,
     pub(super) catalog: Catalog,
-    writes: Vec<Write>,
+    pub(super) writes: Vec<Write>,
     entries: Vec<AuditEntry>,
 }
 
@@ -125,22 +125,46 @@ impl Revision<'_> {
 
     /// Checks the references of the whole, so that prompts which need each other can come together.
     pub(super) fn check(&self) -> Result<()> {
-        let mut checker = self.checker();
-        for write in self.writes.iter().filter(|_| !self.change.force) {
-            if let Write::Prompt(prompt, versions, events) = write {
-                // A version that only got a tag is no more broken than it was.
-                let is_new = |number: &u32| {
-                    self.before.by_id(prompt.id).and_then(|old| old.version(*number)).is_none()
-                };
-                let saved = versions.iter().map(|version| version.number).filter(is_new);
-                let touched: BTreeSet<u32> =
-                    saved.chain(events.iter().filter_map(|event| event.to_version)).collect();
-                checker
-                    .check_change(prompt, &touched)
-                    .map_err(|error| error.with_detail("prompt", &*prompt.name))?;
+        let (checker, Change { caller, force }) = (self.checker(), self.change);
+        let (mut changed, mut gone) = (Vec::new(), Vec::new());
+        for write in &self.writes {
+            match write {
+                Write::Prompt(prompt, versions, events) => {
+                    let old = self.before.by_id(prompt.id);
+                    // A version that only got a tag is no more broken than it was.
+                    let is_new = |number: &u32| old.and_then(|old| old.version(*number)).is_none();
+                    let saved = versions.iter().map(|version| version.number).filter(is_new);
+                    let touched: BTreeSet<u32> =
+                        saved.chain(events.iter().filter_map(|event| event.to_version)).collect();
+                    if !force {
+                        checker
+                            .check_change(prompt, &touched)
+                            .map_err(|error| error.with_detail("prompt", &*prompt.name))?;
+                    }
+                    changed.push(prompt);
+                    gone.extend(old.filter(|old| old.name != prompt.name));
+                }
+                Write::DeletePrompt(id) => gone.extend(self.before.by_id(*id)),
+                _ => {}
             }
         }
-        Ok(())
+        let dependents = self.catalog.dependents(changed);
+        if !caller.is_admin() {
+            let mut all = dependents.iter().cloned().chain(self.before.dependents(gone));
+            all.try_for_each(|dependent| checker.check_protected_keep_their_parts(&dependent))?;
+        }
+        dependents.iter().filter(|_| !force).try_for_each(|dependent| checker.check_still_works(dependent))
+    }
+
+    /// The labels that have changed so far, each with its prompt's ID.
+    pub(super) fn changed_labels(&self) -> HashSet<(Uuid, Label)> {
+        let mut labels = HashSet::new();
+        for write in &self.writes {
+            if let Write::Prompt(prompt, _, events) = write {
+                labels.extend(events.iter().map(|event| (prompt.id, event.label.clone())));
+            }
+        }
+        labels
     }
 
     /// Forgets all that was done, and keeps the turn.
@@ -151,11 +175,12 @@ impl Revision<'_> {
     }
 
     /// The snapshots are swapped before this returns, so the next call sees the change.
-    pub async fn commit(self) -> Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
         if self.entries.is_empty() {
             return Ok(());
         }
-        self.check()?;
+        tokio::task::block_in_place(|| self.check())?;
+        self.supersede_requests().await?;
         let registry = self.registry;
         registry.store.commit(&self.writes, &self.entries).await?;
         registry.catalog.store(Arc::new(self.catalog));
@@ -185,7 +210,12 @@ impl Revision<'_> {
     }
 
     fn checker(&self) -> integrity::Checker<'_> {
-        integrity::Checker::new(&self.before, &self.catalog, &self.registry.rules, &self.change.caller.sight)
+        integrity::Checker {
+            before: &self.before,
+            after: &self.catalog,
+            rules: &self.registry.rules,
+            sight: &self.change.caller.sight,
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use uuid::Uuid;
 
-use super::{Query, Store, Transaction};
-use crate::prompt::{Approval, ApprovalStatus, LabelEvent, Project};
+use super::{Query, Store, Transaction, and};
+use crate::prompt::{Approval, ApprovalStatus, Project};
 
 #[derive(Debug, Default)]
 pub struct ApprovalFilter<'a> {
@@ -19,12 +19,15 @@ impl Store {
     /// Newest first.
     pub async fn approvals(&self, filter: &ApprovalFilter<'_>, limit: u32) -> sqlx::Result<Vec<Approval>> {
         let mut query = Query::new("SELECT * FROM approvals WHERE TRUE");
-        super::and(&mut query, "id =", filter.id);
-        super::and(&mut query, "project =", filter.project);
-        super::and(&mut query, "prompt_id =", filter.prompt_id);
-        super::and(&mut query, "requested_by_key =", filter.requested_by_key);
-        super::and(&mut query, "status =", filter.status);
-        super::and(&mut query, "id <", filter.before_id);
+        and(&mut query, "id =", filter.id);
+        and(&mut query, "project =", filter.project);
+        and(&mut query, "prompt_id =", filter.prompt_id);
+        and(&mut query, "requested_by_key =", filter.requested_by_key);
+        // Written out, so that the partial index serves.
+        filter
+            .status
+            .map(|status| query.push(format_args!(" AND status = '{}'", crate::text::name_of(&status))));
+        and(&mut query, "id <", filter.before_id);
         query.push(" ORDER BY id DESC LIMIT ").push_bind(limit);
         query.build_query_as().fetch_all(&self.readers).await
     }
@@ -59,23 +62,4 @@ pub(super) async fn save(transaction: &mut Transaction, approval: &Approval) -> 
     .execute(&mut **transaction)
     .await
     .map(drop)
-}
-
-/// A request was made against where the label stood, so it lapses when the label changes.
-pub(super) async fn supersede(
-    transaction: &mut Transaction,
-    prompt_id: Uuid,
-    event: &LabelEvent,
-) -> sqlx::Result<()> {
-    let query = sqlx::query(
-        "UPDATE approvals SET status = 'superseded', decided_at = $3
-         WHERE prompt_id = $1 AND label = $2 AND status = 'pending'",
-    );
-    query
-        .bind(prompt_id)
-        .bind(&event.label)
-        .bind(event.created_at)
-        .execute(&mut **transaction)
-        .await
-        .map(drop)
 }

@@ -10,7 +10,7 @@ use sqlx::types::Json;
 use sqlx::{FromRow, Row};
 use uuid::Uuid;
 
-use super::{ROW_BUFFER, Store, Transaction, approvals, undecodable};
+use super::{ROW_BUFFER, Store, Transaction, undecodable};
 use crate::prompt::{Config, Content, Hash, Label, LabelEvent, Pointer, Prompt, PromptType, Version};
 
 impl Store {
@@ -108,7 +108,6 @@ pub(super) async fn save(
     }
     for event in events {
         apply_event(transaction, prompt.id, event).await?;
-        approvals::supersede(transaction, prompt.id, event).await?;
     }
     Ok(())
 }

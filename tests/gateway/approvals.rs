@@ -80,6 +80,10 @@ async fn no_key_approves_its_own_request_whatever_it_is_called_or_becomes() {
         column(&gateway.all_pages("/approvals?limit=1").await, "status"),
         json!(["superseded", "approved"])
     );
+    assert_eq!(
+        column(&gateway.get("/audit?action=approval.*&limit=2").await["data"], "action"),
+        json!(["approval.superseded", "approval.approved"])
+    );
 }
 
 #[tokio::test]
@@ -175,6 +179,8 @@ async fn a_request_is_checked_when_it_is_made_and_again_when_it_is_approved() {
             .api("DELETE", &format!("/prompts/greet/labels/production{query}"), Value::Null)
             .bearer(&editor)
     };
+    deleting("?force=true").await.expect_error(403, "label_protected");
+    gateway.api("DELETE", "/prompts/parent/labels/production/protection", Value::Null).await.expect(204);
     deleting("").await.expect_error(409, "prompt_in_use");
     decide(&gateway, &ask(deleting("?force=true")).await, "approve").await.expect(200);
     assert_has(
@@ -190,4 +196,35 @@ async fn of_two_approvals_at_once_one_wins() {
     let second = ask(gateway.set_label("greet", "production", 3).bearer(&editor)).await;
     let replies = tokio::join!(decide(&gateway, &first, "approve"), decide(&gateway, &second, "approve"));
     assert_eq!(replies.0.status + replies.1.status, 200 + 409);
+}
+
+#[tokio::test]
+async fn an_editor_cannot_swap_what_a_protected_version_pins() {
+    let (gateway, provider, editor) = protected().await;
+    let shared = json!({"name": "tone", "content": "Kind", "scope": "organization"});
+    gateway.api("POST", "/prompts", shared).header("x-promptgate-project", "other").await.expect(201);
+    gateway.create("part", "Part").await;
+    gateway.add_version("part", "Newer").await;
+    gateway.api("DELETE", "/prompts/part/labels/production", Value::Null).await.expect(204);
+    gateway.create("middle", "@@@prompt:part|v1@@@").await;
+    gateway.create("main", "@@@prompt:tone|v1@@@ @@@prompt:middle|v1@@@").await;
+    gateway.protect("main", "production").await;
+    for (method, path, body) in [
+        ("POST", "/prompts", json!({"name": "tone", "content": "Changed"})),
+        ("PUT", "/prompts/part", json!({"name": "elsewhere"})),
+        ("DELETE", "/prompts/part/versions/1", Value::Null),
+        ("DELETE", "/prompts/part", Value::Null),
+    ] {
+        gateway
+            .api(method, &format!("{path}?force=true"), body)
+            .bearer(&editor)
+            .await
+            .expect_error(403, "label_protected");
+    }
+    gateway
+        .api("POST", "/prompts/part/versions", json!({"content": "Newest"}))
+        .bearer(&editor)
+        .await
+        .expect(201);
+    assert_eq!(gateway.expand(&provider, "@@@prompt:main|production@@@").await, "Kind Part");
 }

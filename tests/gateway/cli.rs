@@ -81,12 +81,17 @@ async fn the_status_says_why_a_command_failed() {
         ("keys revoke nobody --yes", 3, "No key has that name"),
         (&format!("PROMPTGATE_API_KEY={viewer} prompt label greet staging 1"), 4, "the role viewer"),
         ("PROMPTGATE_API_KEY=pg-wrong prompt list", 4, "does not know that key"),
+        ("PROMPTGATE_API_KEY= keys list", 4, "it is empty"),
+        ("prompt label greet production 1 --dry-run --expect 7 --json", 5, "is on version 1"),
+        ("prompt update greet --text B -l staging --rename parent", 5, "exists already"),
+        ("prompt label greet production --delete", 2, "Add --yes"),
         ("prompt create greet --text A", 5, "exists already"),
         ("prompt update greet --text B --base-version 7", 5, "latest is now 1"),
         ("prompt delete greet --yes", 5, "Add --force"),
     ] {
-        assert_eq!(gateway.run(line).await.fails(status, cause).out, "");
+        assert!(gateway.run(line).await.fails(status, cause).out.is_empty() || line.contains("--dry-run"));
     }
+    assert_eq!(gateway.get("/prompts/greet").await["version"], 1);
     let error: Value = serde_json::from_str(&gateway.run("prompt show nothing --json").await.err).unwrap();
     assert_eq!(error["error"]["code"], "prompt_not_found");
     assert_eq!(column(&gateway.run("prompt list --json").await.json(), "name"), json!(["greet", "parent"]));
@@ -200,4 +205,29 @@ async fn config_check_and_completions_need_no_gateway() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(gateway.run(&format!("completions {shell}")).await.ok().contains("move-labels"));
     }
+}
+
+#[tokio::test]
+async fn content_is_read_by_its_shape_and_shown_by_its_hash() {
+    let (gateway, _provider) = pair().await;
+    let app = gateway.key(json!({"name": "k", "role": "app"})).await;
+    for (name, file, flag, content) in [
+        ("a", r#"[{"role": "user", "content": "Hi"}]"#, "", json!([message("user", "Hi")])),
+        ("b", "\u{feff}\u{feff}=== System ===\nHi\n", "", json!([message("system", "Hi")])),
+        ("c", "=== RULES ===\nHi\n", "", json!("=== RULES ===\nHi")),
+        ("d", "---\nHi\n", " --plain", json!("---\nHi")),
+    ] {
+        gateway.write("in.txt", file);
+        let hash =
+            gateway.run(&format!("prompt create {name} -f in.txt --json{flag}")).await.json()["content_hash"]
+                .take();
+        for key in [hash.as_str().unwrap(), &format!("{name} -l latest")] {
+            let shown =
+                gateway.run(&format!("PROMPTGATE_API_KEY={app} prompt show {key} --json")).await.json();
+            assert_has(&shown, json!({"name": name, "content": content}));
+        }
+    }
+    let compared = gateway.run("prompt compare c -m echo -m other --json").await.json();
+    assert_eq!(column(&compared["results"], "model"), json!(["echo", "other"]));
+    assert!(gateway.run("projects").await.ok().contains("\ndefault "));
 }

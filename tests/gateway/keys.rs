@@ -250,3 +250,24 @@ async fn a_lost_admin_key_is_replaced_from_the_data_directory() {
         .await
         .fails(1, "comes from PROMPTGATE_ADMIN_KEY");
 }
+
+#[tokio::test]
+async fn an_error_deep_in_a_chain_names_no_hidden_prompt() {
+    let (gateway, _provider) = pair().await;
+    gateway.create("secret-leaf", "Leaf").await;
+    for (name, inner) in [
+        ("secret-mid", "secret-leaf"),
+        ("secret-top", "secret-mid"),
+        ("pub/a", "secret-top"),
+        ("pub/b", "pub/a"),
+    ] {
+        gateway.create(name, format!("@@@prompt:{inner}|production@@@")).await;
+    }
+    let key = gateway.key(json!({"name": "k", "role": "editor", "prompts": ["pub/*"]})).await;
+    let deeper = json!({"name": "pub/c", "content": "@@@prompt:pub/b@@@"});
+    let too_deep =
+        gateway.api("POST", "/prompts", deeper).bearer(&key).await.expect_error(400, "reference_too_deep");
+    gateway.api("DELETE", "/prompts/secret-leaf?force=true", Value::Null).await.expect(204);
+    let dangling = gateway.say("@@@prompt:pub/a@@@").bearer(&key).await.expect_error(404, "prompt_not_found");
+    assert!(!too_deep.contains("secret") && !dangling.contains("secret"), "{too_deep} {dangling}");
+}

@@ -27,6 +27,19 @@ async fn a_test_sends_what_the_proxy_would() {
     );
     assert!(result["latency_ms"].as_f64().unwrap() > 0.0);
 
+    let falling = json!({"label": "nope", "fallback_to_latest": true, "model": "echo"});
+    assert_eq!(
+        gateway.api("POST", "/prompts/greet/test", falling).await.json()["warnings"],
+        json!(["greet has no label nope and fell back to latest"])
+    );
+    let many: String = (0..500).map(|number| format!("{{{{variable_{number}}}}}")).collect();
+    let falling =
+        json!({"content": many + "@@@prompt:tone|nope@@@", "fallback_to_latest": true, "model": "echo"});
+    assert_eq!(
+        gateway.api("POST", "/prompts/playground", falling).await.json()["missing_variables"][499],
+        "variable_499"
+    );
+
     let other = json!({"model": "other", "config": {"max_tokens": 9}});
     gateway
         .api("POST", "/prompts/greet/test", other)

@@ -145,7 +145,11 @@ async fn a_push_is_all_or_nothing() {
     for (file, cause) in [
         ("@@@prompt:nowhere@@@", "has the reference"),
         ("@@@prompt:z@@@", "cycle"),
-        ("=== sytem ===\nHi", "the role 'sytem'"),
+        ("=== user ===\nHi\n=== sytem ===\nHi", "the role 'sytem'"),
+        ("# Title\n=== system ===\nHi", "line 2 looks like"),
+        ("", "it is empty"),
+        ("A\n<<<<<<< HEAD\nB\n=======\nC\n>>>>>>> main", "line 2 starts a merge conflict"),
+        ("---\nlabels: production\n---\n", "a list, such as"),
         ("---\nname: chat\n---\nNow text", "type is fixed"),
         ("---\nname: a\n---\n", "is also the prompt 'a'"),
         ("---\ntags: []\nmodle: m\n---\n", "line 3"),
@@ -208,11 +212,15 @@ async fn a_pull_keeps_peoples_layout_and_asks_before_it_loses_an_edit() {
         json!({"written": ["git/moved/here.prompt"], "not_in_gateway": ["git/a.prompt"]}),
     );
 
+    for edit in ["description: Mine", "labels: [staging]"] {
+        gateway.write("git/moved/here.prompt", format!("---\nname: a\n{edit}\n---\nTwo\n"));
+        gateway.run("prompt pull git").await.fails(2, "will be overwritten");
+    }
     gateway.write("git/moved/here.prompt", "---\nname: a\n---\nMy edit\n");
     gateway
         .run("prompt pull git")
         .await
-        .fails(2, "never pushed will be overwritten in git/moved/here.prompt");
+        .fails(2, "have been pushed will be overwritten in git/moved/here.prompt");
     assert!(gateway.read("git/moved/here.prompt").ends_with("My edit\n"));
     gateway.run("prompt pull git --yes").await.ok();
     assert!(

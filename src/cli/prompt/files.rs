@@ -34,7 +34,7 @@ impl Pull {
             match folder.files.remove(&definition.name) {
                 Some((_, own)) if own.is_same_as(definition) => {}
                 Some((path, own)) => {
-                    if !is_stored(session, &own)? {
+                    if !is_stored(session, &own, definition)? {
                         unpushed.push(path.display().to_string());
                     }
                     writes.push((path, definition));
@@ -43,8 +43,10 @@ impl Pull {
             }
         }
         if !unpushed.is_empty() {
-            let consequence =
-                format!("Edits that were never pushed will be overwritten in {}.", unpushed.join(", "));
+            let consequence = format!(
+                "Edits that may never have been pushed will be overwritten in {}.",
+                unpushed.join(", ")
+            );
             session.out.confirm(self.yes.yes, &consequence)?;
         }
         for (path, definition) in &writes {
@@ -74,12 +76,16 @@ impl Pull {
     }
 }
 
-/// Whether some version has the file's content and config, so that overwriting it loses neither.
-fn is_stored(session: &Session, own: &Definition) -> anyhow::Result<bool> {
-    let versions = session.list(Route::to(&["prompts", &own.name, "versions"]), None)?;
-    Ok(versions.iter().any(|version| {
+/// Whether the gateway has all that the file says, so that overwriting it loses nothing.
+fn is_stored(session: &Session, own: &Definition, latest: &Definition) -> anyhow::Result<bool> {
+    let prompt = session.get(Route::to(&["prompts", &own.name]))?;
+    let has_label = |label: &str| items(&prompt["labels"]).iter().any(|pointer| pointer["label"] == label);
+    let is_own = |version: &Value| {
         version["content"] == own.content && version["config"].as_object() == Some(&own.config)
-    }))
+    };
+    Ok((&own.description, &own.tags) == (&latest.description, &latest.tags)
+        && own.labels.iter().all(|label| has_label(label))
+        && items(&prompt["versions"]).iter().any(is_own))
 }
 
 #[derive(clap::Args)]
@@ -147,6 +153,7 @@ fn describe(results: &[Value], is_dry_run: bool) -> String {
         ("VERSION", "/version"),
         ("CHANGES", "/changes"),
         ("LABELS SET", "/labels_set"),
+        ("FOLLOWS ONE BY", "/follows_author"),
     ];
     let changed: Vec<_> =
         results.iter().filter(|result| !items(&result["changes"]).is_empty()).cloned().collect();

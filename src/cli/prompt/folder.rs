@@ -23,6 +23,11 @@ pub struct Folder {
 
 impl Folder {
     pub fn read(root: &Path) -> anyhow::Result<Self> {
+        ensure!(
+            !root.is_file(),
+            "{} is a file; give its folder, or use `promptgate prompt update --file`",
+            root.display()
+        );
         let mut folder = Self {
             root: root.to_owned(),
             files: BTreeMap::new(),

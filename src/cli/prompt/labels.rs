@@ -7,7 +7,7 @@ use super::read::{print_diff, remark_on_hidden};
 use super::{Force, Named};
 use crate::cli::exit::Failure;
 use crate::cli::output::{Column, items, plain};
-use crate::cli::session::Session;
+use crate::cli::session::{Session, Yes};
 use crate::prompt::Selector;
 
 #[derive(clap::Args)]
@@ -33,26 +33,39 @@ pub struct Move {
     dry_run: bool,
     #[command(flatten)]
     force: Force,
+    #[command(flatten)]
+    yes: Yes,
 }
 
 impl Move {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
-        if self.dry_run {
-            return preview_move(session, &self.prompt.name, &self.label, self.to.as_deref());
+        let (name, label) = (&self.prompt.name, &self.label);
+        let mut body = json!({"reason": self.reason, "dry_run": self.dry_run});
+        if let Some(to) = &self.to {
+            let field =
+                if matches!(Selector::parse(to)?, Selector::Version(_)) { "version" } else { "from_label" };
+            (body[field], body["expected_version"]) = (json!(to), json!(self.expect));
         }
-        let route = self.prompt.route(&["labels", &self.label]).forced(self.force.force);
-        let mut body = json!({"reason": self.reason});
-        let Some(to) = self.to else {
-            let reply = session.send(Method::DELETE, route, body)?;
-            stop_if_waiting(session, &reply)?;
-            return session.out.show(&json!({"label": self.label, "deleted": true}), || {
-                format!("Deleted the label {} of '{}'.", self.label, self.prompt.name)
-            });
-        };
-        let field =
-            if matches!(Selector::parse(&to)?, Selector::Version(_)) { "version" } else { "from_label" };
-        (body[field], body["expected_version"]) = (to.into(), json!(self.expect));
-        report(session, &self.prompt, &session.send(Method::PUT, route, body)?)
+        if self.dry_run {
+            preview_move(session, name, label, self.to.as_deref())?;
+        } else if self.delete {
+            session
+                .out
+                .confirm(self.yes.yes, &format!("Calls that name {label} of '{name}' will fail at once."))?;
+        }
+        let method = if self.delete { Method::DELETE } else { Method::PUT };
+        let reply =
+            session.send(method, self.prompt.route(&["labels", label]).forced(self.force.force), body)?;
+        match (self.dry_run, self.delete) {
+            (true, _) => Ok(()),
+            (false, false) => report(session, &self.prompt, &reply),
+            (false, true) => {
+                stop_if_waiting(session, &reply)?;
+                session.out.show(&json!({"label": label, "deleted": true}), || {
+                    format!("Deleted the label {label} of '{name}'.")
+                })
+            }
+        }
     }
 }
 
@@ -178,11 +191,12 @@ impl Rollback {
         ) {
             // In a hurry, the next best thing is to have asked already.
             Err(error) if Failure::refusal_in(&error)["code"] == "label_protected" => {
+                let reason = self.reason.unwrap_or_else(|| format!("Rollback of {}", plain(&event["id"])));
                 let route = self.prompt.route(&["labels", &plain(&event["label"])]).forced(self.force.force);
                 session.send(
                     Method::PUT,
                     route,
-                    json!({"version": event["from_version"], "reason": self.reason}),
+                    json!({"version": event["from_version"], "reason": reason}),
                 )?
             }
             reply => reply?,

@@ -15,7 +15,7 @@ use super::session::{Route, Session};
 pub enum Command {
     /// List prompts
     List(read::List),
-    /// Show a prompt, its versions and its text
+    /// Show a prompt, its versions and its text. It also takes a version's UUID or content hash
     Show(read::Show),
     /// Create a prompt
     Create(write::Create),
@@ -33,7 +33,7 @@ pub enum Command {
     Render(trial::Render),
     /// Run a prompt on a model, apart from production figures
     Test(trial::Test),
-    /// Run several versions on the same input
+    /// Run several versions or models on the same input
     Compare(trial::Compare),
     /// Write each prompt's latest version to a file
     Pull(files::Pull),

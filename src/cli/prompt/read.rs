@@ -3,9 +3,10 @@
 use serde_json::Value;
 
 use super::{Named, Selection};
+use crate::cli::exit::Failure;
 use crate::cli::output::{Column, fields, items, plain, table};
 use crate::cli::session::{Route, Session};
-use crate::prompt::transcript;
+use crate::prompt::{Hash, transcript};
 
 const SHOWN_VERSIONS: usize = 10;
 
@@ -40,7 +41,13 @@ impl List {
         let route = Route::to(&["prompts"]).with("search", self.search).with("contains", self.contains);
         let prompts = session.list(route.with("tag", self.tag).with("label", self.label), self.limit)?;
         let none = "No prompt matches. `promptgate prompt create` makes one.";
-        session.out.list_with(prompts, COLUMNS, none, |prompt| prompt["labels"] = labels(prompt))
+        session.out.list_with(prompts, COLUMNS, none, |prompt| {
+            prompt["labels"] = labels(prompt);
+            if prompt["scope"] == "organization" {
+                prompt["name"] =
+                    format!("{} (shared by {})", plain(&prompt["name"]), plain(&prompt["project"])).into();
+            }
+        })
     }
 }
 
@@ -62,19 +69,42 @@ pub struct Show {
 
 impl Show {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
-        let prompt = session.get(self.prompt.route(&[]))?;
-        let selector = self.selection.version.or(self.selection.label);
-        // A diff takes numbers and labels alike, and explains a wrong one.
-        let sides =
-            self.prompt.route(&["diff"]).with("from", selector.as_ref()).with("to", selector.as_ref());
-        let version = session.get(sides)?["to"].take();
+        let (prompt, version, is_selected) = self.find(session)?;
         match &version["content"] {
             Value::String(text) if self.raw => session.out.exact(text),
             messages if self.raw => session.out.exact(&format!("{messages:#}\n")),
-            _ => session.out.show(if selector.is_some() { &version } else { &prompt }, || {
-                describe(prompt.clone(), &version)
-            }),
+            _ => session
+                .out
+                .show(if is_selected { &version } else { &prompt }, || describe(prompt.clone(), &version)),
         }
+    }
+
+    /// Also says whether the version was asked for, and is not merely the latest.
+    fn find(&self, session: &Session) -> anyhow::Result<(Value, Value, bool)> {
+        let name = &self.prompt.name;
+        let prompt = match session.get(self.prompt.route(&[])) {
+            Err(error) if Hash::parse(name).is_some() || name.parse::<uuid::Uuid>().is_ok() => {
+                let version = session.get(Route::to(&["prompt-versions", name])).map_err(|_| error)?;
+                return Ok((
+                    session.get(Route::to(&["prompts", &plain(&version["prompt_id"])]))?,
+                    version,
+                    true,
+                ));
+            }
+            prompt => prompt?,
+        };
+        let Selection { label, version } = &self.selection;
+        let wanted = label.as_deref().unwrap_or("latest").to_lowercase();
+        let labelled = items(&prompt["labels"]).iter().find(|pointer| pointer["label"] == wanted);
+        let number =
+            version.clone().or(labelled.map(|pointer| plain(&pointer["version"]))).ok_or_else(|| {
+                Failure::not_found("label_not_found", format!("The prompt '{name}' has no label '{wanted}'."))
+            })?;
+        Ok((
+            prompt,
+            session.get(self.prompt.route(&["versions", &number]))?,
+            label.is_some() || version.is_some(),
+        ))
     }
 }
 
@@ -191,6 +221,6 @@ impl Dependents {
 
 pub(super) fn remark_on_hidden(session: &Session, found: &Value) {
     if found["hidden_count"] != 0 {
-        session.out.remark(&format!("There are {} more that this key cannot see.", found["hidden_count"]));
+        session.out.remark(&format!("Hidden from this key: {} more.", found["hidden_count"]));
     }
 }

@@ -84,15 +84,12 @@ struct Input {
     /// A user's message, to go after the prompt
     #[arg(long, short, value_name = "TEXT")]
     input: Option<String>,
-    /// The model; echo needs no provider [default: the config's]
-    #[arg(long, short)]
-    model: Option<String>,
 }
 
 impl Input {
     fn body(self) -> anyhow::Result<Value> {
         let messages = self.input.map(|text| json!([{"role": "user", "content": text}]));
-        Ok(json!({"variables": self.values.read()?, "messages": messages, "model": self.model}))
+        Ok(json!({"variables": self.values.read()?, "messages": messages}))
     }
 }
 
@@ -104,12 +101,16 @@ pub struct Test {
     selection: Selection,
     #[command(flatten)]
     input: Input,
+    /// The model; echo needs no provider [default: the config's]
+    #[arg(long, short)]
+    model: Option<String>,
 }
 
 impl Test {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
         let mut body = self.input.body()?;
         (body["label"], body["version"]) = (json!(self.selection.label), json!(self.selection.version));
+        body["model"] = json!(self.model);
         let result = session.run_model(self.prompt.route(&["test"]), body)?;
         session.out.show(&result, || answer(&result))?;
         if !session.out.is_json {
@@ -125,21 +126,32 @@ pub struct Compare {
     #[command(flatten)]
     prompt: Named,
     /// Version numbers or labels
-    #[arg(required = true, num_args = 2..=10)]
+    #[arg(default_value = "latest")]
     versions: Vec<String>,
     #[command(flatten)]
     input: Input,
+    /// A model to run each version on; repeat it for several [default: each config's]
+    #[arg(long = "model", short, value_name = "MODEL")]
+    models: Vec<String>,
 }
 
 impl Compare {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
-        let variant = |selector: &String| {
+        let (mut variants, mut headings) = (Vec::new(), Vec::new());
+        for selector in &self.versions {
             let field =
                 if matches!(Selector::parse(selector)?, Selector::Version(_)) { "version" } else { "label" };
-            anyhow::Ok(json!({"prompt": self.prompt.name, field: selector}))
-        };
+            for model in self.models.iter().map(Some).chain(self.models.is_empty().then_some(None)) {
+                variants.push(json!({"prompt": self.prompt.name, field: selector, "model": model}));
+                headings.push(
+                    model
+                        .filter(|_| self.models.len() > 1)
+                        .map_or(selector.clone(), |model| format!("{selector} on {model}")),
+                );
+            }
+        }
         let mut body = self.input.body()?;
-        body["variants"] = self.versions.iter().map(variant).collect::<anyhow::Result<_>>()?;
+        body["variants"] = variants.into();
         let compared = session.run_model(Route::to(&["prompts", "playground", "compare"]), body)?;
         let results = items(&compared["results"]);
         let ran: Vec<_> = results.iter().filter(|result| result["error"].is_null()).cloned().collect();
@@ -147,7 +159,7 @@ impl Compare {
             ran.iter().for_each(|result| warn(session, result));
             let section =
                 |(selector, result): (&String, &Value)| format!("--- {selector}\n{}\n\n", answer(result));
-            self.versions.iter().zip(results).map(section).collect::<String>() + &table(&ran, FIGURES)
+            headings.iter().zip(results).map(section).collect::<String>() + &table(&ran, FIGURES)
         })?;
         ensure!(ran.len() == results.len(), "{} of {} failed", results.len() - ran.len(), results.len());
         Ok(())

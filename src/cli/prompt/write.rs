@@ -19,9 +19,12 @@ struct Draft {
     /// The prompt's text
     #[arg(long, group = "content", allow_hyphen_values = true)]
     text: Option<String>,
-    /// A text file, a prompt file, a .json list of messages, or - for standard input
+    /// A text file, a prompt file, a JSON list of messages, or - for standard input
     #[arg(long, short, group = "content")]
     file: Option<PathBuf>,
+    /// Take the file as text, whatever it looks like
+    #[arg(long, requires = "file")]
+    plain: bool,
     /// A key of the config, such as model=gpt-4o or temperature=0.2. The value is JSON, or else text
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
@@ -35,7 +38,7 @@ struct Draft {
     #[arg(long, short)]
     description: Option<String>,
     /// A tag for the prompt. Together they replace those that it has
-    #[arg(long = "tag", short, value_name = "TAG")]
+    #[arg(long = "tag", short, value_name = "TAG", value_delimiter = ',')]
     tags: Option<Vec<String>>,
     #[command(flatten)]
     force: Force,
@@ -46,13 +49,20 @@ impl Draft {
     fn given(&self) -> anyhow::Result<Value> {
         let Some(path) = &self.file else { return Ok(json!({"content": self.text})) };
         let (text, shown) = (read_input(path)?, path.display());
-        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json")) {
-            let messages: Vec<Value> = serde_json::from_str(&text)
-                .with_context(|| format!("{shown} is not a JSON list of messages"))?;
-            return Ok(json!({"content": messages}));
+        if self.plain {
+            return Ok(json!({"content": text.strip_suffix('\n').unwrap_or(&text)}));
         }
-        let read =
-            Definition::from_file(&text, Some("unnamed")).map_err(|cause| anyhow!("{shown}: {cause}"))?;
+        let messages = serde_json::from_str::<Vec<Map<String, Value>>>(&text);
+        let is_message = |item: &Map<String, Value>| item.contains_key("role") || item.contains_key("type");
+        if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("json"))
+            || messages.as_ref().is_ok_and(|list| list.iter().any(is_message))
+        {
+            return Ok(
+                json!({"content": messages.with_context(|| format!("{shown} is not a JSON list of messages"))?}),
+            );
+        }
+        let read = Definition::from_file(&text, Some("unnamed"))
+            .map_err(|cause| anyhow!("{shown}: {cause}. With --plain, all of it is the text"))?;
         Ok(json!({
             "content": read.content, "prompt_type": read.prompt_type, "scope": read.scope, "labels": read.labels,
             "config": Some(read.config).filter(|config| !config.is_empty()),
@@ -132,26 +142,28 @@ impl Update {
                           To move a label alone, use `promptgate prompt label`";
             return Err(Failure::Usage(advice.to_owned()).into());
         }
-        let mut result = Value::Null;
-        let mut done = Vec::new();
-        if has_version {
-            let (version, is_new) = self.add_version(session, &given)?;
-            let verb = if is_new { "Created" } else { "The content and config are already those of" };
-            done.push(format!("{verb} {}.", version_line(&version)));
-            result = version;
-        }
+        let (mut result, mut done, mut prompt) =
+            (Value::Null, Vec::new(), Named { name: self.prompt.name.clone() });
+        // The version comes last, so that no label has moved when the command fails.
         if has_details {
             let body = json!({"name": self.rename, "description": description, "tags": tags});
-            let saved = session.send(Method::PUT, self.prompt.route(&[]).forced(draft.force.force), body);
-            let prompt = saved.inspect_err(|_| done.iter().for_each(|line| session.out.remark(line)))?;
-            done.push(format!("Saved the details of '{}'.", plain(&prompt["name"])));
-            result = if has_version { result } else { prompt };
+            result = session.send(Method::PUT, prompt.route(&[]).forced(draft.force.force), body)?;
+            prompt.name = plain(&result["name"]);
+            done.push(format!("Saved the name, description and tags of '{}'.", prompt.name));
+        }
+        if has_version {
+            let adding = self.add_version(session, &prompt, &given);
+            let is_new;
+            (result, is_new) =
+                adding.inspect_err(|_| done.iter().for_each(|line| session.out.remark(line)))?;
+            let verb = if is_new { "Created" } else { "The content and config are already those of" };
+            done.push(format!("{verb} {}.", version_line(&result)));
         }
         session.out.show(&result, || done.join("\n"))
     }
 
-    fn add_version(&self, session: &Session, given: &Value) -> anyhow::Result<(Value, bool)> {
-        let versions = self.prompt.route(&["versions"]);
+    fn add_version(&self, session: &Session, prompt: &Named, given: &Value) -> anyhow::Result<(Value, bool)> {
+        let versions = prompt.route(&["versions"]);
         let latest =
             session.list(versions.clone().with("active", Some(true)), Some(1))?.pop().unwrap_or_default();
         let own = |name: &str| if given[name].is_null() { &latest[name] } else { &given[name] };
@@ -209,7 +221,7 @@ pub struct Deactivate {
 impl Deactivate {
     pub fn run(self, session: &Session) -> anyhow::Result<()> {
         let route = self.target.prompt.route(&["versions", &self.target.version]);
-        let line = version_line(&session.get(route.clone())?);
+        let line = format!("'{}' v{}", self.target.prompt.name, session.get(route.clone())?["version"]);
         let consequence =
             format!("Calls that name {line} will fail for good; only a copy can be made active.");
         session.out.confirm(self.yes.yes, &consequence)?;

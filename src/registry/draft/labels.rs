@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 use crate::prompt::{Label, LabelAction, LabelEvent, Pointer};
 use crate::registry::LabelOutcome;
 
+const MAX_LABELS: usize = 1000;
+
 /// Why a draft may change a protected label.
 pub enum Consent {
     /// The change will be thrown away, and asked for instead.
@@ -41,6 +43,9 @@ impl Draft {
                 Ok(LabelMove { label, version, prior_version: Some(version), event_id: pointer.event_id })
             }
             Some(_) => self.point(label, version, LabelAction::Moved, reason, None),
+            None if self.prompt.labels.len() >= MAX_LABELS => Err(Error::invalid(format!(
+                "A prompt may have {MAX_LABELS} labels. Delete some, or use version tags."
+            ))),
             None => self.point(label, version, LabelAction::Created, reason, None),
         }
     }
@@ -56,7 +61,7 @@ impl Draft {
             return self.set_label(label, version, reason).map(LabelOutcome::Moved);
         }
         self.prompt.find_labelled(&label)?;
-        self.note_event(label, None, LabelAction::Deleted, reason, None).map(|_| LabelOutcome::Deleted)
+        self.note_event(label, None, LabelAction::Deleted, reason, None).map(|_| LabelOutcome::Done)
     }
 
     pub fn protect(&mut self, label: Label, is_protected: bool) -> Result<()> {
@@ -115,7 +120,7 @@ impl Draft {
         let own_name = self.caller.actor().to_owned();
         let (actor, approved_by) = match &self.consent {
             Some(Consent::Approved { requested_by }) => (requested_by.clone(), Some(own_name)),
-            None if self.prompt.protected.contains(&label) => return Err(self.is_protected(&label)),
+            None if self.prompt.protected.contains(&label) => return Err(is_protected(&label)),
             Some(Consent::Rehearsal) | None => (own_name, None),
         };
         let (id, reason) = (Uuid::now_v7(), reason.map(|reason| note("reason", reason)).transpose()?);
@@ -139,15 +144,14 @@ impl Draft {
         self.changes.push(audited(&event));
         Ok(event)
     }
+}
 
-    fn is_protected(&self, label: &Label) -> Error {
-        let message = format!(
-            "The label '{label}' is protected, and nothing was changed. Ask for the move with PUT \
-             /api/v1/prompts/{}/labels/{label}, and have an admin approve it.",
-            self.prompt.name
-        );
-        Error::new(StatusCode::FORBIDDEN, "label_protected", message)
-    }
+fn is_protected(label: &Label) -> Error {
+    let message = format!(
+        "The label '{label}' is protected, and nothing was changed. Set the label on its own, which asks an \
+         admin to approve."
+    );
+    Error::new(StatusCode::FORBIDDEN, "label_protected", message)
 }
 
 fn audited(event: &LabelEvent) -> (Action, serde_json::Value) {
