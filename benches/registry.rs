@@ -50,11 +50,6 @@ async fn timed_start(mut gateway: Gateway) -> (Gateway, Duration) {
     (gateway, started.elapsed())
 }
 
-fn median(mut times: Vec<Duration>) -> f64 {
-    times.sort_unstable();
-    times[times.len() / 2].as_secs_f64() * 1e3
-}
-
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let provider = Provider::start().await;
@@ -67,7 +62,7 @@ async fn main() {
             times.push(time);
         }
         gateways.push(gateway);
-        starts.push(median(times));
+        starts.push(median_ms(times));
     }
     let mut moves = [Vec::new(), Vec::new()];
     for step in 0..MOVES {
@@ -79,7 +74,7 @@ async fn main() {
             assert_ne!(moved.expect(200).json()["prior_version"], version);
         }
     }
-    let moves = moves.map(median);
+    let moves = moves.map(median_ms);
     println!(
         "prompts  start-up, ms  label move, ms  memory, MiB   (medians of {STARTS} starts and {MOVES} moves)"
     );

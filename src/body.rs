@@ -13,6 +13,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
 use crate::error::{Error, Result};
+use crate::memory::Share;
 use crate::stall::Stall;
 use crate::text::{byte_size, quoted};
 use crate::wire::encoding::{Decoder, is_identity};
@@ -22,6 +23,7 @@ pub const INCOMPLETE: &str = "incomplete_request";
 
 /// Work on a body above this size would hold up the other calls on its thread.
 const LARGE_BODY: usize = 1 << 20;
+const SMALL_STEP: usize = 256 << 10;
 
 /// Runs `work`, first handing the thread's other tasks to another thread if `size` is large.
 pub fn in_proportion<T>(size: usize, work: impl FnOnce() -> T) -> T {
@@ -63,34 +65,49 @@ impl ClientBody {
     }
 
     /// The whole body, decompressed; `content-encoding` is taken out of `headers`.
-    pub async fn read(headers: &mut HeaderMap, incoming: Incoming, limits: BodyLimits) -> Result<Bytes> {
+    pub async fn read(
+        headers: &mut HeaderMap,
+        incoming: Incoming,
+        limits: BodyLimits,
+        share: &mut Share,
+    ) -> Result<Bytes> {
         let mut body = Self::new(headers, incoming, limits).await?;
-        let bytes = body.read_all().await;
-        if bytes.as_ref().is_err_and(|error| error.status == StatusCode::PAYLOAD_TOO_LARGE) {
+        let bytes = body.read_all(share).await;
+        if bytes.as_ref().is_err_and(|error| matches!(error.status.as_u16(), 413 | 503)) {
+            share.set(0);
             discard(&HeaderMap::new(), &mut body.incoming).await;
         }
         let bytes = bytes?;
         match headers.remove(CONTENT_ENCODING).filter(|encoding| !is_identity(encoding.as_bytes())) {
             // Text packs about fourfold, but a bomb a thousandfold.
             Some(encoding) => in_proportion(bytes.len().saturating_mul(100), || {
-                decompress(&bytes, encoding.as_bytes(), limits)
+                decompress(&bytes, encoding.as_bytes(), limits, share)
             }),
             None => Ok(bytes),
         }
     }
 
-    async fn read_all(&mut self) -> Result<Bytes> {
+    /// Memory is counted as it arrives, since a declared length is only a claim.
+    async fn read_all(&mut self, share: &mut Share) -> Result<Bytes> {
         let Some(first) = self.next().await? else { return Ok(Bytes::new()) };
+        share.grow(first.len())?;
         if self.is_end_stream() {
             return Ok(first);
         }
-        // A declared length is only a claim, so it reserves a modest amount at most.
-        let mut whole = Vec::with_capacity(first.len() + LARGE_BODY.min(self.size_hint().lower() as usize));
-        whole.extend_from_slice(&first);
-        while let Some(chunk) = self.next().await? {
+        // Pieces are copied, since one byte of a piece would keep its whole buffer alive.
+        let (mut whole, mut chunk) = (Vec::new(), first);
+        loop {
+            if whole.capacity() - whole.len() < chunk.len() {
+                let declared = self.size_hint().exact().map(|rest| chunk.len() + rest as usize);
+                whole.reserve_exact(
+                    declared.unwrap_or(usize::MAX).min(3 * whole.len() + SMALL_STEP).max(chunk.len()),
+                );
+            }
             whole.extend_from_slice(&chunk);
+            let Some(next) = self.next().await? else { return Ok(whole.into()) };
+            share.grow(next.len())?;
+            chunk = next;
         }
-        Ok(whole.into())
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>> {
@@ -133,22 +150,31 @@ impl Body for ClientBody {
     }
 }
 
-fn decompress(body: &[u8], encoding: &[u8], limits: BodyLimits) -> Result<Bytes> {
+/// The room that it may unpack into is taken first, and is widened only when it proves too small.
+fn decompress(body: &[u8], encoding: &[u8], limits: BodyLimits, share: &mut Share) -> Result<Bytes> {
     let name = quoted(&String::from_utf8_lossy(encoding));
-    let Some(mut decoder) = Decoder::new(encoding, limits.bytes) else {
-        let message =
-            format!("The content-encoding {name} is not supported. Use gzip, deflate, zstd or none.");
-        return Err(Error::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_encoding", message));
-    };
-    decoder.decode(body).and_then(|decoded| decoder.finish().map(|()| decoded)).map_err(|error| {
-        match error.kind() {
-            io::ErrorKind::FileTooLarge => limits.exceeded(),
-            _ => Error::bad_request(
-                "invalid_encoding",
-                format!("The request body cannot be decoded as {name}: {error}."),
-            ),
+    let mut room = body.len().saturating_mul(8).max(64 << 10).min(limits.bytes);
+    loop {
+        let Some(mut decoder) = Decoder::new(encoding, room) else {
+            let message =
+                format!("The content-encoding {name} is not supported. Use gzip, deflate, zstd or none.");
+            return Err(Error::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported_encoding", message));
+        };
+        share.set(body.len());
+        share.grow(room)?;
+        match decoder.decode(body).and_then(|decoded| decoder.finish().map(|()| decoded)) {
+            Ok(decoded) => {
+                share.set(decoded.len());
+                return Ok(decoded);
+            }
+            Err(error) if error.kind() != io::ErrorKind::FileTooLarge => {
+                let message = format!("The request body cannot be decoded as {name}: {error}.");
+                return Err(Error::bad_request("invalid_encoding", message));
+            }
+            Err(_) if room == limits.bytes => return Err(limits.exceeded()),
+            Err(_) => room = room.saturating_mul(4).min(limits.bytes),
         }
-    })
+    }
 }
 
 /// Reads on, briefly, before a refusal. Most clients write the whole body before they read, and

@@ -14,7 +14,12 @@ mod config;
 mod discovery;
 mod error;
 mod files;
+#[cfg(fuzzing)]
+pub mod fuzzing;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzzing;
 mod glob;
+mod memory;
 mod metrics;
 mod outbox;
 mod prompt;

@@ -39,6 +39,9 @@ pub struct Metrics {
     overhead: Histogram,
     unregistered: IntCounter,
     pub journal_pending: IntGauge,
+    pub journal_pending_bytes: IntGauge,
+    pub database_up: IntGauge,
+    pub in_flight_bytes: IntGauge,
     pub records_dropped: IntCounter,
     models: DashSet<String>,
     max_models: usize,
@@ -57,6 +60,7 @@ impl Metrics {
         let counters = |name: &str, help: &str, labels: &[&str]| {
             add(&registry, IntCounterVec::new(Opts::new(name, help), labels))
         };
+        let gauge = |name: &str, help: &str| add(&registry, IntGauge::new(name, help));
         let timings = |name: &str, help: &str| {
             add(
                 &registry,
@@ -124,18 +128,18 @@ impl Metrics {
                     "Calls whose instruction text matched no prompt.",
                 ),
             )?,
-            journal_pending: add(
-                &registry,
-                IntGauge::new(
-                    "journal_pending_records",
-                    "Records in the journal and not yet in the database.",
-                ),
+            journal_pending: gauge(
+                "journal_pending_records",
+                "Records in the journal and not yet in the database.",
             )?,
+            journal_pending_bytes: gauge("journal_pending_bytes", "The size of those records.")?,
+            database_up: gauge("database_up", "Whether the database answered when it was last asked.")?,
+            in_flight_bytes: gauge("in_flight_bytes", "Bytes that requests in flight hold.")?,
             records_dropped: add(
                 &registry,
                 IntCounter::new(
                     "records_dropped_total",
-                    "Records that could not be written to the journal or read from it.",
+                    "Records that the journal or the database could not take, or that were damaged.",
                 ),
             )?,
             max_models: models.len() + MAX_LEARNED_MODELS,

@@ -25,7 +25,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const LEASE: Duration = Duration::from_secs(15);
 /// The waits after each failure, which add up to nearly two days.
 const RETRY_SECONDS: &[u64] = &[1, 3, 10, 30, 120, 600, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, 24 * 3600];
-/// A commit wakes the outbox at once, so this only covers a database that failed.
+/// A change wakes the outbox at once, so this only covers a database or a replica that failed.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
 pub struct Outbox {
@@ -49,10 +49,11 @@ impl Outbox {
     }
 
     async fn dispatch(self: Arc<Self>, lanes: &mut JoinMap<Uuid, ()>) {
+        let mut changes = self.registry.published.subscribe();
         loop {
             let mut pause = LOOK_AGAIN;
-            for delivery in self.store.next_deliveries().await.unwrap_or_default() {
-                match delivery.next_attempt_at.unwrap_or_default().time_left() {
+            for (delivery, due) in self.store.next_deliveries().await.unwrap_or_default() {
+                match due.time_left() {
                     _ if lanes.contains_key(&delivery.webhook_id) => {}
                     Duration::ZERO => lanes.spawn(delivery.webhook_id, self.clone().lane(delivery)),
                     wait => pause = pause.min(wait),
@@ -60,7 +61,7 @@ impl Outbox {
             }
             tokio::select! {
                 Some(_) = lanes.join_next() => {}
-                () = self.registry.committed.notified() => {}
+                _ = changes.changed() => {}
                 () = sleep(pause) => {}
             }
         }
@@ -74,7 +75,7 @@ impl Outbox {
     }
 
     async fn attempt(&self, mut delivery: Delivery) -> sqlx::Result<()> {
-        let lease = Time::now().plus(LEASE);
+        let (lease, was_due) = (Time::now().plus(LEASE), delivery.next_attempt_at);
         let Some((webhook, entry)) = self.store.claim_delivery(&delivery, lease).await? else {
             return Ok(());
         };
@@ -94,7 +95,7 @@ impl Outbox {
             tracing::warn!(to, event = %entry.id, attempts, result, will_retry, "a webhook was not delivered");
         }
         (delivery.last_attempt_at, delivery.last_result) = (Some(Time::now()), Some(result));
-        self.store.finish_attempt(&delivery, lease).await
+        self.store.finish_attempt(&delivery, was_due, lease).await
     }
 
     /// A redirect is not followed, and the reply's body is not read.

@@ -8,9 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub const HOUR_MS: i64 = 3_600_000;
 pub const DAY_MS: i64 = 24 * HOUR_MS;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type, utoipa::ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, utoipa::ToSchema)]
 #[schema(value_type = String, format = DateTime)]
-#[sqlx(transparent)]
 pub struct Time(pub i64);
 
 impl Time {
@@ -34,6 +33,11 @@ impl Time {
     /// The start of the hour, by which rollups are kept.
     pub fn hour(self) -> Self {
         Self(self.0 - self.0.rem_euclid(HOUR_MS))
+    }
+
+    /// The start of the day in UTC.
+    pub fn day(self) -> Self {
+        Self(self.0 - self.0.rem_euclid(DAY_MS))
     }
 
     /// An RFC 3339 time. A date alone, or a time with no offset, is read as UTC.

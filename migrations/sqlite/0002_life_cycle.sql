@@ -8,7 +8,7 @@ CREATE TABLE keys (
     project             TEXT NOT NULL REFERENCES projects,
     scope               TEXT NOT NULL,
     role                TEXT NOT NULL,
-    prompts             TEXT NOT NULL, -- JSON: a list of globs, or null for all
+    prompts             TEXT,          -- JSON list of globs; null for all
     expand              TEXT,
     strict              INTEGER,
     hash                TEXT NOT NULL, -- SHA-256 of the secret

@@ -22,7 +22,7 @@ pub fn new_secret() -> Result<String, getrandom::Error> {
     getrandom::fill(&mut random).map(|()| format!("{KEY_PREFIX}{}", hex::encode(random)))
 }
 
-#[derive(Debug, Clone, sqlx::FromRow)]
+#[derive(Debug, Clone)]
 pub struct Key {
     pub id: Uuid,
     pub name: String,
@@ -30,17 +30,15 @@ pub struct Key {
     pub scope: Scope,
     pub role: Role,
     /// None for every prompt.
-    #[sqlx(json)]
     pub prompts: Option<Arc<[Glob]>>,
     /// This and the next stand in for the config's.
     pub expand: Option<Expand>,
     pub strict: Option<bool>,
-    #[sqlx(try_from = "String")]
     pub hash: Hash,
     /// The secret's last characters.
     pub hint: String,
-    /// Of the secret before the last rotation, in hex.
-    pub previous_hash: Option<String>,
+    /// Of the secret before the last rotation.
+    pub previous_hash: Option<Hash>,
     pub previous_expires_at: Option<Time>,
     pub expires_at: Option<Time>,
     pub revoked_at: Option<Time>,
@@ -81,7 +79,7 @@ impl Key {
     }
 
     fn hashes(&self) -> impl Iterator<Item = Hash> {
-        self.previous_hash.as_deref().and_then(Hash::parse).into_iter().chain([self.hash])
+        self.previous_hash.into_iter().chain([self.hash])
     }
 }
 

@@ -13,9 +13,8 @@ use crate::error::{Error, Result};
 use crate::prompt::{Project, Scope, Sight};
 use crate::text::name_of;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum Role {
     App,
     Viewer,

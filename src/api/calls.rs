@@ -216,11 +216,11 @@ pub async fn follow_calls(
     let arrivals = services.store.arrivals(query.cursor.key()?, query.limit.and_one_more() as usize).await?;
     let order: HashMap<Uuid, usize> = arrivals.call_ids.iter().copied().zip(0..).collect();
     let mut calls = Vec::new();
-    if !order.is_empty() {
-        let filter = CallFilter { ids: Some(arrivals.call_ids), ..filter };
-        calls = services.store.calls(caller.project(), &filter, u32::MAX).await?;
-        calls.sort_unstable_by_key(|call| order.get(&call.id));
+    for ids in arrivals.call_ids.chunks(500) {
+        let filter = CallFilter { ids: Some(ids.to_vec()), ..filter.clone() };
+        calls.append(&mut services.store.calls(caller.project(), &filter, u32::MAX).await?);
     }
+    calls.sort_unstable_by_key(|call| order.get(&call.id));
     Ok(Json(Feed {
         data: calls.into_iter().map(CallView::from).collect(),
         next_cursor: Cursor::at(&arrivals.position),

@@ -90,8 +90,10 @@ pub async fn get_prompt_metrics(
     for (version, timing, bucket, count) in
         services.store.version_timings(caller.project(), prompt.id, since).await?
     {
-        let tally = by_version.entry(version).or_default();
-        if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
+        for version in [version, ANY_VERSION] {
+            let tally = by_version.entry(version).or_default();
+            if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
+        }
     }
     let all = by_version.remove(&ANY_VERSION).unwrap_or_default();
     let versions = prompt.versions.iter().rev().map(|version| VersionFigures {

@@ -78,7 +78,7 @@ impl Action {
 }
 
 /// One change.
-#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct AuditEntry {
     pub id: Uuid,
     /// Such as `label.moved`.
@@ -87,7 +87,6 @@ pub struct AuditEntry {
     /// The name of the prompt or key at the time, a webhook's host, or a fingerprint.
     pub subject: String,
     pub subject_id: Option<Uuid>,
-    #[sqlx(json)]
     #[schema(value_type = Object)]
     pub details: Value,
     /// Whether the request had `force=true`.

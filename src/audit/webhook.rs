@@ -13,7 +13,7 @@ use crate::glob::Glob;
 use crate::prompt::{Project, Scope};
 use crate::time::Time;
 
-#[derive(Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Serialize, ToSchema)]
 pub struct Webhook {
     pub id: Uuid,
     pub project: Project,
@@ -22,7 +22,6 @@ pub struct Webhook {
     /// A reply shows only its scheme and host, since the rest often holds a token.
     #[serde(serialize_with = "serialize_origin")]
     pub url: String,
-    #[sqlx(json)]
     pub events: Vec<Glob>,
     #[serde(skip)]
     pub secret: Vec<u8>,
@@ -63,7 +62,7 @@ fn serialize_origin<S: serde::Serializer>(url: &str, serializer: S) -> Result<S:
 }
 
 /// One event on its way to one webhook.
-#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Delivery {
     pub webhook_id: Uuid,
     /// The audit entry's ID, which is also the `webhook-id` header.
@@ -77,9 +76,8 @@ pub struct Delivery {
     pub last_result: Option<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum DeliveryStatus {
     Pending,
     Delivered,

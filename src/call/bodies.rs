@@ -54,6 +54,11 @@ impl Bodies {
         }
     }
 
+    pub fn held_bytes(&self) -> usize {
+        let edits: usize = self.edits.iter().map(|edit| edit.text.len()).sum();
+        self.request.start.len() + self.header_variables.len() + self.reply.start.len() + edits
+    }
+
     pub fn forwarded(&self) -> Option<Capture> {
         let start = || self.edits.apply(&Bytes::from(self.request.start.clone())).concat();
         (self.forwarded_size > 0).then(|| Capture { start: start(), size: self.forwarded_size })

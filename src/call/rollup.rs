@@ -13,7 +13,10 @@ use crate::time::Time;
 /// The version number under which a prompt's calls are counted once each, however many of its versions they used.
 pub const ANY_VERSION: u32 = 0;
 
-#[derive(Debug, Clone, Copy, Default, sqlx::FromRow)]
+/// PostgreSQL refuses an index entry of more than 2,704 bytes.
+const MAX_KEY_BYTES: usize = 400;
+
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Totals {
     pub call_count: i64,
     pub error_count: i64,
@@ -28,18 +31,6 @@ pub struct Totals {
 }
 
 impl Totals {
-    pub const COLUMNS: [&str; 9] = [
-        "call_count",
-        "error_count",
-        "input_tokens",
-        "output_tokens",
-        "cached_input_tokens",
-        "cache_write_tokens",
-        "reasoning_tokens",
-        "priced_count",
-        "cost",
-    ];
-
     fn of(call: &Call) -> Self {
         let usage = call.usage.unwrap_or_default();
         Self {
@@ -55,14 +46,9 @@ impl Totals {
         }
     }
 
-    /// In the order of `COLUMNS`.
-    pub fn values(mut self) -> [i64; 9] {
-        self.fields().map(|field| *field)
-    }
-
-    pub fn add(&mut self, other: Self) {
-        for (field, value) in self.fields().into_iter().zip(other.values()) {
-            *field = field.saturating_add(value);
+    pub fn add(&mut self, mut other: Self) {
+        for (field, value) in self.fields().into_iter().zip(other.fields()) {
+            *field = field.saturating_add(*value);
         }
     }
 
@@ -116,7 +102,7 @@ impl From<Totals> for ShownTotals {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UsageKey<'a> {
     pub source: Source,
     pub project: &'a str,
@@ -158,7 +144,7 @@ pub struct Sighting<'a> {
 pub struct Rollups<'a> {
     pub usage: HashMap<UsageKey<'a>, Totals>,
     pub versions: HashMap<VersionKey<'a>, Totals>,
-    /// Counts by histogram bucket.
+    /// Counts by histogram bucket. A prompt's are the sum of its versions'.
     pub timings: HashMap<(VersionKey<'a>, Timing, i64), i64>,
     pub clusters: HashMap<ClusterKey<'a>, Totals>,
     /// By project and fingerprint.
@@ -166,11 +152,28 @@ pub struct Rollups<'a> {
 }
 
 impl<'a> Rollups<'a> {
+    pub fn daily_usage(&self) -> HashMap<UsageKey<'a>, Totals> {
+        let mut daily = HashMap::<_, Totals>::new();
+        for (key, totals) in &self.usage {
+            daily.entry(UsageKey { hour: key.hour.day(), ..*key }).or_default().add(*totals);
+        }
+        daily
+    }
+
+    pub fn daily_timings(&self) -> HashMap<(VersionKey<'a>, Timing, i64), i64> {
+        let mut daily = HashMap::new();
+        for ((key, timing, bucket), count) in &self.timings {
+            *daily.entry((VersionKey { hour: key.hour.day(), ..*key }, *timing, *bucket)).or_default() +=
+                count;
+        }
+        daily
+    }
+
     pub fn add(&mut self, record: &'a Record) {
         let call = &record.call;
         let (project, hour, totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
         let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
-            .map(|text| text.as_deref().unwrap_or_default());
+            .map(|text| text.as_deref().map_or("", |text| &text[..text.floor_char_boundary(MAX_KEY_BYTES)]));
         let (prompt_name, prompt_version) =
             call.prompts.first().map_or(("", 0), |prompt| (&prompt.name, prompt.version));
         let usage = UsageKey {
@@ -199,7 +202,7 @@ impl<'a> Rollups<'a> {
         for (prompt_id, version) in versions {
             let version = VersionKey { prompt_id, project, hour, version };
             self.versions.entry(version).or_default().add(totals);
-            for (timing, duration) in call.timings() {
+            for (timing, duration) in call.timings().filter(|_| version.version != ANY_VERSION) {
                 *self.timings.entry((version, timing, bucket(duration))).or_default() += 1;
             }
         }

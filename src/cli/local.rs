@@ -33,6 +33,7 @@ impl ConfigCommand {
             ("Config file", "/config"),
             ("Listens on", "/listen"),
             ("Data", "/data_dir"),
+            ("Database", "/database"),
             ("Providers", "/providers"),
             ("Default", "/default_provider"),
             ("Aliases", "/aliases"),

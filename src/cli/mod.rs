@@ -1,8 +1,9 @@
-//! The command line. All but `serve`, `config` and `admin-key` are clients of the admin API.
+//! The command line. Most of its commands are clients of the admin API.
 
 mod approvals;
 mod audit;
 mod calls;
+mod data;
 mod exit;
 mod keys;
 mod local;
@@ -54,6 +55,10 @@ enum Command {
     Config(local::ConfigCommand),
     /// Print the admin key, or replace a lost one
     AdminKey(local::AdminKeyCommand),
+    /// Copy the SQLite database to a file, while the gateway runs
+    Backup(data::Backup),
+    /// Move a stopped gateway's data from SQLite to PostgreSQL
+    Migrate(data::Migrate),
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -89,6 +94,8 @@ pub fn run() -> ExitCode {
         Command::Audit(command) => command.run(out),
         Command::Config(command) => command.run(out),
         Command::AdminKey(command) => command.run(out),
+        Command::Backup(command) => command.run(out),
+        Command::Migrate(command) => command.run(out),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "promptgate", &mut script);

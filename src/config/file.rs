@@ -51,8 +51,17 @@ fn home_of(key: &str) -> Option<String> {
         let error = toml::from_str::<Config>(&format!("{table}\n'?' = 0")).err();
         error.is_some_and(|error| unknown_key(error.message()).is_some_and(|(_, valid)| valid.contains(&key)))
     };
-    let tables =
-        ["", "[record]", "[limits]", "[timeouts]", "[providers.NAME]", "[models.NAME]", "[prices.MODEL]"];
+    let tables = [
+        "",
+        "[record]",
+        "[journal]",
+        "[retry]",
+        "[limits]",
+        "[timeouts]",
+        "[providers.NAME]",
+        "[models.NAME]",
+        "[prices.MODEL]",
+    ];
     tables.into_iter().find(is_known_under).map(|table| {
         if table.is_empty() { "above the first [table]".to_owned() } else { format!("under {table}") }
     })

@@ -1,16 +1,21 @@
 //! Settings: flags beat the environment, which beats the file.
 
+mod database;
 mod file;
 mod providers;
+mod tables;
 mod values;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
+pub use database::DatabaseUrl;
+use database::sqlite_path;
 pub use providers::{Alias, ProviderConfig, ProviderKind};
 use serde::Deserialize;
-pub use values::{BaseUrl, LogFormat, Rate, Seconds};
+pub use tables::{JournalSettings, Limits, Price, Record, Retry, Timeouts};
+pub use values::{BaseUrl, LogFormat, Rate, WhenFull};
 
 use crate::glob::Glob;
 use crate::prompt::{Expand, Label, Rules};
@@ -33,7 +38,7 @@ pub struct Flags {
     /// The address to listen on [default: 127.0.0.1:4400]
     #[arg(long, env = "PROMPTGATE_LISTEN", value_name = "ADDR")]
     pub listen: Option<String>,
-    /// The database, as sqlite:PATH [default: promptgate.db in the data directory]
+    /// The database, as sqlite:PATH or postgres://USER@HOST/DATABASE [default: promptgate.db in the data directory]
     #[arg(long, env = "PROMPTGATE_DATABASE_URL", value_name = "URL", hide_env_values = true)]
     pub database_url: Option<String>,
     /// Send every call to this server, such as http://127.0.0.1:11434/v1
@@ -55,7 +60,7 @@ pub struct Flags {
 pub struct Config {
     listen: Option<String>,
     data_dir: Option<PathBuf>,
-    database_url: Option<String>,
+    pub database_url: Option<String>,
     upstream: Option<BaseUrl>,
     pub extra_ca_file: Option<PathBuf>,
     pub log_format: LogFormat,
@@ -71,84 +76,13 @@ pub struct Config {
     pub models: BTreeMap<String, Alias>,
     pub prices: BTreeMap<String, Price>,
     pub record: Record,
+    pub journal: JournalSettings,
+    pub retry: Retry,
     pub limits: Limits,
     pub timeouts: Timeouts,
     /// The provider for Anthropic's routes where nothing is configured and the model names none.
     #[serde(skip)]
     pub anthropic_default: Option<String>,
-}
-
-/// US dollars per million tokens.
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Price {
-    pub input: Rate,
-    pub output: Option<Rate>,
-    pub cached_input: Option<Rate>,
-    pub cache_write: Option<Rate>,
-}
-
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Record {
-    pub bodies: bool,
-    pub discovery_text: bool,
-    pub retention_days: u32,
-    pub call_retention_days: u32,
-}
-
-impl Default for Record {
-    fn default() -> Self {
-        Self { bodies: true, discovery_text: true, retention_days: 30, call_retention_days: 400 }
-    }
-}
-
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Limits {
-    pub request_bytes: usize,
-    pub upload_bytes: usize,
-    pub version_bytes: usize,
-    pub references: usize,
-    pub expanded_bytes: usize,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            request_bytes: 64 << 20,
-            upload_bytes: 1 << 30,
-            version_bytes: 1 << 20,
-            references: 1000,
-            expanded_bytes: 8 << 20,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Timeouts {
-    pub connect_seconds: Seconds,
-    pub header_seconds: Seconds,
-    pub idle_seconds: Seconds,
-    pub heartbeat_seconds: Seconds,
-    pub client_seconds: Seconds,
-    pub shutdown_seconds: Seconds,
-}
-
-impl Default for Timeouts {
-    fn default() -> Self {
-        Self {
-            connect_seconds: Seconds::whole(10),
-            // A model may think for ten minutes before its first byte, or between two events.
-            header_seconds: Seconds::whole(900),
-            idle_seconds: Seconds::whole(900),
-            heartbeat_seconds: Seconds::whole(15),
-            // Longer than the minute for which load balancers keep a connection, so that they close it first.
-            client_seconds: Seconds::whole(75),
-            shutdown_seconds: Seconds::whole(900),
-        }
-    }
 }
 
 impl Config {
@@ -193,15 +127,10 @@ impl Config {
             .context("there is no home directory to keep data in; pass --data-dir")
     }
 
-    pub fn database_path(&self) -> anyhow::Result<PathBuf> {
-        let Some(url) = &self.database_url else { return Ok(self.data_dir()?.join("promptgate.db")) };
-        // The URL may hold a password, so no message repeats it.
-        match sqlite_path(url) {
-            Some(path) if !path.is_empty() && path != ":memory:" => Ok(path.into()),
-            _ if url.starts_with("postgres") => bail!(
-                "this version stores its data in SQLite only; leave out the database URL, or use sqlite:PATH"
-            ),
-            _ => bail!("the database URL must name a file, as in sqlite:/var/lib/promptgate/promptgate.db"),
+    pub fn database(&self) -> anyhow::Result<DatabaseUrl> {
+        match &self.database_url {
+            Some(url) => DatabaseUrl::parse(url),
+            None => Ok(DatabaseUrl::Sqlite(self.data_dir()?.join("promptgate.db"))),
         }
     }
 
@@ -212,11 +141,6 @@ impl Config {
             max_expanded_bytes: self.limits.expanded_bytes,
         }
     }
-}
-
-fn sqlite_path(url: &str) -> Option<&str> {
-    let path = url.strip_prefix("sqlite://").or_else(|| url.strip_prefix("sqlite:"))?;
-    path.split('?').next()
 }
 
 /// A variable that is set and not blank.

@@ -15,6 +15,14 @@ pub enum LogFormat {
     Json,
 }
 
+/// What to do with calls while they cannot be recorded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WhenFull {
+    Drop,
+    Refuse,
+}
+
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(try_from = "f64")]
 pub struct Seconds(pub Duration);

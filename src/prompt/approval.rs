@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::name::{Label, Name, Project};
 use crate::time::Time;
 
-#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Approval {
     pub id: Uuid,
     pub project: Project,
@@ -33,9 +33,8 @@ pub struct Approval {
 }
 
 /// `superseded` means that the label changed while the request waited.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum ApprovalStatus {
     Pending,
     Approved,

@@ -10,9 +10,8 @@ use crate::error::{Error, Result};
 use crate::wire::dialect::Dialect;
 use crate::wire::request::Request;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum PromptType {
     Text,
     Chat,

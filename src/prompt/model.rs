@@ -20,9 +20,8 @@ use crate::text::byte_size;
 use crate::time::Time;
 use crate::wire::defaults::{CALLERS_OWN, Defaults, snake_case};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum Scope {
     #[default]
     Project,
@@ -30,7 +29,7 @@ pub enum Scope {
     Organization,
 }
 
-#[derive(Debug, Clone, sqlx::FromRow)]
+#[derive(Debug, Clone)]
 pub struct Prompt {
     pub id: Uuid,
     pub project: Project,
@@ -38,19 +37,15 @@ pub struct Prompt {
     pub scope: Scope,
     pub prompt_type: PromptType,
     pub description: String,
-    #[sqlx(json)]
     pub tags: Vec<String>,
     pub created_by: String,
     pub created_at: Time,
     pub updated_at: Time,
     /// Oldest first.
-    #[sqlx(skip)]
     pub versions: Vec<Arc<Version>>,
     /// All but `latest`, which follows from `versions`.
-    #[sqlx(skip)]
     pub labels: BTreeMap<Label, Pointer>,
     /// Labels that change only with approval. One need not exist, so deleting it is no way round.
-    #[sqlx(json, rename = "protected_labels")]
     pub protected: BTreeSet<Label>,
 }
 
@@ -303,9 +298,8 @@ impl Config {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-#[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum LabelAction {
     Created,
     Moved,
@@ -313,7 +307,7 @@ pub enum LabelAction {
     RolledBack,
 }
 
-#[derive(Debug, Clone, Serialize, ToSchema, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct LabelEvent {
     pub id: Uuid,
     pub label: Label,

@@ -13,12 +13,18 @@ use crate::text::quoted;
 
 macro_rules! checked_text {
     ($type:ident, $example:literal) => {
-        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, sqlx::Type)]
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(try_from = "String")]
-        #[sqlx(transparent, no_pg_array)]
         #[derive(utoipa::ToSchema)]
         #[schema(value_type = String, min_length = 1, examples($example))]
         pub struct $type(Arc<str>);
+
+        impl $type {
+            /// It was checked when it was stored, and a stricter check must not lock it out.
+            pub fn from_stored(text: &str) -> Self {
+                Self(text.into())
+            }
+        }
 
         impl Deref for $type {
             type Target = str;

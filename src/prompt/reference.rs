@@ -18,11 +18,8 @@ static FIND_MARK: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(MARK));
 static FIND_ESCAPED_AT: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("\\u0040"));
 
 /// Whose text has its references expanded. The order is from narrowest to widest.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, sqlx::Type,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum Expand {
     None,
     System,

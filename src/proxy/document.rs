@@ -42,6 +42,10 @@ impl Document {
         }
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.ends.as_ref().map_or(0, Ends::held_bytes) + self.held.as_ref().map_or(0, Vec::len)
+    }
+
     pub fn end(&mut self, recording: &mut Recording, out: &mut VecDeque<Bytes>) {
         self.release(recording, out);
         if let Some(ends) = &self.ends {

@@ -69,6 +69,10 @@ impl Events {
         (!is_stream).then(|| self.framer.take_unfinished())
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.framer.held_bytes() + self.large.as_ref().map_or(0, |(ends, _)| ends.held_bytes())
+    }
+
     pub fn heartbeat(&self) -> Option<Bytes> {
         // Once a stream has had an `id:`, the OpenAI Python SDK takes any blank line for an event, and fails on it.
         let comment = if self.has_seen_id { ": keep-alive\n" } else { ": keep-alive\n\n" };

@@ -2,21 +2,22 @@
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VIA};
 use http::request::Parts;
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Response};
 use hyper::body::Body as _;
 
 use super::prepare::Prepared;
 use super::recording::Recording;
 use super::relay::Reply;
+use super::retry::{self, Attempts, Next};
 use super::route::Kind;
 use super::{Proxy, headers};
 use crate::auth::ProviderKeys;
 use crate::body::{ClientBody, in_proportion};
 use crate::client::{Connection, Payload};
 use crate::error::{Error, Result};
-use crate::provider::{Provider, STALE, Target, UNREACHABLE};
+use crate::provider::{Provider, STALE, Target};
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::echo::Echo;
 use crate::wire::json::Reader;
@@ -37,13 +38,33 @@ impl Proxy {
     ) -> Result<Reply> {
         let targets = self.targets(outbound, prepared.model.as_deref())?;
 
-        for (index, target) in targets.iter().enumerate() {
-            let result = try_target(recording, outbound, prepared, *target).await;
-            if index + 1 == targets.len() || !is_worth_another_target(&result) {
+        let (mut index, mut attempts) = (0, None);
+        loop {
+            let target = *targets.get(index).ok_or_else(|| Error::internal("a model has no target"))?;
+            let result = try_target(recording, outbound, prepared, target).await;
+            let outcome = result.as_ref().map(|reply| &reply.response);
+            if retry::is_final(outcome) {
                 return result;
             }
+            let wait = match attempts
+                .get_or_insert_with(|| Attempts::new(self.retry, targets.len()))
+                .after(index, outcome)
+            {
+                Next::Try(next, wait) => {
+                    index = next;
+                    wait
+                }
+                Next::Stop => return result,
+                Next::Spent => {
+                    recording.reply_headers.insert(retry::SHOULD_RETRY, retry::NO);
+                    return result;
+                }
+            };
+            drop(result);
+            if !wait.is_zero() {
+                tokio::time::sleep(wait).await;
+            }
         }
-        Err(Error::internal("a model has no target"))
     }
 
     pub(super) async fn forward_upload(
@@ -73,14 +94,6 @@ impl Proxy {
             headers::text(&outbound.head.headers, "x-promptgate-provider").as_deref(),
             outbound.vendor,
         )
-    }
-}
-
-/// After a timeout or a broken connection the call may have been billed, so it is not sent on.
-fn is_worth_another_target(result: &Result<Reply>) -> bool {
-    match result.as_ref().map(|reply| reply.response.status()) {
-        Ok(status) => status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error(),
-        Err(error) => error.code == UNREACHABLE,
     }
 }
 
@@ -152,6 +165,7 @@ impl Leg<'_> {
     ) -> Result<Response<Body>> {
         let head = self.outbound.head;
         let mut headers = headers::for_provider(&head.headers);
+        headers.append(VIA, recording.proxy.via.clone());
         if self.is_addressed && !self.provider.has_key() {
             headers.extend(self.outbound.provider_keys.0.iter().cloned());
         }

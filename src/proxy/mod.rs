@@ -2,12 +2,13 @@
 
 mod document;
 mod events;
-mod expand;
+pub mod expand;
 mod forward;
 mod headers;
 mod prepare;
 mod recording;
 mod relay;
+mod retry;
 mod route;
 mod trial;
 
@@ -17,9 +18,9 @@ use std::sync::atomic::AtomicBool;
 use axum::body::Body;
 pub use expand::Policy;
 use forward::Outbound;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, RETRY_AFTER, VIA};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Request, Response};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use recording::Recording;
 use relay::Reply;
@@ -30,8 +31,9 @@ pub use trial::{Trial, TrialResult};
 use crate::access::{Caller, Permission};
 use crate::auth::{Gate, ProviderKeys, Secrets};
 use crate::body::{self, BodyLimits, ClientBody, in_proportion};
-use crate::config::{self, Limits, Timeouts};
+use crate::config::{self, Limits, Retry, Timeouts};
 use crate::error::{Error, Result};
+use crate::memory::Budget;
 use crate::metrics::Metrics;
 use crate::provider::Providers;
 use crate::record::{Journal, Prices};
@@ -51,6 +53,10 @@ pub struct Proxy {
     pub record: config::Record,
     pub limits: Limits,
     pub timeouts: Timeouts,
+    pub retry: Retry,
+    pub memory: Arc<Budget>,
+    /// What this process adds to the `via` header, by which it knows a request that has come round.
+    pub via: HeaderValue,
     /// Set when shutdown cuts the calls that are still open, so that their clients are not blamed.
     pub is_cutting_calls: AtomicBool,
 }
@@ -65,18 +71,16 @@ impl Proxy {
             .and_then(|route| route.dialect())
             .map_or_else(|| vendor_of(&head), Dialect::vendor);
         let endpoint = route.as_ref().map_or("other", |route| route.template);
-        let (route, caller, provider_keys) = match self
-            .admit(&mut head.headers, Permission::Call)
-            .and_then(|(caller, keys)| Ok((route?, caller, keys)))
-        {
-            Ok(admitted) => admitted,
-            // Strangers must not be able to fill the database, so these are counted and not recorded.
-            Err(error) => {
-                self.metrics.observe_refusal(endpoint);
-                body::discard(&head.headers, &mut incoming).await;
-                return error_response(vendor, &error);
-            }
-        };
+        let (route, caller, provider_keys) =
+            match self.admit_call(&mut head.headers).and_then(|(caller, keys)| Ok((route?, caller, keys))) {
+                Ok(admitted) => admitted,
+                // Strangers must not be able to fill the database, so these are counted and not recorded.
+                Err(error) => {
+                    self.metrics.observe_refusal(endpoint);
+                    body::discard(&head.headers, &mut incoming).await;
+                    return error_response(vendor, &error);
+                }
+            };
         let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
         match self.exchange(&mut recording, head, incoming, vendor, provider_keys).await {
             Ok(reply) => relay::start(recording, reply),
@@ -87,6 +91,15 @@ impl Proxy {
     pub fn admit(&self, headers: &mut HeaderMap, permission: Permission) -> Result<(Caller, ProviderKeys)> {
         let (caller, provider_keys) = self.gate.admit(&self.registry.keyring(), headers)?;
         caller.require(permission).map(|()| (caller, provider_keys))
+    }
+
+    fn admit_call(&self, headers: &mut HeaderMap) -> Result<(Caller, ProviderKeys)> {
+        let is_own = |via: &HeaderValue| memchr::memmem::find(via.as_bytes(), self.via.as_bytes()).is_some();
+        if headers.get_all(VIA).iter().any(is_own) {
+            let message = "This request has been through this gateway already, so a provider's URL leads back to it. Give that provider the model server's URL.";
+            return Err(Error::new(StatusCode::LOOP_DETECTED, "gateway_loop", message));
+        }
+        self.admit(headers, Permission::Call).and_then(|admitted| self.journal.admit().map(|()| admitted))
     }
 
     /// Everything up to the headers of the provider's reply.
@@ -109,7 +122,7 @@ impl Proxy {
         }
         let limits =
             BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", patience };
-        let body = ClientBody::read(&mut head.headers, incoming, limits).await?;
+        let body = ClientBody::read(&mut head.headers, incoming, limits, &mut recording.share).await?;
         let prepared = recording.as_overhead(|recording| {
             in_proportion(body.len(), || self.prepare(recording, &head.headers, &body, None))
         })?;
@@ -136,5 +149,10 @@ fn error_response(vendor: Vendor, error: &Error) -> Response<Body> {
     *response.status_mut() = error.status;
     *response.headers_mut() =
         HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
+    match error.status {
+        StatusCode::SERVICE_UNAVAILABLE => response.headers_mut().insert(RETRY_AFTER, 1.into()),
+        StatusCode::LOOP_DETECTED => response.headers_mut().insert(retry::SHOULD_RETRY, retry::NO),
+        _ => None,
+    };
     response
 }

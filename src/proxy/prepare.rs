@@ -64,6 +64,7 @@ impl Proxy {
         if let Some(dialect) = dialect {
             self.expand(recording, dialect, &mut request, headers, &mut expanded)?;
         }
+        recording.share.grow(expanded.expansion.bytes)?;
         let own_model = own_model.filter(|_| request.fields.has("model")).map(String::from);
         let model = match (own_model, &expanded.named) {
             (None, Some(named)) => Some(configured_model(named)?),

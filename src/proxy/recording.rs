@@ -18,6 +18,7 @@ use crate::auth::{ProviderKeys, Secrets};
 use crate::body::INCOMPLETE;
 use crate::call::{Attempt, Bodies, Call, MAX_BODY_BYTES, Outcome, UsageSource};
 use crate::error::{Error, Result};
+use crate::memory::Share;
 use crate::text::column;
 use crate::wire::dialect::Vendor;
 use crate::wire::echo;
@@ -40,6 +41,7 @@ pub struct Recording {
     pub sample: Vec<u8>,
     /// The size of the text that was sent, for estimating tokens.
     pub input_bytes: usize,
+    pub share: Share,
     /// Where the finished record goes besides the journal.
     pub report: Option<oneshot::Sender<Call>>,
     bodies: Option<Bodies>,
@@ -78,6 +80,7 @@ impl Recording {
             observed: Observed::default(),
             sample: Vec::new(),
             input_bytes: 0,
+            share: proxy.memory.share(),
             report: None,
             started: Instant::now(),
             overhead: Duration::ZERO,
@@ -131,6 +134,29 @@ impl Recording {
         self.call.provider = Some(attempt.provider.clone());
         self.call.model.clone_from(&attempt.model);
         self.call.attempts.push(attempt);
+        self.note_open();
+    }
+
+    /// Once the request has been answered, the call holds what is kept for its record, and `more`.
+    pub fn hold(&mut self, more: usize) {
+        // Rounded, so that most events of a stream leave the shared count alone.
+        let kept = self.bodies.as_ref().map_or(0, Bodies::held_bytes) + self.sample.len();
+        self.share.set((kept + more).next_multiple_of(4096));
+    }
+
+    /// Leaves word of the call, in case the process dies before it ends.
+    pub fn note_open(&mut self) {
+        self.mask_call();
+        let is_billed = matches!(self.route.kind, Kind::Generate(_));
+        let mut call = Call {
+            status: if self.call.status == CLIENT_LEFT { 0 } else { self.call.status },
+            error_code: Some("gateway_stopped".to_owned()),
+            usage: is_billed.then(|| Usage { input: estimate_tokens(self.input_bytes), ..Usage::default() }),
+            usage_source: if is_billed { UsageSource::Estimated } else { UsageSource::None },
+            ..self.call.clone()
+        };
+        call.cost = self.proxy.prices.cost(&call);
+        self.proxy.journal.note_open(call);
     }
 
     pub fn end_attempt(&mut self, result: &Result<Response<Body>>) {
@@ -230,9 +256,8 @@ impl Recording {
         ))
     }
 
-    fn journal(&mut self) {
+    fn mask_call(&mut self) {
         let secrets = [&self.proxy.secrets, &self.callers_keys];
-        let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
         let Call { agent, user, session, model, error_code, attempts, .. } = &mut self.call;
         for text in [agent, user, session, model, error_code]
             .into_iter()
@@ -241,6 +266,12 @@ impl Recording {
         {
             secrets.iter().for_each(|secrets| secrets.mask_string(text));
         }
+    }
+
+    fn journal(&mut self) {
+        self.mask_call();
+        let secrets = [&self.proxy.secrets, &self.callers_keys];
+        let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
         let mut sample = std::mem::take(&mut self.sample);
         mask(&mut sample);
         let bodies = self.bodies.take().map(|bodies| {

@@ -60,6 +60,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     head.headers.extend(std::mem::take(&mut recording.reply_headers));
     head.version = http::Version::HTTP_11;
     recording.call.status = head.status.as_u16();
+    recording.hold(0);
 
     let content_type = headers::text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
     let is_error = head.status.as_u16() >= 400;
@@ -78,6 +79,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     let is_legible = encoding.is_none() || decoder.is_some();
     let watcher = if is_events && is_legible {
         recording.call.stream = true;
+        recording.note_open();
         head.headers.entry("x-accel-buffering").or_insert(HeaderValue::from_static("no"));
         Watcher::Events(Events::new(recording.route.dialect(), reply.hides_usage))
     } else {
@@ -149,6 +151,10 @@ impl Relay {
             Watcher::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
             Watcher::Document(document) => document.push(bytes, &mut self.recording, &mut self.ready),
         }
+        self.recording.hold(match &self.watcher {
+            Watcher::Events(events) => events.held_bytes(),
+            Watcher::Document(document) => document.held_bytes(),
+        });
         if self.promised == Some(0) {
             self.end(None);
         }

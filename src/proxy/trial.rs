@@ -89,6 +89,7 @@ impl Proxy {
         request_headers: &HeaderMap,
         trial: Trial,
     ) -> Result<TrialResult> {
+        self.journal.admit()?;
         let (dialect, body) = self.trial_request(&trial, request_headers)?;
         let (route, vendor) = (Route::generating(dialect), dialect.vendor());
         let mut head = Request::new(()).into_parts().0;

@@ -1,6 +1,6 @@
 //! From a finished call to the database: the journal, its writer, prices and retention.
 
-mod journal;
+pub mod journal;
 mod packing;
 mod prices;
 pub mod retention;

@@ -4,18 +4,24 @@ use std::time::Duration;
 
 use crate::config;
 use crate::store::Store;
-use crate::time::Time;
+use crate::time::{HOUR_MS, Time};
 
-const PERIOD: Duration = Duration::from_secs(3600);
+const LOOK_AGAIN: Duration = Duration::from_secs(300);
 const DELIVERY_DAYS: i64 = 30;
 
-/// Runs until it is dropped.
-pub async fn run(store: Store, settings: config::Record) {
+/// Sweeps once an hour among all replicas. Runs until it is dropped.
+pub async fn run(store: Store, settings: config::Record, started: Time) {
+    // A start sweeps at once, in case the settings are new, unless a replica that started with it does.
+    let mut since = started;
     loop {
-        if let Err(cause) = sweep(&store, settings).await {
+        let sweeping = async {
+            if store.claim_job("retention", since).await? { sweep(&store, settings).await } else { Ok(()) }
+        };
+        if let Err(cause) = sweeping.await {
             tracing::warn!(%cause, "could not delete expired records; trying again in an hour");
         }
-        tokio::time::sleep(PERIOD).await;
+        tokio::time::sleep(LOOK_AGAIN).await;
+        since = Time(Time::now().0 - HOUR_MS);
     }
 }
 
@@ -29,6 +35,8 @@ async fn sweep(store: &Store, settings: config::Record) -> sqlx::Result<()> {
     }
     if let Some(before) = calls {
         while store.expire_calls(before).await? {}
+        while store.expire_clusters(before).await? {}
     }
+    tracing::debug!("deleted what had expired");
     Ok(())
 }

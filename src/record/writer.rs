@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::spawn_blocking;
+use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::journal::{Batch, Journal, Tail};
+use super::journal::{Batch, Journal, Tail, open_calls};
 use super::packing::Packer;
-use crate::store::Store;
+use crate::call::Record;
+use crate::store::{Store, is_about_the_data};
 
 /// How long records gather, so that one commit carries many.
 const LINGER: Duration = Duration::from_millis(50);
@@ -25,7 +26,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
     if let Ok(Ok(records @ 1..)) = spawn_blocking(move || backlog.count_backlog(end)).await {
         tracing::info!(records, "replaying the journal");
     }
-    let mut is_failing = false;
+    let (mut is_failing, mut is_full) = (false, false);
     while !stop.is_cancelled() {
         journal.seal_older_than(SEGMENT_AGE);
         let result = catch_up(&tail, &store).await;
@@ -38,6 +39,10 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
             _ => {}
         }
         is_failing = result.is_err();
+        if journal.is_at_cap() && !is_full {
+            tracing::error!("the journal has reached journal.max_bytes");
+        }
+        is_full = journal.is_at_cap();
         let pause = async {
             if is_failing {
                 sleep(RETRY_DELAY).await;
@@ -47,13 +52,37 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
         };
         stop.run_until_cancelled(pause).await;
     }
-    journal.seal_older_than(Duration::ZERO);
-    if let Err(cause) = catch_up(&tail, &store).await {
+    if let Err(cause) = store_all(&journal, &store).await {
         tracing::error!(
             cause = format!("{cause:#}"),
             "cannot store the last records; they wait in the journal for the next start"
         );
         sync(&journal).await;
+    }
+}
+
+/// For when no more calls will come.
+pub async fn store_all(journal: &Arc<Journal>, store: &Store) -> anyhow::Result<()> {
+    journal.seal_older_than(Duration::ZERO);
+    catch_up(&Tail(journal.clone()), store).await
+}
+
+/// Runs until `stop`, by when every call has ended, and so the last round clears the notes away.
+pub async fn keep_open_calls_noted(journal: Arc<Journal>, stop: CancellationToken) {
+    let mut has_failed = false;
+    loop {
+        let is_last = stop.run_until_cancelled(sleep(open_calls::PERIOD)).await.is_none();
+        if journal.has_open_calls() {
+            let journal = journal.clone();
+            let result = spawn_blocking(move || journal.write_open_calls()).await.unwrap_or(Ok(()));
+            if let (Err(cause), false) = (&result, has_failed) {
+                tracing::error!(%cause, "cannot note the calls in progress; a crash would leave them unrecorded");
+            }
+            has_failed = result.is_err();
+        }
+        if is_last {
+            return;
+        }
     }
 }
 
@@ -77,10 +106,31 @@ async fn catch_up(tail: &Tail, store: &Store) -> anyhow::Result<()> {
     while tail.is_behind(end) {
         let (reading, releasing) = (tail.clone(), tail.clone());
         let batch = spawn_blocking(move || read_packed(&reading)).await??;
-        if !batch.records.is_empty() {
-            store.insert_records(&batch.records).await?;
-        }
+        insert_all_but_bad(&tail.0, store, &batch.records).await?;
         spawn_blocking(move || releasing.release(&batch)).await?;
+    }
+    Ok(())
+}
+
+/// Halves a batch that the database refuses, until the record to blame is alone.
+async fn insert_all_but_bad(journal: &Journal, store: &Store, records: &[Record]) -> sqlx::Result<()> {
+    let mut parts = Vec::from_iter(Some(records).filter(|records| !records.is_empty()));
+    while let Some(part) = parts.pop() {
+        match (store.insert_records(part).await, part) {
+            (Ok(()), _) => {}
+            (Err(cause), _) if !is_about_the_data(&cause) => return Err(cause),
+            // A second try tells a bad record from a partition that had just been dropped.
+            (Err(_), [record]) => match store.insert_records(part).await {
+                Err(cause) if is_about_the_data(&cause) => {
+                    block_in_place(|| journal.set_aside(&record.call, &cause.to_string()))
+                }
+                result => result?,
+            },
+            (Err(_), _) => {
+                let (first, second) = part.split_at(part.len() / 2);
+                parts.extend([second, first]);
+            }
+        }
     }
     Ok(())
 }

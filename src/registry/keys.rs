@@ -100,8 +100,7 @@ impl Registry {
     pub async fn rotate_key(&self, caller: &Caller, id: Uuid, grace: Duration) -> Result<(Arc<Key>, String)> {
         let revision = self.revise(Change::by(caller)).await?;
         let (mut key, secret) = (self.unrevoked_key(caller, id)?, new_secret().map_err(Error::internal)?);
-        (key.previous_hash, key.previous_expires_at) =
-            (Some(key.hash.to_string()), Some(Time::now().plus(grace)));
+        (key.previous_hash, key.previous_expires_at) = (Some(key.hash), Some(Time::now().plus(grace)));
         key.set_secret(&secret);
         Ok((revision.commit_key(Action::KeyRotated, key).await?, secret))
     }

@@ -7,6 +7,7 @@ pub mod impact;
 mod integrity;
 mod keys;
 mod revision;
+mod snapshots;
 mod webhooks;
 
 use std::sync::Arc;
@@ -17,7 +18,8 @@ pub use batch::{Batch, BatchOutcome};
 pub use draft::{Draft, LabelMove, NewPrompt, NewVersion, note, tags};
 pub use keys::{KeyChanges, NewKey};
 pub use revision::{Revision, Subject};
-use tokio::sync::{Mutex, Notify};
+pub use snapshots::LocalCopy;
+use tokio::sync::{Mutex, watch};
 pub use webhooks::NewWebhook;
 
 use crate::access::{Caller, Keyring};
@@ -25,16 +27,16 @@ use crate::config::Config;
 use crate::error::Result;
 use crate::glob::Glob;
 use crate::prompt::{Catalog, Prompt, Rules};
-use crate::store::Store;
+use crate::store::{Mark, Snapshot, Store};
 
 pub struct Registry {
     store: Store,
     catalog: ArcSwap<Catalog>,
     keyring: ArcSwap<Keyring>,
-    /// Writes take turns, so that each is checked against what the last one left.
+    /// The same two for those who wait for a change. The proxy's reads take no lock.
+    pub published: watch::Sender<Snapshot>,
+    /// This gateway's writes queue here, and not each on a connection of its own.
     turn: Mutex<()>,
-    /// Told of each write, which may have put something in the outbox.
-    pub committed: Notify,
     pub rules: Rules,
     pub max_version_bytes: usize,
     webhook_hosts: Option<Vec<Glob>>,
@@ -54,18 +56,29 @@ impl<'a> Change<'a> {
 }
 
 impl Registry {
-    pub async fn load(store: Store, config: &Config) -> sqlx::Result<Self> {
-        let (catalog, mut keyring) = (Catalog::of(store.load_prompts().await?), Keyring::default());
-        store.load_keys().await?.into_iter().for_each(|key| keyring.insert(Arc::new(key)));
-        Ok(Self {
+    pub fn new(store: Store, snapshot: Snapshot, config: &Config) -> Self {
+        Self {
             store,
-            catalog: ArcSwap::from_pointee(catalog),
-            keyring: ArcSwap::from_pointee(keyring),
+            catalog: ArcSwap::new(snapshot.catalog.clone()),
+            keyring: ArcSwap::new(snapshot.keyring.clone()),
+            published: watch::Sender::new(snapshot),
             turn: Mutex::new(()),
-            committed: Notify::new(),
             rules: config.rules(),
             max_version_bytes: config.limits.version_bytes,
             webhook_hosts: config.webhook_hosts.clone(),
+        }
+    }
+
+    /// Does nothing, and says so, if the snapshot is no longer that of `replaced`.
+    fn publish(&self, replaced: Option<Mark>, snapshot: Snapshot) -> bool {
+        self.published.send_if_modified(|current| {
+            let is_due = replaced.is_none_or(|mark| mark == current.mark);
+            if is_due {
+                self.catalog.store(snapshot.catalog.clone());
+                self.keyring.store(snapshot.keyring.clone());
+                *current = snapshot;
+            }
+            is_due
         })
     }
 

@@ -2,24 +2,30 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio::sync::MutexGuard;
 use uuid::Uuid;
 
+use super::snapshots::updated;
 use super::{Change, Draft, NewPrompt, Registry, integrity};
 use crate::access::Keyring;
 use crate::audit::{Action, AuditEntry};
 use crate::error::{Error, Result};
 use crate::prompt::{Catalog, Label, Project, Prompt, PromptType};
-use crate::store::Write;
+use crate::store::{Snapshot, Turn, Write, unavailable};
 use crate::time::Time;
+
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Revision<'a> {
     pub(super) registry: &'a Registry,
-    _turn: MutexGuard<'a, ()>,
+    _queue: MutexGuard<'a, ()>,
+    turn: Turn,
+    base: Snapshot,
     pub(super) change: Change<'a>,
-    before: Arc<Catalog>,
+
     pub(super) catalog: Catalog,
     pub(super) writes: Vec<Write>,
     entries: Vec<AuditEntry>,
@@ -40,19 +46,25 @@ impl<'a> From<&'a Prompt> for Subject<'a> {
 }
 
 impl Registry {
-    /// Waits for the other writes.
+    /// Waits for the other writes, on every replica, so that each is checked against what the last one left.
     pub async fn revise<'a>(&'a self, change: Change<'a>) -> Result<Revision<'a>> {
-        let turn = self.turn.lock().await;
+        let queue = tokio::time::timeout(QUEUE_TIMEOUT, self.turn.lock()).await;
+        let queue = queue.map_err(|_| unavailable("nothing was changed"))?;
+        let mut base = self.published.borrow().clone();
+        let (turn, update) = self.store.take_turn(Some(base.mark)).await?;
+        if let Some(update) = update {
+            base = updated(&base, update);
+            self.publish(None, base.clone());
+        }
         // The key may have been revoked while this request waited, or while its body arrived.
-        let keyring = self.keyring();
-        keyring.get(change.caller.key_id()).map(|key| keyring.admit(key.hash)).transpose()?;
-        let before = self.snapshot();
+        base.keyring.get(change.caller.key_id()).map(|key| base.keyring.admit(key.hash)).transpose()?;
         Ok(Revision {
             registry: self,
-            _turn: turn,
+            _queue: queue,
+            turn,
             change,
-            catalog: Catalog::clone(&before),
-            before,
+            catalog: Catalog::clone(&base.catalog),
+            base,
             writes: Vec::new(),
             entries: Vec::new(),
         })
@@ -130,7 +142,7 @@ impl Revision<'_> {
         for write in &self.writes {
             match write {
                 Write::Prompt(prompt, versions, events) => {
-                    let old = self.before.by_id(prompt.id);
+                    let old = self.base.catalog.by_id(prompt.id);
                     // A version that only got a tag is no more broken than it was.
                     let is_new = |number: &u32| old.and_then(|old| old.version(*number)).is_none();
                     let saved = versions.iter().map(|version| version.number).filter(is_new);
@@ -144,13 +156,13 @@ impl Revision<'_> {
                     changed.push(prompt);
                     gone.extend(old.filter(|old| old.name != prompt.name));
                 }
-                Write::DeletePrompt(id) => gone.extend(self.before.by_id(*id)),
+                Write::DeletePrompt(id) => gone.extend(self.base.catalog.by_id(*id)),
                 _ => {}
             }
         }
         let dependents = self.catalog.dependents(changed);
         if !caller.is_admin() {
-            let mut all = dependents.iter().cloned().chain(self.before.dependents(gone));
+            let mut all = dependents.iter().cloned().chain(self.base.catalog.dependents(gone));
             all.try_for_each(|dependent| checker.check_protected_keep_their_parts(&dependent))?;
         }
         dependents.iter().filter(|_| !force).try_for_each(|dependent| checker.check_still_works(dependent))
@@ -169,7 +181,7 @@ impl Revision<'_> {
 
     /// Forgets all that was done, and keeps the turn.
     pub(super) fn start_again(&mut self) {
-        self.catalog = Catalog::clone(&self.before);
+        self.catalog = Catalog::clone(&self.base.catalog);
         self.writes.clear();
         self.entries.clear();
     }
@@ -181,17 +193,18 @@ impl Revision<'_> {
         }
         tokio::task::block_in_place(|| self.check())?;
         self.supersede_requests().await?;
-        let registry = self.registry;
-        registry.store.commit(&self.writes, &self.entries).await?;
-        registry.catalog.store(Arc::new(self.catalog));
+        let mark = self.turn.commit(self.base.mark, &self.writes, &self.entries).await?;
+        let mut keyring = Keyring::clone(&self.base.keyring);
         for write in self.writes {
             if let Write::Key(key) = write {
-                let mut keyring = Keyring::clone(&registry.keyring());
                 keyring.insert(key);
-                registry.keyring.store(Arc::new(keyring));
             }
         }
-        registry.committed.notify_one();
+        // If another snapshot has come first, it was read after the commit, and has all this.
+        self.registry.publish(
+            Some(self.base.mark),
+            Snapshot { catalog: self.catalog.into(), keyring: keyring.into(), mark },
+        );
         self.entries.iter().for_each(log);
         Ok(())
     }
@@ -211,7 +224,7 @@ impl Revision<'_> {
 
     fn checker(&self) -> integrity::Checker<'_> {
         integrity::Checker {
-            before: &self.before,
+            before: &self.base.catalog,
             after: &self.catalog,
             rules: &self.registry.rules,
             sight: &self.change.caller.sight,

@@ -58,6 +58,7 @@ pub fn show(
   Access           {access}
   Admin key        in {key_place}
   Data             {data_dir}
+  Database         {database}
   Recording        {recording}
   Providers        {providers}
 
@@ -73,6 +74,7 @@ Try it in another terminal. The model "echo" needs no provider, and shows the ex
 "#,
         version = env!("CARGO_PKG_VERSION"),
         data_dir = data_dir.display(),
+        database = config.database().map(|url| url.to_string()).unwrap_or_default(),
         providers = providers.join("\n                   "),
     );
     // Nobody may be reading, and that is no reason to stop.

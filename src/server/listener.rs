@@ -5,13 +5,15 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -41,12 +43,33 @@ pub fn bind(address: &str) -> anyhow::Result<TcpListener> {
     })
 }
 
+/// Raises the limit on open files as far as it may go, and gives the clients that it has room for. Each
+/// may need a connection to a provider too, and the journal and the database must never find none left.
+fn room_for_clients() -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX).min(1 << 24) as usize;
+    (files - (files * 5 / 8).min(160)).div_ceil(2)
+}
+
+/// Then a connection that is idle, or becomes so, makes way for those that wait.
+async fn until_crowded(place: &OwnedSemaphorePermit) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if place.semaphore().available_permits() == 0 {
+            return;
+        }
+    }
+}
+
 pub struct Connections {
     gateway: Arc<Gateway>,
     http: http1::Builder,
     patience: Duration,
     draining: CancellationToken,
     closing: CancellationToken,
+    /// One for each client that there are file descriptors for.
+    places: Arc<Semaphore>,
     /// Those from before the drain began, which it waits for.
     working: TaskTracker,
     /// Those from after, which are only told about it.
@@ -63,6 +86,7 @@ impl Connections {
             patience,
             draining: CancellationToken::new(),
             closing: CancellationToken::new(),
+            places: Arc::new(Semaphore::new(room_for_clients())),
             working: TaskTracker::new(),
             late: TaskTracker::new(),
         }
@@ -70,12 +94,23 @@ impl Connections {
 
     /// Runs until it is dropped. It goes on through a drain, so that health checks get an answer.
     pub async fn accept(&self, listener: TcpListener) {
+        let (room, mut last_warning) = (self.places.available_permits(), None::<Instant>);
+        let mut warn = |cause: &dyn std::fmt::Display| {
+            if last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(60)) {
+                tracing::warn!(%cause, "new connections have to wait");
+                last_warning = Some(Instant::now());
+            }
+        };
         loop {
+            if self.places.available_permits() == 0 {
+                warn(&format_args!("the limit on open files has room for {room} clients; raise it"));
+            }
+            let Ok(place) = self.places.clone().acquire_owned().await else { return };
             match listener.accept().await {
-                Ok((stream, _)) => self.serve(stream),
+                Ok((stream, _)) => self.serve(stream, place),
                 Err(cause) => {
                     // Out of file descriptors, most likely; trying again at once would spin.
-                    tracing::warn!(%cause, "cannot accept a connection");
+                    warn(&cause);
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }
@@ -97,13 +132,14 @@ impl Connections {
         }
     }
 
-    fn serve(&self, stream: TcpStream) {
+    fn serve(&self, stream: TcpStream, place: OwnedSemaphorePermit) {
         let stream = Socket::new(stream, self.patience);
         let (gateway, is_late) = (self.gateway.clone(), self.draining.is_cancelled());
         // Children, so that connections do not contend for one token's lock each time they wake.
         let (draining, closing) = (self.draining.child_token(), self.closing.child_token());
         let mut http = self.http.clone();
         http.keep_alive(!is_late);
+
         let task = async move {
             let service =
                 service_fn(|request| async { Ok::<_, Infallible>(gateway.handle(request, is_late).await) });
@@ -112,6 +148,7 @@ impl Connections {
                 biased;
                 _ = &mut connection => return,
                 () = draining.cancelled(), if !is_late => connection.as_mut().graceful_shutdown(),
+                () = until_crowded(&place) => connection.as_mut().graceful_shutdown(),
             }
             let _ = connection.await;
         };

@@ -19,44 +19,41 @@ pub use presence::Presence;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use uuid::Uuid;
 
 use crate::api::{Api, Services};
 use crate::auth::{Gate, Secrets, admin_key};
 use crate::body::BodyLimits;
 use crate::config::Config;
 use crate::files;
+use crate::memory::Budget;
 use crate::metrics::Metrics;
 use crate::outbox::Outbox;
 use crate::provider::Providers;
 use crate::proxy::{Policy, Proxy};
 use crate::record::{Journal, Prices, retention, writer};
-use crate::registry::Registry;
+use crate::registry::{LocalCopy, Registry};
 use crate::store::Store;
+use crate::time::Time;
 
 pub async fn serve(config: Config) -> anyhow::Result<()> {
     logging::start(config.log_format, config.log_level()?);
-    let mut signals = Signals::listen()?;
-    let (data_dir, database, providers) =
-        (config.data_dir()?, config.database_path()?, Providers::new(&config)?);
+    let (mut signals, started) = (Signals::listen()?, Time::now());
+    let (data_dir, database, providers) = (config.data_dir()?, config.database()?, Providers::new(&config)?);
     let _lock = lock_data_dir(&data_dir)?;
     let listener = listener::bind(config.listen())?;
     let address = listener.local_addr()?;
     providers.check_none_is_at(address)?;
     let admin_key = admin_key::find_or_create(&data_dir)?;
-    let store = Store::open(&database).await?;
+    let (store, copy) = (Store::new(&database), LocalCopy::new(&data_dir, &database));
+    let registry = Registry::new(store.clone(), copy.first_snapshot(&store).await?, &config);
 
     let gate =
         Gate::new(&admin_key.secret, address.ip().to_canonical().is_loopback(), config.allow_anonymous);
-    let proxy = Arc::new(proxy(&config, gate, providers, &admin_key.secret, &store).await?);
+    let proxy = Arc::new(proxy(&config, gate, providers, &admin_key.secret, registry)?);
     let (tasks, stop_tasks) = (TaskTracker::new(), CancellationToken::new());
-    tasks.spawn(writer::run(proxy.journal.clone(), store.clone(), stop_tasks.clone()));
-    tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(writer::keep_synced(proxy.journal.clone())));
-    tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(retention::run(store.clone(), config.record)));
-
-    tasks.spawn(
-        Outbox::new(store.clone(), proxy.registry.clone(), config.extra_ca_file.clone())
-            .run(stop_tasks.clone()),
-    );
+    start_tasks(&tasks, &stop_tasks, &config, &proxy, &store, started);
+    tasks.spawn(copy.keep(proxy.registry.clone(), stop_tasks.clone()));
     if admin_key.file.is_some() {
         tasks.spawn(
             stop_tasks.clone().run_until_cancelled_owned(follow_admin_key(proxy.clone(), data_dir.clone())),
@@ -102,40 +99,76 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn start_tasks(
+    tasks: &TaskTracker,
+    stop: &CancellationToken,
+    config: &Config,
+    proxy: &Proxy,
+    store: &Store,
+    started: Time,
+) {
+    let Proxy { journal, registry, metrics, .. } = proxy;
+    tasks.spawn(writer::run(journal.clone(), store.clone(), stop.clone()));
+    tasks.spawn(writer::keep_open_calls_noted(journal.clone(), stop.clone()));
+    tasks.spawn(Outbox::new(store.clone(), registry.clone(), config.extra_ca_file.clone()).run(stop.clone()));
+    tasks.spawn(stop.clone().run_until_cancelled_owned(writer::keep_synced(journal.clone())));
+    tasks.spawn(stop.clone().run_until_cancelled_owned(retention::run(
+        store.clone(),
+        config.record,
+        started,
+    )));
+    tasks.spawn(stop.clone().run_until_cancelled_owned(registry.clone().follow(metrics.database_up.clone())));
+}
+
+/// Takes a data directory that no gateway is using, and stores what its journal still holds. Gives the lock.
+pub async fn settle_data_dir(config: &Config, store: &Store) -> anyhow::Result<File> {
+    logging::start(config.log_format, config.log_level()?);
+    let lock = lock_data_dir(&config.data_dir()?)?;
+    let journal = open_journal(config, Arc::new(Metrics::new(std::iter::empty())?))?;
+    writer::store_all(&journal, store).await.context("cannot store the calls in the journal")?;
+    Ok(lock)
+}
+
+fn open_journal(config: &Config, metrics: Arc<Metrics>) -> anyhow::Result<Arc<Journal>> {
+    Journal::open(config.data_dir()?.join("journal"), config.journal, metrics).map(Arc::new)
+}
+
 /// Makes every check of the settings that a start does, and gives a summary. Warnings go to the log.
 pub fn check(config: &Config) -> anyhow::Result<serde_json::Value> {
     logging::start(config.log_format, config.log_level()?);
     let (address, providers) = (listener::resolve(config.listen())?, Providers::new(config)?);
     providers.check_none_is_at(address)?;
-    config.database_path()?;
+    let database = config.database()?;
     Ok(serde_json::json!({
         "listen": address.to_string(), "data_dir": config.data_dir()?.display().to_string(),
-        "providers": Vec::from_iter(config.providers.keys()), "default_provider": providers.default,
+        "database": database.to_string(), "providers": Vec::from_iter(config.providers.keys()), "default_provider": providers.default,
         "aliases": Vec::from_iter(config.models.keys()),
     }))
 }
 
-async fn proxy(
+fn proxy(
     config: &Config,
     gate: Gate,
     providers: Providers,
     admin_key: &str,
-    store: &Store,
+    registry: Registry,
 ) -> anyhow::Result<Proxy> {
     let metrics = Arc::new(Metrics::new(
         providers.configured_models().map(str::to_owned).chain(config.prices.keys().cloned()),
     )?);
-    let registry = Registry::load(store.clone(), config).await.context("cannot load the prompts")?;
     Ok(Proxy {
         gate,
         registry: Arc::new(registry),
-        journal: Arc::new(Journal::open(config.data_dir()?.join("journal"), metrics.clone())?),
+        journal: open_journal(config, metrics.clone())?,
         secrets: Secrets::new(providers.secrets().chain([admin_key.as_bytes()])).and_gateway_keys(),
         prices: Prices(config.prices.clone()),
         policy: Policy { expand: config.expand, strict: config.strict },
         record: config.record,
         limits: config.limits,
         timeouts: config.timeouts,
+        retry: config.retry,
+        memory: Budget::new(config.limits.in_flight_bytes),
+        via: format!("1.1 promptgate-{}", &Uuid::new_v4().simple().to_string()[..12]).try_into()?,
         is_cutting_calls: false.into(),
         providers,
         metrics,

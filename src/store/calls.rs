@@ -1,20 +1,28 @@
 //! Reading calls back.
 
-use sqlx::Row;
-use sqlx::sqlite::SqliteRow;
-use sqlx::types::Json;
 use uuid::Uuid;
 
-use super::{Query, Store, and};
+use super::Store;
+use super::db::{Columns, Database, Kind, Row, Sql, Value, args, columns};
 use crate::call::{Call, Outcome, Source};
 use crate::prompt::Project;
-use crate::time::Time;
+use crate::time::{HOUR_MS, Time};
 use crate::wire::usage::Usage;
 
-#[derive(Debug, Default)]
+columns!(Call {
+    id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
+    status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
+    prompts; usage
+});
+columns!(Usage {
+    input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",
+    cache_write as "cache_write_tokens", reasoning as "reasoning_tokens"
+});
+
+#[derive(Debug, Clone, Default)]
 pub struct CallFilter {
     pub source: Source,
-    /// Only these, of which there is at least one.
+    /// Only these.
     pub ids: Option<Vec<Uuid>>,
     /// Calls that used this prompt at any depth.
     pub prompt_id: Option<Uuid>,
@@ -32,114 +40,142 @@ pub struct CallFilter {
     pub before_id: Option<Uuid>,
 }
 
+impl CallFilter {
+    /// Each filter's column, its index, and its value. Those that usually leave the fewest calls come first.
+    fn indexed(&self) -> [(&'static str, &'static str, Option<&str>); 8] {
+        [
+            ("session", "calls_by_session", self.session.as_deref()),
+            ("end_user", "calls_by_user", self.user.as_deref()),
+            ("fingerprint", "calls_by_fingerprint", self.fingerprint.as_deref()),
+            (
+                "outcome",
+                "calls_by_outcome",
+                self.outcome.filter(|own| *own != Outcome::Ok).map(Outcome::name),
+            ),
+            ("prompt_hash", "calls_by_prompt_hash", self.prompt_hash.as_deref()),
+            ("agent", "calls_by_agent", self.agent.as_deref()),
+            ("key_name", "calls_by_key", self.key.as_deref()),
+            ("model", "calls_by_model", self.model.as_deref()),
+        ]
+    }
+}
+
 impl Store {
     /// Newest first.
     pub async fn calls(&self, project: &Project, filter: &CallFilter, limit: u32) -> sqlx::Result<Vec<Call>> {
-        let mut query = Query::new("SELECT calls.* FROM ");
-        let id = match filter.prompt_id {
-            Some(prompt_id) => {
-                query
-                    .push("call_prompts JOIN calls ON id = call_id WHERE prompt_id = ")
-                    .push_bind(prompt_id)
-                    .push(" AND ");
-                "call_id"
+        let (mut filter, mut calls) = (filter.clone(), Vec::new());
+        self.narrow_to_version(project, &mut filter).await?;
+        // A call that used two versions of the prompt comes twice, so a page may need topping up.
+        loop {
+            let rows = self.db.fetch(self.select_calls(project, &filter, limit)).await?;
+            let is_last = rows.len() < limit as usize;
+            for row in rows {
+                calls.push(call(row)?);
             }
-            None => {
-                query.push("calls WHERE ");
-                "id"
+            calls.dedup_by_key(|call| call.id);
+            if is_last || calls.len() >= limit as usize {
+                calls.truncate(limit as usize);
+                return Ok(calls);
             }
-        };
-        query.push("project = ").push_bind(project);
-        query.push(" AND source = ").push_bind(filter.source);
-        if filter.source != Source::Proxy {
-            // In the words of the partial index, so that it is used.
-            query.push(" AND source <> 'proxy'");
+            filter.before_id = calls.last().map(|last| last.id);
         }
-        and(
-            &mut query,
-            if filter.prompt_id.is_some() { "version =" } else { "prompt_version =" },
-            filter.version,
-        );
-        and(&mut query, "outcome =", filter.outcome);
-        for (test, value) in [
-            ("prompt_hash =", &filter.prompt_hash),
-            ("fingerprint =", &filter.fingerprint),
-            ("key_name =", &filter.key),
-            ("agent =", &filter.agent),
-            ("end_user =", &filter.user),
-            ("session =", &filter.session),
-            ("model =", &filter.model),
-        ] {
-            and(&mut query, test, value.as_ref());
-        }
-        let end = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min();
-        and(&mut query, &format!("{id} >="), filter.from.map(Call::first_id_at));
-        and(&mut query, &format!("{id} <"), end);
-        if let Some(ids) = &filter.ids {
-            let mut list = query.push(format_args!(" AND {id} IN (")).separated(", ");
-            for id in ids {
-                list.push_bind(id);
-            }
-            query.push(")");
-        }
-        // A call may use two versions of one prompt.
-        query.push(format_args!(" GROUP BY {id} ORDER BY {id} DESC LIMIT ")).push_bind(limit);
-        query
-            .build()
-            .persistent(filter.ids.is_none())
-            .fetch_all(&self.readers)
-            .await?
-            .iter()
-            .map(call)
-            .collect()
     }
 
     /// A call, and its packed bodies if they are kept.
     pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<(Call, Option<Vec<u8>>)>> {
-        let row = sqlx::query(
-            "SELECT * FROM calls LEFT JOIN call_bodies ON call_id = id WHERE id = $1 AND project = $2",
+        let sql = "SELECT *, (SELECT packed FROM call_bodies WHERE call_id = $1) AS packed FROM calls
+             WHERE id = $1 AND project = $2";
+        let Some(mut row) = self.db.fetch(Sql::new(sql, args![id, project])).await?.pop() else {
+            return Ok(None);
+        };
+        let packed = row.take("packed")?;
+        Ok(Some((call(row)?, packed)))
+    }
+
+    /// An old version's calls lie behind all of its successors', and the rollups say where.
+    async fn narrow_to_version(&self, project: &Project, filter: &mut CallFilter) -> sqlx::Result<()> {
+        let (Some(prompt_id), Some(version), Source::Proxy) =
+            (filter.prompt_id, filter.version, filter.source)
+        else {
+            return Ok(());
+        };
+        let sql =
+            "SELECT coalesce(min(hour), 0) AS first, coalesce(max(hour), 0) AS last FROM version_rollups
+             WHERE prompt_id = $1 AND project = $2 AND version = $3";
+        for mut row in self.db.fetch(Sql::new(sql, args![prompt_id, project, version])).await? {
+            let end = Time(row.take::<i64>("last")? + HOUR_MS);
+            (filter.from, filter.to) =
+                (filter.from.max(Some(row.take("first")?)), Some(filter.to.map_or(end, |to| to.min(end))));
+        }
+        Ok(())
+    }
+
+    fn select_calls(&self, project: &Project, filter: &CallFilter, limit: u32) -> Sql {
+        let indexed = filter.indexed();
+        let best = indexed.iter().position(|(.., value)| value.is_some());
+        // Up to the outcome, a filter leaves fewer calls than a prompt does.
+        let is_led_by_prompt = filter.prompt_id.is_some()
+            && filter.ids.is_none()
+            && filter.source == Source::Proxy
+            && best.is_none_or(|best| best > 3);
+        // SQLite keeps no statistics here, so it is told the index and the order of the join.
+        let hint = match (&*self.db, &filter.ids) {
+            (Database::Sqlite(_), None) => format!(
+                "INDEXED BY {}",
+                best.filter(|_| filter.source == Source::Proxy)
+                    .map_or("calls_by_project", |best| indexed[best].1)
+            ),
+            _ => String::new(),
+        };
+        let (tables, id, version) = match (filter.prompt_id, is_led_by_prompt) {
+            (Some(_), true) => {
+                ("call_prompts CROSS JOIN calls WHERE id = call_id".to_owned(), "call_id", "version =")
+            }
+            (Some(_), false) => {
+                (format!("calls {hint} CROSS JOIN call_prompts WHERE id = call_id"), "id", "version =")
+            }
+            (None, _) => (format!("calls {hint} WHERE TRUE"), "id", "prompt_version ="),
+        };
+        // The plus keeps SQLite from reading all of a project's calls in place of a few by ID.
+        let plus = if matches!(*self.db, Database::Sqlite(_)) && filter.ids.is_some() { "+" } else { "" };
+        let end = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min();
+        let sql = Sql::new(
+            format!("SELECT calls.* FROM {tables} AND {plus}project = $1 AND source = $2"),
+            args![project, filter.source],
         )
-        .bind(id)
-        .bind(project)
-        .fetch_optional(&self.readers)
-        .await?;
-        row.map(|row| Ok((call(&row)?, row.try_get("packed")?))).transpose()
+        .and("prompt_id =", filter.prompt_id)
+        .and(version, filter.version)
+        .and(&format!("{id} >="), filter.from.map(Call::first_id_at))
+        .and(&format!("{id} <"), end);
+        let sql = indexed.iter().fold(sql, |sql, (column, _, value)| sql.and(&format!("{column} ="), *value));
+        // In the words of the partial index, so that it can serve.
+        let sql = match filter.outcome {
+            Some(Outcome::Ok) => sql.push("AND outcome = 'ok'"),
+            Some(_) => sql.push("AND outcome <> 'ok'"),
+            None => sql,
+        };
+        match &filter.ids {
+            Some(ids) => sql.push("AND id").among(ids),
+            None => sql,
+        }
+        .newest_first(id, limit)
     }
 }
 
-fn call(row: &SqliteRow) -> sqlx::Result<Call> {
-    let usage = |input| -> sqlx::Result<Usage> {
-        Ok(Usage {
-            input,
-            output: row.try_get("output_tokens")?,
-            cached_input: row.try_get("cached_input_tokens")?,
-            cache_write: row.try_get("cache_write_tokens")?,
-            reasoning: row.try_get("reasoning_tokens")?,
-        })
-    };
-    Ok(Call {
-        id: row.try_get("id")?,
-        source: row.try_get("source")?,
-        project: row.try_get("project")?,
-        key: row.try_get("key_name")?,
-        agent: row.try_get("agent")?,
-        user: row.try_get("end_user")?,
-        session: row.try_get("session")?,
-        endpoint: row.try_get("endpoint")?,
-        provider: row.try_get("provider")?,
-        model: row.try_get("model")?,
-        stream: row.try_get("stream")?,
-        status: row.try_get("status")?,
-        outcome: row.try_get("outcome")?,
-        error_code: row.try_get("error_code")?,
-        attempts: row.try_get::<Json<_>, _>("attempts")?.0,
-        latency_us: row.try_get("latency_us")?,
-        ttft_us: row.try_get("ttft_us")?,
-        usage: row.try_get::<Option<u32>, _>("input_tokens")?.map(usage).transpose()?,
-        usage_source: row.try_get("usage_source")?,
-        cost: row.try_get("cost")?,
-        prompt_hash: row.try_get("prompt_hash")?,
-        fingerprint: row.try_get("fingerprint")?,
-        prompts: row.try_get::<Json<_>, _>("prompts")?.0,
-    })
+pub(super) fn column_names() -> Vec<&'static str> {
+    [Call::NAMES, Usage::NAMES, &["started_at", "prompt_name", "prompt_version"]].concat()
+}
+
+pub(super) fn row_of(call: &Call) -> Vec<Value> {
+    let (mut row, prompt) = (call.values(), call.prompts.first());
+    row.extend(
+        call.usage.map_or_else(|| vec![Value::Null(Kind::Int); Usage::NAMES.len()], |usage| usage.values()),
+    );
+    row.extend(args![call.started_at(), prompt.map(|own| &own.name), prompt.map(|own| own.version)]);
+    row
+}
+
+fn call(mut row: Row) -> sqlx::Result<Call> {
+    // A call with no usage has nulls there, which no count can be read from.
+    Ok(Call { usage: Usage::from_row(&mut row).ok(), ..row.read()? })
 }

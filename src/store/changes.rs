@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Ignored, Store, Transaction, approvals, audit, clusters, keys, prompts, webhooks};
+use super::db::{Lock, Session, Sql, args};
+use super::{Ignored, Mark, Store, Update, audit, clusters, prompts, unavailable, updates, webhooks};
 use crate::access::Key;
 use crate::audit::{AuditEntry, Webhook};
+use crate::error::Result;
 use crate::prompt::{Approval, LabelEvent, Project, Prompt, Version};
 use crate::time::Time;
 
@@ -26,41 +28,72 @@ pub enum Write {
     Unignore(Project, String),
 }
 
+/// While one of these exists, no replica makes an admin write.
+pub struct Turn(Session);
+
 impl Store {
-    pub async fn commit(&self, writes: &[Write], entries: &[AuditEntry]) -> sqlx::Result<()> {
-        let mut transaction = self.begin().await?;
-        for write in writes {
-            apply(&mut transaction, write).await?;
-        }
-        audit::append(&mut transaction, entries).await?;
-        webhooks::enqueue(&mut transaction, entries).await?;
-        transaction.commit().await
+    /// Also gives what other replicas have written since `mark`.
+    pub async fn take_turn(&self, mark: Option<Mark>) -> sqlx::Result<(Turn, Option<Update>)> {
+        let mut session = self.db.write().await?;
+        session.lock(Lock::Registry).await?;
+        let update = updates::since(&mut session, mark).await?;
+        Ok((Turn(session), update))
     }
 }
 
-async fn apply(transaction: &mut Transaction, write: &Write) -> sqlx::Result<()> {
-    match write {
-        Write::Prompt(prompt, versions, events) => {
-            note_project(transaction, &prompt.project).await?;
-            prompts::save(transaction, prompt, versions, events).await
-        }
-        Write::DeletePrompt(id) => prompts::delete(transaction, *id).await,
-        Write::Approval(approval) => approvals::save(transaction, approval).await,
-        Write::Key(key) => {
-            note_project(transaction, &key.project).await?;
-            keys::save(transaction, key).await
-        }
-        Write::Webhook(webhook) => webhooks::save(transaction, webhook).await,
-        Write::DeleteWebhook(id) => webhooks::delete(transaction, *id).await,
-        Write::RetryDelivery { webhook_id, event_id } => {
-            webhooks::retry(transaction, *webhook_id, *event_id).await
-        }
-        Write::Ignore(project, ignored) => clusters::ignore(transaction, project, ignored).await,
-        Write::Unignore(project, fingerprint) => clusters::unignore(transaction, project, fingerprint).await,
+impl Turn {
+    /// `mark` is the log's last entry. Gives the new last one.
+    pub async fn commit(self, mark: Mark, writes: &[Write], entries: &[AuditEntry]) -> Result<Mark> {
+        let Self(mut session) = self;
+        apply(&mut session, writes).await?;
+        let mark = audit::append(&mut session, mark, entries).await?;
+        webhooks::enqueue(&mut session, entries).await?;
+        updates::announce(&mut session).await?;
+        session.commit().await.map(|()| mark).map_err(|cause| {
+            tracing::error!(%cause, "a commit was not confirmed");
+            unavailable("it is not known whether the change was made")
+        })
     }
 }
 
-async fn note_project(transaction: &mut Transaction, project: &Project) -> sqlx::Result<()> {
-    let query = sqlx::query("INSERT INTO projects VALUES ($1, $2) ON CONFLICT DO NOTHING");
-    query.bind(project).bind(Time::now()).execute(&mut **transaction).await.map(drop)
+pub(super) async fn apply(session: &mut Session, writes: &[Write]) -> sqlx::Result<()> {
+    let (mut changed, mut projects) = (Vec::new(), Vec::new());
+    for write in writes {
+        match write {
+            Write::Prompt(prompt, versions, events) => {
+                projects.push(&prompt.project);
+                changed.push((&**prompt, &versions[..], &events[..]));
+            }
+            Write::Key(key) => projects.push(&key.project),
+            _ => {}
+        }
+    }
+    projects.dedup();
+    let rows = projects.into_iter().map(|project| args![project, Time::now()]).collect();
+    session.insert("projects", &["name", "created_at"], rows, "ON CONFLICT DO NOTHING").await?;
+    for write in writes {
+        match write {
+            Write::Prompt(..) => {}
+            Write::DeletePrompt(id) => delete(session, "prompts", *id).await?,
+            Write::Approval(approval) => session.save("approvals", approval).await?,
+            Write::Key(key) => session.save("keys", &**key).await?,
+            Write::Webhook(webhook) => session.save("webhooks", webhook).await?,
+            Write::DeleteWebhook(id) => delete(session, "webhooks", *id).await?,
+            Write::RetryDelivery { webhook_id, event_id } => {
+                webhooks::retry(session, *webhook_id, *event_id).await?
+            }
+            Write::Ignore(project, ignored) => clusters::ignore(session, project, ignored).await?,
+            Write::Unignore(project, fingerprint) => {
+                clusters::unignore(session, project, fingerprint).await?
+            }
+        }
+    }
+    for some in changed.chunks(prompts::AT_ONCE) {
+        prompts::save(session, some).await?;
+    }
+    Ok(())
+}
+
+async fn delete(session: &mut Session, table: &str, id: Uuid) -> sqlx::Result<()> {
+    session.execute(Sql::new(format!("DELETE FROM {table} WHERE id = $1"), args![id])).await.map(drop)
 }

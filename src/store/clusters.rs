@@ -1,30 +1,27 @@
 //! Instruction texts that matched no prompt.
 
 use serde::Serialize;
-use sqlx::AssertSqlSafe;
 
+use super::Store;
+use super::db::{Columns, Database, Row, Session, Sql, args, columns};
 use super::totals::sums;
-use super::{Store, Transaction};
 use crate::call::Totals;
 use crate::prompt::Project;
 use crate::time::Time;
 
-#[derive(Debug, sqlx::FromRow)]
+#[derive(Debug)]
 pub struct Cluster {
     pub fingerprint: String,
     pub prompt_hash: String,
     pub sample: Option<Vec<u8>>,
     pub first_seen: Time,
     pub last_seen: Time,
-    #[sqlx(json)]
     pub agents: Vec<String>,
-    #[sqlx(json)]
     pub models: Vec<String>,
-    #[sqlx(flatten)]
     pub totals: Totals,
 }
 
-#[derive(Debug, Clone, Serialize, utoipa::ToSchema, sqlx::FromRow)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 pub struct Ignored {
     pub fingerprint: String,
     pub note: Option<String>,
@@ -34,18 +31,8 @@ pub struct Ignored {
     pub expires_at: Option<Time>,
 }
 
-/// A cluster's figures; `$1` is the project and `$2` the first hour.
-fn figures() -> String {
-    let distinct = |column: &str| {
-        format!("json_group_array(DISTINCT {column}) FILTER (WHERE {column} <> '') AS {column}s")
-    };
-    format!(
-        "SELECT fingerprint, {}, {}, {} FROM cluster_rollups WHERE project = $1 AND hour >= $2",
-        distinct("agent"),
-        distinct("model"),
-        sums()
-    )
-}
+columns!(Cluster { fingerprint, prompt_hash, sample, first_seen, last_seen, agents, models; totals });
+columns!(Ignored { fingerprint, note, ignored_by, ignored_at, expires_at });
 
 impl Store {
     /// Those seen since `since` and not ignored, busiest first, from just after the call count and
@@ -59,18 +46,17 @@ impl Store {
     ) -> sqlx::Result<Vec<Cluster>> {
         let sql = format!(
             "SELECT * FROM (
-                SELECT * FROM ({} GROUP BY fingerprint) AS figures
-                WHERE (call_count < $3 OR call_count = $3 AND fingerprint > $4) AND fingerprint NOT IN
-                    (SELECT fingerprint FROM ignored_clusters WHERE project = $1
-                     AND (expires_at IS NULL OR expires_at > $5))
-                ORDER BY call_count DESC, fingerprint LIMIT $6
+                 SELECT * FROM ({} GROUP BY fingerprint) AS figures
+                 WHERE (call_count < $3 OR call_count = $3 AND fingerprint > $4) AND fingerprint NOT IN
+                     (SELECT fingerprint FROM ignored_clusters WHERE project = $1
+                      AND (expires_at IS NULL OR expires_at > $5))
+                 ORDER BY call_count DESC, fingerprint LIMIT $6
              ) AS page JOIN clusters USING (fingerprint) WHERE project = $1 ORDER BY call_count DESC, fingerprint",
-            figures()
+            self.cluster_figures()
         );
         let (count, fingerprint) = after.map_or((i64::MAX, ""), |(count, fingerprint)| (*count, fingerprint));
-        let query =
-            sqlx::query_as(AssertSqlSafe(sql)).bind(project).bind(since.hour()).bind(count).bind(fingerprint);
-        query.bind(Time::now()).bind(limit).fetch_all(&self.readers).await
+        let sql = Sql::new(sql, args![project, since.hour(), count, fingerprint, Time::now(), limit]);
+        self.db.fetch(sql).await?.into_iter().map(cluster).collect()
     }
 
     /// With its figures for all time.
@@ -78,14 +64,14 @@ impl Store {
         let sql = format!(
             "SELECT * FROM ({} AND fingerprint = $3 GROUP BY fingerprint) AS figures
              JOIN clusters USING (fingerprint) WHERE project = $1",
-            figures()
+            self.cluster_figures()
         );
-        sqlx::query_as(AssertSqlSafe(sql))
-            .bind(project)
-            .bind(Time(0))
-            .bind(fingerprint)
-            .fetch_optional(&self.readers)
-            .await
+        self.db
+            .fetch(Sql::new(sql, args![project, Time(0), fingerprint]))
+            .await?
+            .pop()
+            .map(cluster)
+            .transpose()
     }
 
     /// Those still in force, by fingerprint.
@@ -95,51 +81,43 @@ impl Store {
         after: &str,
         limit: u32,
     ) -> sqlx::Result<Vec<Ignored>> {
-        sqlx::query_as(
-            "SELECT * FROM ignored_clusters WHERE project = $1 AND fingerprint > $2
-             AND (expires_at IS NULL OR expires_at > $3) ORDER BY fingerprint LIMIT $4",
-        )
-        .bind(project)
-        .bind(after)
-        .bind(Time::now())
-        .bind(limit)
-        .fetch_all(&self.readers)
-        .await
+        let sql = "SELECT * FROM ignored_clusters WHERE project = $1 AND fingerprint > $2
+             AND (expires_at IS NULL OR expires_at > $3) ORDER BY fingerprint LIMIT $4";
+        self.db.list(Sql::new(sql, args![project, after, Time::now(), limit])).await
     }
 
     pub async fn is_ignored(&self, project: &Project, fingerprint: &str) -> sqlx::Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM ignored_clusters WHERE project = $1 AND fingerprint = $2");
-        Ok(query.bind(project).bind(fingerprint).fetch_optional(&self.readers).await?.is_some())
+        let sql = "SELECT fingerprint FROM ignored_clusters WHERE project = $1 AND fingerprint = $2";
+        Ok(!self.db.fetch(Sql::new(sql, args![project, fingerprint])).await?.is_empty())
+    }
+
+    /// `$1` is the project and `$2` the first hour.
+    fn cluster_figures(&self) -> String {
+        let list = if matches!(*self.db, Database::Sqlite(_)) { "json_group_array" } else { "json_agg" };
+        let [agents, models] = ["agent", "model"].map(|column| {
+            format!("coalesce(CAST({list}(DISTINCT {column}) FILTER (WHERE {column} <> '') AS TEXT), '[]') AS {column}s")
+        });
+        format!(
+            "SELECT fingerprint, {agents}, {models}, {} FROM cluster_rollups WHERE project = $1 AND hour >= $2",
+            sums()
+        )
     }
 }
 
-pub(super) async fn ignore(
-    transaction: &mut Transaction,
-    project: &Project,
-    ignored: &Ignored,
-) -> sqlx::Result<()> {
-    sqlx::query(
-        "INSERT INTO ignored_clusters (project, fingerprint, note, ignored_by, ignored_at, expires_at)
-         VALUES ($1, $2, $3, $4, $5, $6)
-         ON CONFLICT (project, fingerprint)
-         DO UPDATE SET note = $3, ignored_by = $4, ignored_at = $5, expires_at = $6",
-    )
-    .bind(project)
-    .bind(&ignored.fingerprint)
-    .bind(&ignored.note)
-    .bind(&ignored.ignored_by)
-    .bind(ignored.ignored_at)
-    .bind(ignored.expires_at)
-    .execute(&mut **transaction)
-    .await
-    .map(drop)
+fn cluster(mut row: Row) -> sqlx::Result<Cluster> {
+    Ok(Cluster { totals: Totals::from_row(&mut row)?, ..row.read()? })
+}
+
+pub(super) async fn ignore(session: &mut Session, project: &Project, ignored: &Ignored) -> sqlx::Result<()> {
+    let row = [args![project], ignored.values()].concat();
+    session.upsert("ignored_clusters", &[&["project"], Ignored::NAMES].concat(), 2, vec![row]).await
 }
 
 pub(super) async fn unignore(
-    transaction: &mut Transaction,
+    session: &mut Session,
     project: &Project,
     fingerprint: &str,
 ) -> sqlx::Result<()> {
-    let query = sqlx::query("DELETE FROM ignored_clusters WHERE project = $1 AND fingerprint = $2");
-    query.bind(project).bind(fingerprint).execute(&mut **transaction).await.map(drop)
+    let sql = "DELETE FROM ignored_clusters WHERE project = $1 AND fingerprint = $2";
+    session.execute(Sql::new(sql, args![project, fingerprint])).await.map(drop)
 }

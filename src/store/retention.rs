@@ -1,66 +1,78 @@
-//! Deletes what is past its time. Each call removes one small batch, so that writers wait little,
-//! and says whether there may be more.
+//! Deletes what is past its time. Each call removes one partition or one small batch, so that writers
+//! wait little, and says whether there may be more.
 
 use std::collections::HashSet;
 
-use sqlx::types::Json;
 use uuid::Uuid;
 
 use super::Store;
+use super::db::{Database, Lock, Sql, args};
+use super::partitions::{BODIES, CALLS};
 use crate::call::{Call, PromptUse};
 use crate::time::Time;
 
 const BATCH: u32 = 500;
 
 impl Store {
+    /// True for one replica alone, and only if none has begun the job since `since`.
+    pub async fn claim_job(&self, name: &str, since: Time) -> sqlx::Result<bool> {
+        let sql = "INSERT INTO jobs VALUES ($1, $2)
+             ON CONFLICT (name) DO UPDATE SET started_at = $2 WHERE jobs.started_at < $3";
+        self.db.execute(Sql::new(sql, args![name, Time::now(), since])).await
+    }
+
     /// Bodies, and the texts that discovery keeps.
     pub async fn expire_bodies(&self, before: Time) -> sqlx::Result<bool> {
-        let bodies = sqlx::query(
-            "DELETE FROM call_bodies WHERE call_id IN
-                (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)",
-        );
-        if bodies.bind(Call::first_id_at(before)).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0
-        {
-            return Ok(true);
-        }
-        let samples = sqlx::query(
-            "UPDATE clusters SET sample = NULL WHERE (project, fingerprint) IN
-                (SELECT project, fingerprint FROM clusters WHERE last_seen < $1 AND sample IS NOT NULL LIMIT $2)",
-        );
-        Ok(samples.bind(before).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0)
+        let bodies = "DELETE FROM call_bodies WHERE call_id IN (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)";
+        let samples = "UPDATE clusters SET sample = NULL WHERE (project, fingerprint) IN
+             (SELECT project, fingerprint FROM clusters WHERE last_seen < $1 AND sample IS NOT NULL LIMIT $2)";
+        let had_bodies = match *self.db {
+            Database::Sqlite(_) => {
+                self.db.execute(Sql::new(bodies, args![Call::first_id_at(before), BATCH])).await?
+            }
+            Database::Postgres(_) => self.drop_partition(BODIES, before).await?,
+        };
+        Ok(had_bodies || self.db.execute(Sql::new(samples, args![before, BATCH])).await?)
     }
 
     /// Deliveries that have ended. Their audit entries stay.
     pub async fn expire_deliveries(&self, before: Time) -> sqlx::Result<bool> {
-        let query = sqlx::query(
-            "DELETE FROM deliveries WHERE (webhook_id, event_id) IN (SELECT webhook_id, event_id FROM deliveries
-                 WHERE next_attempt_at IS NULL AND last_attempt_at < $1 LIMIT $2)",
-        );
-        Ok(query.bind(before).bind(BATCH).execute(&self.writer).await?.rows_affected() > 0)
+        let sql = "DELETE FROM deliveries WHERE (webhook_id, event_id) IN (SELECT webhook_id, event_id FROM deliveries
+                 WHERE next_attempt_at IS NULL AND last_attempt_at < $1 LIMIT $2)";
+        self.db.execute(Sql::new(sql, args![before, BATCH])).await
     }
 
     /// The calls themselves. The rollups keep their totals.
     pub async fn expire_calls(&self, before: Time) -> sqlx::Result<bool> {
-        let mut transaction = self.begin().await?;
-        let deleted: Vec<(Uuid, Json<Vec<PromptUse>>)> = sqlx::query_as(
-            "DELETE FROM calls WHERE id IN (SELECT id FROM calls WHERE id < $1 ORDER BY id LIMIT $2)
-             RETURNING id, prompts",
-        )
-        .bind(Call::first_id_at(before))
-        .bind(BATCH)
-        .fetch_all(&mut *transaction)
-        .await?;
-        let last_id = deleted.iter().map(|(id, _)| *id).max();
-        let prompt_ids: HashSet<_> =
-            deleted.iter().flat_map(|(_, prompts)| &prompts.0).map(|prompt| prompt.id).collect();
-        for prompt_id in prompt_ids {
-            sqlx::query("DELETE FROM call_prompts WHERE prompt_id = $1 AND call_id <= $2")
-                .bind(prompt_id)
-                .bind(last_id)
-                .execute(&mut *transaction)
-                .await?;
+        if matches!(*self.db, Database::Postgres(_)) {
+            return Ok(
+                self.drop_partition(CALLS[0], before).await? || self.drop_partition(CALLS[1], before).await?
+            );
         }
-        transaction.commit().await?;
-        Ok(last_id.is_some())
+        let mut session = self.db.write().await?;
+        let sql = "DELETE FROM calls WHERE id IN (SELECT id FROM calls WHERE id < $1 ORDER BY id LIMIT $2)
+             RETURNING id, prompts";
+        let (mut last_id, mut prompt_ids) = (None::<Uuid>, HashSet::new());
+        for mut row in session.fetch(Sql::new(sql, args![Call::first_id_at(before), BATCH])).await? {
+            last_id = last_id.max(row.take("id")?);
+            prompt_ids.extend(row.take::<Vec<PromptUse>>("prompts")?.iter().map(|prompt| prompt.id));
+        }
+        for prompt_id in prompt_ids {
+            let sql = "DELETE FROM call_prompts WHERE prompt_id = $1 AND call_id <= $2";
+            session.execute(Sql::new(sql, args![prompt_id, last_id])).await?;
+        }
+        session.commit().await.map(|()| last_id.is_some())
+    }
+
+    /// Discovery's entries whose calls have all gone. There may be one for each call, so they cannot stay.
+    pub async fn expire_clusters(&self, before: Time) -> sqlx::Result<bool> {
+        let mut session = self.db.write().await?;
+        session.lock(Lock::Rollups).await?;
+        let old = "WHERE (project, fingerprint) IN (SELECT project, fingerprint FROM clusters
+             WHERE last_seen < $1 AND sample IS NULL ORDER BY last_seen, project, fingerprint LIMIT $2)";
+        session.execute(Sql::new(format!("DELETE FROM cluster_rollups {old}"), args![before, BATCH])).await?;
+        let had_any =
+            session.execute(Sql::new(format!("DELETE FROM clusters {old}"), args![before, BATCH])).await?;
+        session.commit().await.map(|()| had_any)
     }
 }

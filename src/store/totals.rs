@@ -1,13 +1,14 @@
 //! Sums over calls, read from the rollups wherever they can answer.
 
 use serde::{Deserialize, Serialize};
-use sqlx::{AssertSqlSafe, FromRow, Row};
+
 use uuid::Uuid;
 
 use super::Store;
+use super::db::{Columns, Row, Sql, args, columns};
 use crate::call::{Call, Source, Timing, Totals};
 use crate::prompt::Project;
-use crate::time::{HOUR_MS, Time};
+use crate::time::{DAY_MS, HOUR_MS, Time};
 
 /// What usage can be grouped by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -31,10 +32,8 @@ impl Dimension {
     /// An expression that gives text, or an empty string for none.
     fn sql(self, time_column: &str) -> String {
         let column = match self {
-            Self::Day => return format!("strftime('%Y-%m-%d', {time_column} / 1000, 'unixepoch')"),
-            Self::Hour => {
-                return format!("strftime('%Y-%m-%dT%H:00:00Z', {time_column} / 1000, 'unixepoch')");
-            }
+            Self::Day => &format!("CAST({time_column} - {time_column} % {DAY_MS} AS TEXT)"),
+            Self::Hour => &format!("CAST({time_column} - {time_column} % {HOUR_MS} AS TEXT)"),
             Self::Model => "model",
             Self::Provider => "provider",
             Self::Endpoint => "endpoint",
@@ -47,6 +46,15 @@ impl Dimension {
             Self::Session => "session",
         };
         format!("coalesce({column}, '')")
+    }
+
+    fn shown(self, value: String) -> Option<String> {
+        let time = || value.parse().map(|time| Time(time).to_string()).ok();
+        match self {
+            Self::Day => Some(time()?.split_once('T')?.0.to_owned()),
+            Self::Hour => Some(time()?.replace(".000", "")),
+            _ => Some(value).filter(|value| !value.is_empty()),
+        }
     }
 
     /// Users and sessions are too many to roll up.
@@ -62,18 +70,46 @@ pub struct UsageGroup {
     pub totals: Totals,
 }
 
-/// `Totals::COLUMNS` for one row of `calls`.
-const TOTALS_OF_A_CALL: &str =
-    "1, outcome NOT IN ('ok', 'cancelled'), input_tokens, output_tokens, cached_input_tokens,
-    cache_write_tokens, reasoning_tokens, cost IS NOT NULL, cost";
+columns!(Totals {
+    call_count,
+    error_count,
+    input_tokens,
+    output_tokens,
+    cached_input_tokens,
+    cache_write_tokens,
+    reasoning_tokens,
+    priced_count,
+    cost
+});
+
+/// The columns of `Totals` for one row of `calls`.
+const TOTALS_OF_A_CALL: &str = "1 AS call_count,
+    CASE WHEN outcome IN ('ok', 'cancelled') THEN 0 ELSE 1 END AS error_count, input_tokens, output_tokens,
+    cached_input_tokens, cache_write_tokens, reasoning_tokens,
+    CASE WHEN cost IS NULL THEN 0 ELSE 1 END AS priced_count, cost";
 
 pub(super) fn sums() -> String {
-    Totals::COLUMNS.map(|column| format!("coalesce(sum({column}), 0) AS {column}")).join(", ")
+    let sums =
+        Totals::NAMES.iter().map(|column| format!("CAST(coalesce(sum({column}), 0) AS BIGINT) AS {column}"));
+    sums.collect::<Vec<_>>().join(", ")
+}
+
+/// The tables that hold usage, and the milliseconds that a row of each covers.
+const TIERS: [(&str, i64); 3] = [("daily_usage_rollups", DAY_MS), ("usage_rollups", HOUR_MS), ("calls", 1)];
+
+/// Covers a period with the coarsest of `tiers` that fit.
+fn cover(from: i64, to: i64, tiers: &[(&'static str, i64)]) -> Vec<(&'static str, Time, Time)> {
+    let Some((&(table, size), finer)) = tiers.split_first().filter(|_| from < to) else { return Vec::new() };
+    let (first, last) = ((from + size - 1).div_euclid(size) * size, to.div_euclid(size) * size);
+    if first >= last {
+        return cover(from, to, finer);
+    }
+    [vec![(table, Time(first), Time(last))], cover(from, first, finer), cover(last, to, finer)].concat()
 }
 
 impl Store {
-    /// The `limit` busiest groups of the calls from `from` until before `to`. Whole hours come from
-    /// the rollups, and the odd minutes at each end from the calls themselves.
+    /// The `limit` busiest groups of the calls from `from` until before `to`. Whole days and hours come
+    /// from the rollups, and the odd minutes at each end from the calls themselves.
     pub async fn usage(
         &self,
         project: &Project,
@@ -83,52 +119,47 @@ impl Store {
         to: Time,
         limit: u32,
     ) -> sqlx::Result<Vec<UsageGroup>> {
-        let (first_hour, last_hour) = (Time(from.0 + HOUR_MS - 1).hour(), to.hour());
-        let uses_rollups =
-            first_hour < last_hour && dimensions.iter().all(|dimension| dimension.is_rolled_up());
-        let (rolled_from, rolled_to) = if uses_rollups { (first_hour, last_hour) } else { (to, to) };
-
+        let coarsest = match dimensions.iter().all(|dimension| dimension.is_rolled_up()) {
+            true => usize::from(dimensions.contains(&Dimension::Hour)),
+            false => 2,
+        };
+        let names: String = (0..dimensions.len()).map(|index| format!("key{index}, ")).collect();
         let keys = |time_column: &str| -> String {
-            let key = |dimension: &Dimension| {
-                if time_column == "hour" && !uses_rollups {
-                    "''".to_owned()
-                } else {
-                    dimension.sql(time_column)
-                }
-            };
             dimensions
                 .iter()
                 .enumerate()
-                .map(|(index, dimension)| format!("{} AS key{index}, ", key(dimension)))
+                .map(|(index, own)| format!("{} AS key{index}, ", own.sql(time_column)))
                 .collect()
         };
-        let names: String = (0..dimensions.len()).map(|index| format!("key{index}, ")).collect();
+        let parts = cover(from.0, to.0, &TIERS[coarsest..]);
+        if parts.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut sql = Sql::new(format!("SELECT {names}{} FROM (", sums()), args![project, source]);
+        for (index, (table, from, to)) in parts.into_iter().enumerate() {
+            let select = if index == 0 { "SELECT" } else { "UNION ALL SELECT" };
+            let rest = format!("FROM {table} WHERE project = $1 AND source = $2");
+            sql = if table == "calls" {
+                let sql = sql.push(format_args!("{select} {}{TOTALS_OF_A_CALL} {rest}", keys("started_at")));
+                sql.and("id >=", Some(Call::first_id_at(from))).and("id <", Some(Call::first_id_at(to)))
+            } else {
+                let sql =
+                    sql.push(format_args!("{select} {}{} {rest}", keys("hour"), Totals::NAMES.join(", ")));
+                sql.and("hour >=", Some(from)).and("hour <", Some(to))
+            };
+        }
         let grouping = names
             .strip_suffix(", ")
-            .map(|names| format!("GROUP BY {names} ORDER BY call_count DESC, {names}"))
-            .unwrap_or_default();
-        let (sums, columns, of_hours, of_calls) =
-            (sums(), Totals::COLUMNS.join(", "), keys("hour"), keys("started_at"));
-        let own = "project = $1 AND source = $9";
-        let sql = format!(
-            "SELECT {names}{sums} FROM (
-                SELECT {of_hours}{columns} FROM usage_rollups WHERE {own} AND hour >= $2 AND hour < $3
-                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE {own} AND id >= $4 AND id < $5
-                UNION ALL SELECT {of_calls}{TOTALS_OF_A_CALL} FROM calls WHERE {own} AND id >= $6 AND id < $7
-             ) AS parts {grouping} LIMIT $8"
-        );
-        let mut query = sqlx::query(AssertSqlSafe(sql)).bind(project).bind(rolled_from).bind(rolled_to);
-        for time in [from, rolled_from, rolled_to, to] {
-            query = query.bind(Call::first_id_at(time));
-        }
-        let rows = query.bind(limit).bind(source).fetch_all(&self.readers).await?;
-        let group = |row| {
-            let values = (0..dimensions.len()).map(|index| {
-                Row::try_get(row, index).map(|value: String| Some(value).filter(|value| !value.is_empty()))
-            });
-            Ok(UsageGroup { values: values.collect::<sqlx::Result<_>>()?, totals: Totals::from_row(row)? })
+            .map(|names| format!("GROUP BY {names} ORDER BY call_count DESC, {names}"));
+        let sql = sql.push(") AS parts").push(grouping.unwrap_or_default()).push("LIMIT").bind(limit);
+        let group = |mut row: Row| {
+            let values = dimensions
+                .iter()
+                .enumerate()
+                .map(|(index, own)| Ok(own.shown(row.take(&format!("key{index}"))?)));
+            Ok(UsageGroup { values: values.collect::<sqlx::Result<_>>()?, totals: row.read()? })
         };
-        rows.iter().map(group).collect()
+        self.db.fetch(sql).await?.into_iter().map(group).collect()
     }
 
     /// By version number, from the hour that `since` is in.
@@ -143,13 +174,8 @@ impl Store {
              GROUP BY version",
             sums()
         );
-        let rows = sqlx::query(AssertSqlSafe(sql))
-            .bind(prompt_id)
-            .bind(project)
-            .bind(since.hour())
-            .fetch_all(&self.readers)
-            .await?;
-        rows.iter().map(|row| Ok((row.try_get("version")?, Totals::from_row(row)?))).collect()
+        let rows = self.db.fetch(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
+        rows.into_iter().map(|mut row| Ok((row.take("version")?, row.read()?))).collect()
     }
 
     /// Version number, timing, histogram bucket and count.
@@ -159,14 +185,44 @@ impl Store {
         prompt_id: Uuid,
         since: Time,
     ) -> sqlx::Result<Vec<(u32, Timing, i64, i64)>> {
-        sqlx::query_as(
-            "SELECT version, timing, bucket, sum(call_count) FROM version_timings
-             WHERE prompt_id = $1 AND project = $2 AND hour >= $3 GROUP BY version, timing, bucket",
-        )
-        .bind(prompt_id)
-        .bind(project)
-        .bind(since.hour())
-        .fetch_all(&self.readers)
-        .await
+        let sql = "SELECT version, timing, bucket, CAST(sum(call_count) AS BIGINT) AS call_count FROM (
+                 SELECT * FROM version_timings WHERE prompt_id = $1 AND project = $2 AND hour >= $3 AND hour < $4
+                 UNION ALL SELECT * FROM daily_version_timings WHERE prompt_id = $1 AND project = $2 AND hour >= $4
+             ) AS parts GROUP BY version, timing, bucket";
+        let rows = self
+            .db
+            .fetch(Sql::new(sql, args![prompt_id, project, since.hour(), since.day().plus_days(1)]))
+            .await?;
+        let count = |mut row: Row| {
+            Ok((row.take("version")?, row.take("timing")?, row.take("bucket")?, row.take("call_count")?))
+        };
+        rows.into_iter().map(count).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(2000))]
+
+        #[test]
+        fn a_period_is_covered_once_by_whole_rows(from in -DAY_MS..4 * DAY_MS, length in 0..4 * DAY_MS, step in prop::sample::select(vec![1, HOUR_MS])) {
+            let (from, to) = (from / step * step, (from + length) / step * step);
+            let mut parts = cover(from, to, &TIERS);
+            parts.sort_by_key(|(_, start, _)| *start);
+            let mut reached = from;
+            for (table, start, end) in parts {
+                let size = TIERS.iter().find(|(own, _)| *own == table).unwrap().1;
+                prop_assert!(start.0 == reached && start.0 % size == 0 && end.0 % size == 0);
+                prop_assert!(table != "calls" || end.0 - start.0 < 2 * HOUR_MS);
+                reached = end.0;
+            }
+            prop_assert_eq!(reached, to);
+        }
     }
 }

@@ -1,13 +1,23 @@
 //! Webhooks and their outbox.
 
-use sqlx::types::Json;
 use uuid::Uuid;
 
-use super::{Query, Store, Transaction, and, insert};
+use super::Store;
+use super::db::{Row, Session, Sql, args, columns};
 use crate::audit::{AuditEntry, Delivery, DeliveryStatus, Webhook};
 use crate::time::Time;
 
-const DELIVERIES: &str = "SELECT deliveries.*, action FROM deliveries JOIN audit_log ON id = event_id";
+columns!(Webhook { id, project, scope, url, events, secret, created_by, created_at });
+columns!(Delivery {
+    webhook_id,
+    event_id,
+    action,
+    status,
+    attempts,
+    next_attempt_at,
+    last_attempt_at,
+    last_result
+});
 
 #[derive(Debug, Default)]
 pub struct DeliveryFilter {
@@ -19,7 +29,7 @@ pub struct DeliveryFilter {
 impl Store {
     /// Oldest first. There are few, since making one is an admin's act.
     pub async fn webhooks(&self) -> sqlx::Result<Vec<Webhook>> {
-        sqlx::query_as("SELECT * FROM webhooks ORDER BY id").fetch_all(&self.readers).await
+        self.db.list("SELECT * FROM webhooks ORDER BY id").await
     }
 
     /// Newest first.
@@ -29,111 +39,88 @@ impl Store {
         filter: &DeliveryFilter,
         limit: u32,
     ) -> sqlx::Result<Vec<Delivery>> {
-        let mut query = Query::new(DELIVERIES);
-        query.push(" WHERE webhook_id = ").push_bind(webhook_id);
-        and(&mut query, "event_id =", filter.event_id);
-        and(&mut query, "status =", filter.status);
-        and(&mut query, "event_id <", filter.before_event);
-        query.push(" ORDER BY event_id DESC LIMIT ").push_bind(limit);
-        query.build_query_as().fetch_all(&self.readers).await
+        let sql = "SELECT deliveries.*, action FROM deliveries JOIN audit_log ON id = event_id WHERE webhook_id = $1";
+        let sql = Sql::new(sql, args![webhook_id])
+            .and("event_id =", filter.event_id)
+            .and("status =", filter.status);
+        self.db.list(sql.and("event_id <", filter.before_event).newest_first("event_id", limit)).await
     }
 
-    /// For each webhook, the delivery that is due first.
-    pub async fn next_deliveries(&self) -> sqlx::Result<Vec<Delivery>> {
-        let mut query = Query::new(DELIVERIES);
-        query.push(
-            " WHERE (webhook_id, event_id) IN (SELECT hook.id, (
+    /// For each webhook, the delivery that is due first, and when it may be tried.
+    pub async fn next_deliveries(&self) -> sqlx::Result<Vec<(Delivery, Time)>> {
+        let sql = "SELECT deliveries.*, action, busy_until FROM webhooks AS hook
+             JOIN deliveries ON webhook_id = hook.id AND event_id = (
                  SELECT event_id FROM deliveries WHERE webhook_id = hook.id AND next_attempt_at IS NOT NULL
                  ORDER BY next_attempt_at, event_id LIMIT 1
-             ) FROM webhooks AS hook)",
-        );
-        query.build_query_as().fetch_all(&self.readers).await
+             ) JOIN audit_log ON audit_log.id = event_id";
+        let due = |mut row: Row| {
+            let (free, delivery): (Time, Delivery) = (row.take("busy_until")?, row.read()?);
+            let due = delivery.next_attempt_at.unwrap_or_default().max(free);
+            Ok((delivery, due))
+        };
+        self.db.fetch(sql).await?.into_iter().map(due).collect()
     }
 
-    /// Puts the delivery off until `lease`, and gives what to send. None where it has changed since it was read.
+    /// Takes the webhook until `lease`, and gives what to send. None where another replica was quicker.
     pub async fn claim_delivery(
         &self,
         delivery: &Delivery,
         lease: Time,
     ) -> sqlx::Result<Option<(Webhook, AuditEntry)>> {
-        let mut transaction = self.begin().await?;
-        let claim = sqlx::query(
-            "UPDATE deliveries SET next_attempt_at = $4
-             WHERE webhook_id = $1 AND event_id = $2 AND next_attempt_at = $3",
-        );
-        let claim = claim.bind(delivery.webhook_id).bind(delivery.event_id).bind(delivery.next_attempt_at);
-        if claim.bind(lease).execute(&mut *transaction).await?.rows_affected() == 0 {
-            return Ok(None);
-        }
-        let webhook = sqlx::query_as("SELECT * FROM webhooks WHERE id = $1").bind(delivery.webhook_id);
-        let entry = sqlx::query_as("SELECT * FROM audit_log WHERE id = $1").bind(delivery.event_id);
-        let found = (webhook.fetch_one(&mut *transaction).await?, entry.fetch_one(&mut *transaction).await?);
-        transaction.commit().await.map(|()| Some(found))
+        let mut session = self.db.write().await?;
+        let claim = "UPDATE webhooks SET busy_until = $2 WHERE id = $1 AND busy_until <= $3 RETURNING *";
+        let webhook =
+            session.list(Sql::new(claim, args![delivery.webhook_id, lease, Time::now()])).await?.pop();
+        let entry = "SELECT audit_log.* FROM deliveries JOIN audit_log ON id = event_id
+             WHERE webhook_id = $1 AND event_id = $2 AND next_attempt_at = $3";
+        let entry = Sql::new(entry, args![delivery.webhook_id, delivery.event_id, delivery.next_attempt_at]);
+        let Some(found) = webhook.zip(session.list(entry).await?.pop()) else { return Ok(None) };
+        session.commit().await.map(|()| Some(found))
     }
 
-    /// Does nothing where the delivery has been taken from the holder of `lease`.
-    pub async fn finish_attempt(&self, delivery: &Delivery, lease: Time) -> sqlx::Result<()> {
-        sqlx::query(
-            "UPDATE deliveries
+    /// A delivery whose time is no longer `was_due` has been asked for again meanwhile, and stays as it is.
+    pub async fn finish_attempt(
+        &self,
+        own: &Delivery,
+        was_due: Option<Time>,
+        lease: Time,
+    ) -> sqlx::Result<()> {
+        let mut session = self.db.write().await?;
+        let release = "UPDATE webhooks SET busy_until = 0 WHERE id = $1 AND busy_until = $2";
+        session.execute(Sql::new(release, args![own.webhook_id, lease])).await?;
+        let update = "UPDATE deliveries
              SET status = $4, attempts = $5, next_attempt_at = $6, last_attempt_at = $7, last_result = $8
-             WHERE webhook_id = $1 AND event_id = $2 AND next_attempt_at = $3",
-        )
-        .bind(delivery.webhook_id)
-        .bind(delivery.event_id)
-        .bind(lease)
-        .bind(delivery.status)
-        .bind(delivery.attempts)
-        .bind(delivery.next_attempt_at)
-        .bind(delivery.last_attempt_at)
-        .bind(&delivery.last_result)
-        .execute(&self.writer)
+             WHERE webhook_id = $1 AND event_id = $2 AND next_attempt_at = $3";
+        let values = args![
+            own.webhook_id,
+            own.event_id,
+            was_due,
+            own.status,
+            own.attempts,
+            own.next_attempt_at,
+            own.last_attempt_at,
+            own.last_result
+        ];
+        session.execute(Sql::new(update, values)).await?;
+        session.commit().await
+    }
+}
+
+pub(super) async fn enqueue(session: &mut Session, entries: &[AuditEntry]) -> sqlx::Result<()> {
+    let mut rows = Vec::new();
+    for webhook in session.list::<Webhook>("SELECT * FROM webhooks").await? {
+        let wanted = entries.iter().filter(|entry| webhook.wants(entry));
+        rows.extend(
+            wanted.map(|entry| args![webhook.id, entry.id, DeliveryStatus::Pending, 0_u32, entry.created_at]),
+        );
+    }
+    session
+        .insert("deliveries", &["webhook_id", "event_id", "status", "attempts", "next_attempt_at"], rows, "")
         .await
         .map(drop)
-    }
 }
 
-pub(super) async fn enqueue(transaction: &mut Transaction, entries: &[AuditEntry]) -> sqlx::Result<()> {
-    let webhooks: Vec<Webhook> =
-        sqlx::query_as("SELECT * FROM webhooks").fetch_all(&mut **transaction).await?;
-    let wanted = webhooks.iter().flat_map(|webhook| {
-        entries.iter().filter(|entry| webhook.wants(entry)).map(|entry| (webhook.id, entry))
-    });
-    let table = "deliveries (webhook_id, event_id, status, attempts, next_attempt_at)";
-    let inserting = insert(transaction, table, "", wanted, |row, (webhook_id, entry)| {
-        row.push_bind(webhook_id).push_bind(entry.id).push("'pending'").push("0").push_bind(entry.created_at);
-    });
-    inserting.await.map(drop)
-}
-
-pub(super) async fn save(transaction: &mut Transaction, webhook: &Webhook) -> sqlx::Result<()> {
-    sqlx::query(
-        "INSERT INTO webhooks (id, project, scope, url, events, secret, created_by, created_at)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
-    )
-    .bind(webhook.id)
-    .bind(&webhook.project)
-    .bind(webhook.scope)
-    .bind(&webhook.url)
-    .bind(Json(&webhook.events))
-    .bind(&webhook.secret)
-    .bind(&webhook.created_by)
-    .bind(webhook.created_at)
-    .execute(&mut **transaction)
-    .await
-    .map(drop)
-}
-
-pub(super) async fn delete(transaction: &mut Transaction, id: Uuid) -> sqlx::Result<()> {
-    sqlx::query("DELETE FROM webhooks WHERE id = $1").bind(id).execute(&mut **transaction).await.map(drop)
-}
-
-pub(super) async fn retry(
-    transaction: &mut Transaction,
-    webhook_id: Uuid,
-    event_id: Uuid,
-) -> sqlx::Result<()> {
-    let query = sqlx::query(
-        "UPDATE deliveries SET status = 'pending', next_attempt_at = $3 WHERE webhook_id = $1 AND event_id = $2",
-    );
-    query.bind(webhook_id).bind(event_id).bind(Time::now()).execute(&mut **transaction).await.map(drop)
+pub(super) async fn retry(session: &mut Session, webhook_id: Uuid, event_id: Uuid) -> sqlx::Result<()> {
+    let sql = "UPDATE deliveries SET status = 'pending', next_attempt_at = $3 WHERE webhook_id = $1 AND event_id = $2";
+    session.execute(Sql::new(sql, args![webhook_id, event_id, Time::now()])).await.map(drop)
 }

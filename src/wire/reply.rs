@@ -209,6 +209,10 @@ impl Ends {
         }
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.kept.len()
+    }
+
     pub fn finish(&self, observed: &mut Observed) {
         if self.is_cut { observed.read_fragment(&self.kept) } else { observed.read_document(&self.kept) }
     }

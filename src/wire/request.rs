@@ -6,6 +6,8 @@ use crate::error::{Error, Result};
 
 /// Far more than any API has; it bounds the memory that a body of tiny fields can take.
 const MAX_FIELDS: usize = 4096;
+/// The same for a body of tiny messages or parts.
+const MAX_TEXTS: usize = 100_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Author {
@@ -127,6 +129,7 @@ impl<'a> Texts<'a> {
 
     fn read_turns(&mut self, reader: &mut Reader<'a>, dialect: Dialect) -> Result<Raw<'a>, SyntaxError> {
         let value = reader.array(|reader| match dialect {
+            _ if self.kept.len() > MAX_TEXTS => Err(reader.error("more than 100,000 texts to expand")),
             Dialect::Completions => reader.value().map(|item| self.keep_bare(item, Place::Fragment)),
             _ => self.read_message(reader),
         })?;
@@ -177,6 +180,9 @@ impl<'a> Texts<'a> {
                 Ok(())
             })?;
             parts += 1;
+            if parts > MAX_TEXTS {
+                return Err(reader.error("more than 100,000 parts in a message"));
+            }
             self.strings.extend(text.filter(|text| is_text && text.escaped().is_some()));
             Ok(())
         })?;

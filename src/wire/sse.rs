@@ -74,6 +74,10 @@ impl Framer {
         self.overflowing
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.held.len()
+    }
+
     pub fn take_unfinished(&mut self) -> Bytes {
         std::mem::take(&mut self.held).freeze()
     }

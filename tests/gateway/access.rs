@@ -8,7 +8,7 @@ const KEY_HEADERS: [&str; 4] = ["authorization", "x-api-key", "api-key", "x-prom
 
 #[tokio::test]
 async fn the_first_start_makes_a_private_key_and_says_where_it_is() {
-    let gateway = Gateway::new("").without_env("PROMPTGATE_ADMIN_KEY").start().await;
+    let gateway = Gateway::new("").on_sqlite().without_env("PROMPTGATE_ADMIN_KEY").start().await;
     let key = std::fs::read_to_string(gateway.path("data/admin.key")).unwrap().trim().to_owned();
     assert!(key.starts_with("pg-") && key.len() > 40);
     for (path, mode) in [

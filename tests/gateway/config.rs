@@ -59,7 +59,11 @@ async fn a_bad_setting_is_refused_with_its_line_and_cause() {
         ("default_label = 'v2'", "taken for a version number"),
         ("strict = ", "line 1"),
         ("extra_ca_file = 'config.toml'", "no BEGIN CERTIFICATE"),
-        ("database_url = 'postgres://me:sk-secret-1@127.0.0.1/db'", "SQLite only"),
+        ("database_url = 'postgres://me:sk-secret-1@127.0.0.1:port/db'", "URL is not valid"),
+        ("database_url = 'postgres://me:1/sk-secret-1@127.0.0.1/db'", "percent-encode"),
+        ("database_url = 'postgres://127.0.0.1/db?pasword=sk-secret-1'", "not one of sslmode"),
+        ("database_url = 'mysql://me:sk-secret-1@127.0.0.1/db'", "postgres://USER"),
+        ("journal.when_full = 'block'", "`refuse`"),
         ("log_level = 'loud'", "not a log level"),
     ] {
         let printed = Gateway::new(config).refusal().await;
@@ -105,7 +109,8 @@ async fn the_example_is_valid_as_it_stands_and_with_every_setting_turned_on() {
 
 #[tokio::test]
 async fn the_database_can_be_put_elsewhere() {
-    let gateway = Gateway::new("").flag("--database-url", "sqlite://elsewhere.db?mode=rwc").start().await;
+    let gateway =
+        Gateway::new("").on_sqlite().flag("--database-url", "sqlite://elsewhere.db?mode=rwc").start().await;
     assert!(gateway.path("elsewhere.db").exists() && !gateway.path("data/promptgate.db").exists());
 }
 
@@ -158,6 +163,7 @@ async fn calls_that_go_well_log_nothing() {
 
 #[tokio::test]
 async fn a_tilde_in_the_file_is_the_home_directory() {
-    let gateway = Gateway::new("data_dir = '~/mine'").without_env("PROMPTGATE_DATA_DIR").start().await;
+    let gateway =
+        Gateway::new("data_dir = '~/mine'").on_sqlite().without_env("PROMPTGATE_DATA_DIR").start().await;
     assert!(gateway.path("mine/promptgate.db").exists());
 }

@@ -138,10 +138,11 @@ async fn an_ignored_text_comes_back_when_its_time_is_up() {
         gateway.api("POST", "/prompts/discover/ignored", body).await.expect(201);
     }
     assert_eq!(listed().await, json!(["Haggle."]));
-    sqlx::query("UPDATE ignored_clusters SET expires_at = expires_at - 7 * 86400000 - 1")
-        .execute(&mut gateway.database().await)
+    gateway
+        .database()
         .await
-        .unwrap();
+        .run("UPDATE ignored_clusters SET expires_at = expires_at - 7 * 86400000 - 1")
+        .await;
     assert_eq!(listed().await, json!(["Sell.", "Haggle."]));
     assert_has(
         &gateway.get("/prompts/discover/ignored").await["data"],

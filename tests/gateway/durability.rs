@@ -1,27 +1,22 @@
-//! The journal, replay, shutdown and retention.
+//! The journal, replay and shutdown.
 
 use std::path::PathBuf;
 
-use sqlx::{Connection, SqliteConnection};
-
 use crate::support::*;
 
-/// Until the connection is closed, the gateway can write nothing to its database.
-async fn lock_database(gateway: &Gateway) -> SqliteConnection {
-    let mut connection = gateway.database().await;
-    sqlx::query("BEGIN IMMEDIATE").execute(&mut connection).await.unwrap();
-    connection
-}
-
 fn segments(gateway: &Gateway) -> Vec<PathBuf> {
-    std::fs::read_dir(gateway.path("data/journal")).unwrap().map(|entry| entry.unwrap().path()).collect()
+    std::fs::read_dir(gateway.path("data/journal"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|own| own == "journal"))
+        .collect()
 }
 
 /// A killed gateway whose journal alone holds three calls, from the agents `agent-0` to `agent-2`.
 async fn killed_with_a_backlog() -> (Gateway, Provider) {
     let (mut gateway, provider) = pair().await;
     gateway.create("a", "A").await;
-    let lock = lock_database(&gateway).await;
+    let lock = gateway.lock_database().await;
     for number in 0..3 {
         gateway
             .say("@@@prompt:a@@@")
@@ -31,7 +26,7 @@ async fn killed_with_a_backlog() -> (Gateway, Provider) {
     }
     assert_eq!(gateway.metric("journal_pending_records").await, Some(3.0));
     gateway.stop("KILL").await;
-    lock.close().await.unwrap();
+    lock.close().await;
     (gateway, provider)
 }
 
@@ -108,7 +103,7 @@ async fn data_from_a_newer_release_is_refused_and_left_alone() {
     assert_eq!(std::fs::read(&segment).unwrap(), bytes);
 
     let newer = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (9999, '', 1, x'', 0)";
-    sqlx::query(newer).execute(&mut gateway.database().await).await.unwrap();
+    gateway.database().await.run_either(newer, "INSERT INTO schema_migrations VALUES (9999, '')").await;
     assert!(gateway.refusal().await.contains("a newer Promptgate has used it"));
 }
 
@@ -131,7 +126,7 @@ async fn calls_go_on_while_the_database_is_locked_and_the_backlog_drains() {
     const CALLS: u64 = 40;
     let (gateway, provider) = pair().await;
     gateway.create("a", "one").await;
-    let lock = lock_database(&gateway).await;
+    let lock = gateway.lock_database().await;
     // Enough to fill more than one segment.
     let padding = "x".repeat(300_000);
     for _ in 0..CALLS {
@@ -142,7 +137,7 @@ async fn calls_go_on_while_the_database_is_locked_and_the_backlog_drains() {
         .await
         .expect_error(503, "database_unavailable");
     assert!(segments(&gateway).len() > 1);
-    lock.close().await.unwrap();
+    lock.close().await;
     gateway.await_calls(CALLS).await;
     assert_eq!(
         gateway.expand(&provider, "@@@prompt:a@@@").await,
@@ -181,11 +176,7 @@ async fn sigterm_finishes_open_streams_and_flushes() {
     assert_eq!(stream.rest().await.unwrap().text(), delta("Hi") + DONE);
     assert!(gateway.exit().await.success());
     assert_eq!(segments(&gateway), Vec::<PathBuf>::new());
-    let stored: Vec<String> = sqlx::query_scalar("SELECT outcome FROM calls")
-        .fetch_all(&mut gateway.database().await)
-        .await
-        .unwrap();
-    assert_eq!(stored, ["ok"]);
+    assert_eq!(gateway.database().await.texts("outcome", "FROM calls").await, ["ok"]);
 }
 
 #[tokio::test]
@@ -203,50 +194,172 @@ async fn a_call_that_shutdown_has_to_cut_is_recorded_as_truncated() {
 }
 
 #[tokio::test]
-async fn bodies_and_then_calls_expire_and_the_totals_stay() {
-    let (mut gateway, _provider) = pair_with("[record]\nretention_days = 2\ncall_retention_days = 5").await;
+async fn a_call_in_progress_at_a_kill_is_truncated_and_one_that_ended_is_not() {
+    let (mut gateway, provider) = pair().await;
     gateway.create("a", "A").await;
-    let mut ids = Vec::new();
-    for text in ["@@@prompt:a@@@", "Three days old.", "New."] {
-        ids.push(
-            gateway.say(text).await.header("x-promptgate-call-id").unwrap().parse::<uuid::Uuid>().unwrap(),
-        );
-    }
-    gateway.stop("TERM").await;
-    let mut database = gateway.database().await;
-    for (id, days) in ids.iter_mut().zip([9, 3]) {
-        // An ID begins with its time in milliseconds.
-        let older = uuid::Uuid::from_u128(id.as_u128() - ((days * 86_400_000) << 80));
-        for sql in [
-            "UPDATE calls SET id = $1 WHERE id = $2",
-            "UPDATE call_bodies SET call_id = $1 WHERE call_id = $2",
-            "UPDATE call_prompts SET call_id = $1 WHERE call_id = $2",
-        ] {
-            sqlx::query(sql).bind(older).bind(*id).execute(&mut database).await.unwrap();
-        }
-        *id = older;
-    }
-    sqlx::query("UPDATE clusters SET last_seen = 0 WHERE prompt_hash = $1")
-        .bind(sha256("Three days old."))
-        .execute(&mut database)
-        .await
-        .unwrap();
+    let is_noted = async |gateway: &Gateway, agent: &str| {
+        let read = || std::fs::read(gateway.path("data/journal/open-calls")).unwrap_or_default();
+        eventually("the note", async || memchr::memmem::find(&read(), agent.as_bytes())).await
+    };
+    let _stalled = provider.stall();
+    let waiting = gateway
+        .say("@@@prompt:a@@@")
+        .header("x-promptgate-agent", "waiting")
+        .header("x-promptgate-user", ADMIN_KEY);
+    let _waiting = tokio::spawn(waiting.attempt());
+    is_noted(&gateway, "waiting").await;
+    let (_cut_feed, cut) = (provider.feed(), gateway.post(CHAT, streamed_chat()).open().await);
+    let feed = provider.feed();
+    let mut ended = gateway.post(CHAT, streamed_chat()).header("x-promptgate-agent", "ended").open().await;
+    is_noted(&gateway, "ended").await;
+    assert!(!gateway.has_stored(ADMIN_KEY));
+    let lock = gateway.lock_database().await;
+    feed.send(delta("Hi") + USAGE + DONE).await;
+    ended.until(DONE).await;
+    gateway.stop("KILL").await;
+    lock.close().await;
 
     let gateway = gateway.start().await;
-    eventually("the oldest call to go", async || {
-        (gateway.api("GET", &format!("/calls/{}", ids[0]), Value::Null).await.status == 404).then_some(())
-    })
-    .await;
-    assert_eq!(gateway.get(&format!("/calls/{}", ids[1])).await["bodies"], Value::Null);
-    assert!(gateway.get(&format!("/calls/{}", ids[2])).await["bodies"].is_object());
-    let previews = column(&gateway.get("/prompts/discover").await["data"], "preview");
-    assert!(previews == json!(["New.", null]) || previews == json!([null, "New."]));
-    assert_eq!(
-        sqlx::query_scalar::<_, i64>("SELECT count(*) FROM call_prompts")
-            .fetch_one(&mut database)
-            .await
-            .unwrap(),
-        0
-    );
     gateway.await_calls(3).await;
+    assert_has(&gateway.record(&ended.head).await, json!({"outcome": "ok", "output_tokens": 10}));
+    let expected = json!({"outcome": "truncated", "error_code": "gateway_stopped", "status": 200, "usage_source": "estimated"});
+    assert_has(&gateway.record(&cut.head).await, expected);
+    assert_has(
+        &gateway.get("/calls?agent=waiting").await["data"],
+        json!([{"outcome": "truncated", "status": 0, "prompt": {"name": "a"}}]),
+    );
+    assert_eq!(gateway.get("/prompts/a/metrics").await["totals"]["error_count"], 1);
+}
+
+#[tokio::test]
+async fn kills_under_load_lose_no_call_and_count_none_twice() {
+    let (mut gateway, _provider) = pair().await;
+    gateway.create("a", "A").await;
+    let (mut received, mut seed) = (Vec::new(), 4400_u64);
+    for _ in 0..std::env::var("KILLS").map_or(6, |kills| kills.parse().unwrap()) {
+        let clients: Vec<_> =
+            (0..8).map(|number| tokio::spawn(call_until_refused(gateway.address.clone(), number))).collect();
+        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        tokio::time::sleep(std::time::Duration::from_millis(20 + (seed >> 33) % 400)).await;
+        gateway.stop("KILL").await;
+        for client in clients {
+            received.append(&mut client.await.unwrap());
+        }
+        gateway = gateway.start().await;
+    }
+    assert!(gateway.stop("TERM").await.success());
+    let gateway = gateway.start().await;
+    let calls = gateway.all_pages("/calls?limit=1000&outcome=ok").await;
+    let stored: std::collections::HashSet<_> =
+        calls.as_array().unwrap().iter().map(|call| call["id"].as_str().unwrap()).collect();
+    println!("{} replies received, {} calls stored", received.len(), stored.len());
+    assert!(!received.is_empty() && received.iter().all(|id| stored.contains(&**id)));
+    gateway.database().await.assert_rollups_equal_rows().await;
+}
+
+#[tokio::test]
+async fn a_record_that_the_database_refuses_is_set_aside_and_the_rest_are_stored() {
+    let (mut gateway, _provider) = killed_with_a_backlog().await;
+    let on_sqlite = "CREATE TRIGGER picky BEFORE INSERT ON calls WHEN new.agent = 'agent-1' BEGIN SELECT raise(ABORT, 'picky'); END";
+    gateway
+        .database()
+        .await
+        .run_either(on_sqlite, "ALTER TABLE calls ADD CONSTRAINT picky CHECK (agent <> 'agent-1')")
+        .await;
+    gateway = gateway.start().await;
+    gateway.await_calls(2).await;
+    assert_eq!(gateway.metric("records_dropped_total").await, Some(1.0));
+    gateway.stop("TERM").await;
+
+    let log = gateway.log();
+    let kept = log.split_once("kept_in=\"").unwrap().1.split('"').next().unwrap();
+    std::fs::rename(gateway.path(kept), gateway.path("data/journal/000000000001.journal")).unwrap();
+    gateway
+        .database()
+        .await
+        .run_either("DROP TRIGGER picky", "ALTER TABLE calls DROP CONSTRAINT picky")
+        .await;
+    gateway.start().await.await_calls(3).await;
+}
+
+#[tokio::test]
+async fn the_longest_and_oddest_strings_are_stored() {
+    let (gateway, provider) = pair().await;
+    // Unlike each other, so that no index can pack them small.
+    let long = |from: u32, length: u32| -> String {
+        (0..length).filter_map(|step| char::from_u32(0x2_0000 + (from + step) * 7919 % 40_000)).collect()
+    };
+    let name = long(0, 255);
+    gateway.create(&name, "A\0B").await;
+    let key = gateway.key(json!({"name": long(300, 100), "role": "app"})).await;
+    let call = json!({"model": long(500, 300), "user": "a\0b", "prompt_id": name});
+    let reply = gateway.post(CHAT, call).bearer(&key).header("x-promptgate-agent", &long(900, 300)).await;
+    assert_has(&gateway.record(&reply).await, json!({"user": "a\u{fffd}b", "agent": long(900, 256)}));
+    assert_eq!(gateway.get("/calls?user=a%00b").await["data"].as_array().unwrap().len(), 1);
+    assert_eq!(gateway.restart().await.expand(&provider, &format!("@@@prompt:{name}@@@")).await, "A\0B");
+}
+
+#[tokio::test]
+async fn at_the_journals_cap_calls_go_unrecorded_or_are_refused() {
+    for (when_full, status) in [("drop", 200), ("refuse", 503)] {
+        let (gateway, provider) =
+            pair_with(&format!("journal = {{ max_bytes = 25000, when_full = '{when_full}' }}")).await;
+        let (lock, padded) = (gateway.lock_database().await, || {
+            gateway.post(CHAT, json!({"model": "m", "padding": "x".repeat(10_000)}))
+        });
+        for _ in 0..3 {
+            padded().await.expect(200);
+        }
+        let reply = padded().await.expect(status);
+        assert_eq!(provider.seen().len(), if status == 200 { 4 } else { 3 });
+        assert!(status == 200 || reply.expect_error(503, "journal_full").contains("journal.when_full"));
+        assert_eq!(gateway.metric("records_dropped_total").await, Some(f64::from(status == 200)));
+        lock.close().await;
+        eventually("room", async || {
+            gateway.metric("journal_pending_bytes").await.filter(|bytes| *bytes == 0.0)
+        })
+        .await;
+        padded().await.expect(200);
+        gateway.await_calls(4).await;
+    }
+}
+
+#[tokio::test]
+async fn calls_can_be_refused_for_as_long_as_the_journal_cannot_be_written() {
+    let (gateway, _provider) = pair_with("journal.when_full = 'refuse'").await;
+    std::fs::rename(gateway.path("data/journal"), gateway.path("away")).unwrap();
+    eventually("the fault to be seen", async || gateway.log().contains("calls are refused").then_some(()))
+        .await;
+    gateway.say("Hi").await.expect_error(503, "journal_full");
+    std::fs::rename(gateway.path("away"), gateway.path("data/journal")).unwrap();
+    eventually("a call to pass", async || (gateway.say("Hi").await.status == 200).then_some(())).await;
+    gateway.await_calls(1).await;
+    assert_eq!(gateway.metric("records_dropped_total").await, Some(0.0));
+}
+
+#[tokio::test]
+async fn a_backup_is_whole_while_calls_go_on_and_a_broken_database_does_not_stop_a_start() {
+    let provider = Provider::start().await;
+    let mut gateway = Gateway::new("").upstream(&provider).on_sqlite().start().await;
+    gateway.create("a", "A").await;
+    let client = tokio::spawn(call_until_refused(gateway.address.clone(), 0));
+    eventually("some calls", async || gateway.get("/calls").await["data"].get(20).map(drop)).await;
+    assert!(gateway.run("backup copy.db").await.ok().starts_with("Wrote copy.db"));
+    gateway.run("backup copy.db").await.fails(1, "exists already");
+    gateway.run("backup nowhere/copy.db").await.fails(1, "cannot back");
+    gateway.stop("TERM").await;
+    client.await.unwrap();
+
+    gateway.write("data/promptgate.db", "Not a database, but long enough to be looked at. ".repeat(100));
+    let mut gateway = gateway.start().await;
+    assert_eq!(gateway.expand(&provider, "@@@prompt:a|production@@@").await, "A");
+    gateway.set_label("a", "staging", 1).await.expect_error(503, "database_unavailable");
+    gateway.stop("TERM").await;
+
+    std::fs::rename(gateway.path("copy.db"), gateway.path("data/promptgate.db")).unwrap();
+    gateway.write("data/snapshot.db", "Damaged too, and long enough to be looked at. ".repeat(100));
+    let gateway = gateway.start().await.restart().await;
+    assert!(gateway.get("/prompts/a/metrics").await["totals"]["call_count"].as_u64() > Some(20));
+    gateway.database().await.assert_rollups_equal_rows().await;
+    assert!(!gateway.has_stored("Damaged too"));
 }

@@ -5,6 +5,7 @@
 mod access;
 mod approvals;
 mod audit;
+mod bad_days;
 mod calls;
 mod cli;
 mod config;
@@ -24,6 +25,8 @@ mod references;
 mod registered_ids;
 mod registry;
 mod relayed;
+mod retention;
+mod retries;
 mod routing;
 mod streaming;
 mod support;

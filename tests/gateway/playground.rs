@@ -135,7 +135,7 @@ async fn a_providers_refusal_is_explained_and_a_client_that_leaves_cancels() {
     provider.answer(Answer::json(401, r#"{"error": {"message": "Bad key sk-0123456789"}}"#));
     let reply = run().bearer("sk-0123456789").header("x-promptgate-key", ADMIN_KEY).await;
     assert!(reply.expect_error(424, "provider_error").ends_with("401: Bad key *************"));
-    provider.answer(Answer::json(500, "Down"));
+    provider.answer(Answer::json(504, "Down"));
     assert!(run().await.expect_error(502, "provider_error").ends_with("Down"));
 
     let stalled = provider.stall();

@@ -1,18 +1,15 @@
 //! Data in the first schema, through every later migration.
 
-use sqlx::{Connection, SqliteConnection};
-
 use crate::support::*;
 
 #[tokio::test]
 async fn a_database_in_the_first_schema_opens_whole() {
     let provider = Provider::start().await;
-    let gateway =
-        Gateway::new("record = { retention_days = 0, call_retention_days = 0 }").upstream(&provider);
+    let gateway = Gateway::new("record = { retention_days = 0, call_retention_days = 0 }")
+        .upstream(&provider)
+        .on_sqlite();
     gateway.write("data/promptgate.db", "");
-    let mut database: SqliteConnection = gateway.database().await;
-    sqlx::raw_sql(include_str!("fixtures/schema-1.sql")).execute(&mut database).await.unwrap();
-    database.close().await.unwrap();
+    gateway.database().await.run(include_str!("fixtures/schema-1.sql")).await;
 
     let gateway = gateway.start().await;
     assert_has(
@@ -28,6 +25,9 @@ async fn a_database_in_the_first_schema_opens_whole() {
         json!({"totals": {"call_count": 2}, "groups": [{"agent": "shop"}]}),
     );
     assert_eq!(gateway.get("/prompts/greet/metrics?days=36500").await["totals"]["call_count"], 1);
+    assert!(
+        gateway.get("/prompts/greet/metrics?days=36500").await["totals"]["latency_ms"]["p50"].is_number()
+    );
     assert_eq!(gateway.get("/prompts/discover?days=36500").await["data"][0]["template"], "You are a pirate.");
     let call = gateway.get("/calls?prompt=greet").await["data"][0].take();
     let call = gateway.get(&format!("/calls/{}", call["id"].as_str().unwrap())).await;

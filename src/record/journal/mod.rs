@@ -1,11 +1,15 @@
 //! The journal: numbered files of checksummed records, which are the queue in front of the database.
 
-mod format;
+pub mod format;
+pub(super) mod open_calls;
+mod room;
+mod side;
 mod tail;
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -15,6 +19,7 @@ pub(super) use tail::{Batch, Tail};
 use tokio::sync::{Notify, watch};
 
 use crate::call::Call;
+use crate::config::JournalSettings;
 use crate::files;
 use crate::metrics::Metrics;
 
@@ -32,6 +37,10 @@ pub struct Journal {
     salt: Salt,
     head: Mutex<Head>,
     metrics: Arc<Metrics>,
+    settings: JournalSettings,
+    /// Only where calls are refused for want of room.
+    lacks_disk: AtomicBool,
+    open: open_calls::OpenCalls,
     pub(super) appended: Notify,
     /// Everything before this is in the database.
     stored: watch::Sender<Position>,
@@ -49,11 +58,19 @@ struct Head {
 }
 
 impl Journal {
-    pub fn open(dir: PathBuf, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+    pub fn open(dir: PathBuf, settings: JournalSettings, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
         let cannot_open = || format!("cannot open the journal in {}", dir.display());
         files::create_private_dir(&dir).with_context(cannot_open)?;
-        let segments = segment_numbers(&dir).with_context(cannot_open)?;
+        let mut segments = segment_numbers(&dir).with_context(cannot_open)?;
+        if dir.join(open_calls::FILE).exists() {
+            let number = segments.last().map_or(1, |last| last + 1);
+            std::fs::rename(dir.join(open_calls::FILE), segment_path(&dir, number))
+                .with_context(cannot_open)?;
+            segments.push(number);
+        }
         segments.iter().try_for_each(|number| tail::check_format(&segment_path(&dir, *number)))?;
+        let sizes = segments.iter().filter_map(|number| segment_path(&dir, *number).metadata().ok());
+        metrics.journal_pending_bytes.set(sizes.map(|file| file.len() as i64).sum());
         // An old segment may end in a torn entry, so nothing is added to one.
         let end = Position { segment: segments.last().map_or(1, |last| last + 1), offset: 0 };
         let start = Position { segment: segments.first().copied().unwrap_or(end.segment), offset: 0 };
@@ -65,6 +82,9 @@ impl Journal {
             appended: Notify::new(),
             stored: watch::Sender::new(start),
             metrics,
+            settings,
+            lacks_disk: false.into(),
+            open: Default::default(),
             dir,
         })
     }
@@ -74,13 +94,19 @@ impl Journal {
     pub fn append(&self, call: &Call, bodies: &[u8], sample: &[u8]) {
         let entry = format::encode_entry(self.salt, call, bodies, sample);
         let mut head = self.head();
-        let result = entry.and_then(|entry| self.write(&mut head, &entry));
+        let result = entry.and_then(|entry| {
+            self.check_cap()?;
+            self.write(&mut head, &entry).or_else(|cause| {
+                if self.give_up_reserve(&cause) { self.write(&mut head, &entry) } else { Err(cause) }
+            })
+        });
         let was_failing = std::mem::replace(&mut head.is_failing, result.is_err());
         match result {
             Ok(()) => self.metrics.journal_pending.inc(),
             Err(_) => self.metrics.records_dropped.inc(),
         }
         drop(head);
+        self.note_ended(call.id);
         match result {
             Ok(()) if was_failing => tracing::info!("the journal can be written again"),
             Err(cause) if !was_failing => {
@@ -101,12 +127,25 @@ impl Journal {
 
     /// Blocks until all that was appended is on the disk.
     pub(super) fn sync(&self) -> io::Result<()> {
+        self.renew_reserve();
         let (files, has_new_file) = {
             let mut head = self.head();
             (std::mem::take(&mut head.unsynced), std::mem::take(&mut head.has_new_file))
         };
         files.iter().try_for_each(|file| file.sync_data())?;
         if has_new_file { files::sync_dir(&self.dir) } else { Ok(()) }
+    }
+
+    /// For a record that the database will not take. It blocks.
+    pub(super) fn set_aside(&self, call: &Call, cause: &str) {
+        const MAX_BYTES: u64 = 64 << 20;
+        // Its name has the salt, since an earlier run's file has another.
+        let path = self.dir.join(format!("{:08x}.rejected", self.salt.0));
+        let has_room = !path.metadata().is_ok_and(|file| file.len() >= MAX_BYTES);
+        let is_kept =
+            has_room && side::append(&path, self.salt, [call]).and_then(|file| file.sync_data()).is_ok();
+        self.metrics.records_dropped.inc();
+        tracing::error!(call = %call.id, cause, kept_in = is_kept.then(|| path.display().to_string()), "the database refused a record");
     }
 
     /// Closes the open segment if it is that old, so that it can be deleted once it is stored.
@@ -136,6 +175,7 @@ impl Journal {
             head.unsynced.push(file);
         }
         head.end.offset += entry.len() as u64;
+        self.metrics.journal_pending_bytes.add(entry.len() as i64);
         if head.end.offset >= SEGMENT_BYTES {
             head.seal();
         }
@@ -150,6 +190,7 @@ impl Journal {
         file.write_all(&format::segment_header(self.salt))?;
         head.end.offset = format::SEGMENT_HEADER_BYTES as u64;
         head.has_new_file = true;
+        self.metrics.journal_pending_bytes.add(format::SEGMENT_HEADER_BYTES as i64);
         Ok(head.file.insert((Arc::new(file), Instant::now())).0.clone())
     }
 

@@ -56,19 +56,19 @@ impl Tail {
             journal.metrics.records_dropped.inc_by(batch.damaged);
             tracing::error!(entries = batch.damaged, file = %path.display(), "skipped damaged journal entries");
         }
-        if batch.next.segment > batch.start.segment
-            && let Err(cause) = std::fs::remove_file(&path)
-            && cause.kind() != ErrorKind::NotFound
-        {
+        let is_whole = batch.next.segment > batch.start.segment;
+        let reached = if is_whole { path.metadata().map_or(0, |file| file.len()) } else { batch.next.offset };
+        if is_whole && let Err(cause) = crate::files::remove_if_there(&path) {
             tracing::warn!(%cause, file = %path.display(), "cannot delete a stored journal segment");
         }
         let head = journal.head();
-        let pending = &journal.metrics.journal_pending;
-        pending.set(if batch.next == head.end {
-            0
-        } else {
-            (pending.get() - batch.records.len() as i64).max(0)
-        });
+        let done = [
+            (&journal.metrics.journal_pending, batch.records.len() as u64),
+            (&journal.metrics.journal_pending_bytes, reached.saturating_sub(batch.start.offset)),
+        ];
+        for (pending, done) in done {
+            pending.set(if batch.next == head.end { 0 } else { (pending.get() - done as i64).max(0) });
+        }
         journal.stored.send_replace(batch.next);
     }
 

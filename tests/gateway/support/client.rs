@@ -86,17 +86,23 @@ impl Request {
 
     /// Returns when the headers have come.
     pub async fn open(self) -> Stream {
-        let socket = tokio::net::TcpStream::connect(&self.address).await.unwrap();
+        self.try_open().await.expect("no reply came")
+    }
+
+    /// None where the connection failed or broke.
+    pub async fn attempt(self) -> Option<Message> {
+        self.try_open().await?.rest().await.ok()
+    }
+
+    async fn try_open(self) -> Option<Stream> {
+        let socket = tokio::net::TcpStream::connect(&self.address).await.ok()?;
         let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(socket)).await.unwrap();
+            hyper::client::conn::http1::handshake(TokioIo::new(socket)).await.ok()?;
         let connection = Connection(tokio::spawn(connection).abort_handle());
         let (head, body) =
-            timeout(PATIENCE, sender.send_request(self.request)).await.unwrap().unwrap().into_parts();
-        Stream {
-            head: Message { status: head.status.as_u16(), headers: head.headers, ..Message::default() },
-            body,
-            _connection: connection,
-        }
+            timeout(PATIENCE, sender.send_request(self.request)).await.unwrap().ok()?.into_parts();
+        let head = Message { status: head.status.as_u16(), headers: head.headers, ..Message::default() };
+        Some(Stream { head, body, _connection: connection })
     }
 }
 

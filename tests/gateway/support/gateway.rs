@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 
 use serde_json::{Value, json};
-use sqlx::{Connection, SqliteConnection};
+
 use tempfile::TempDir;
 
-use super::{CHAT, Message, Provider, Request, chat, eventually};
+use super::{CHAT, Database, Message, Provider, Request, chat, eventually, is_postgres_run, new_postgres};
 
 pub const ADMIN_KEY: &str = "pg-test-admin-key-0123456789";
 
@@ -18,6 +18,9 @@ pub struct Gateway {
     arguments: Vec<String>,
     pub(super) environment: Vec<(String, String)>,
     process: Option<Child>,
+    /// Whether it gets a PostgreSQL database when it first starts.
+    needs_postgres: bool,
+    file_limit: Option<u32>,
 }
 
 impl Gateway {
@@ -30,6 +33,8 @@ impl Gateway {
             arguments: Vec::new(),
             environment: Vec::new(),
             process: None,
+            needs_postgres: is_postgres_run(),
+            file_limit: None,
         };
         gateway
             .env("PROMPTGATE_ADMIN_KEY", ADMIN_KEY)
@@ -56,12 +61,29 @@ impl Gateway {
         self
     }
 
+    /// For a test that is about SQLite, whatever the suite is being run on.
+    pub fn on_sqlite(mut self) -> Self {
+        self.needs_postgres = false;
+        self
+    }
+
+    pub fn on_database(self, url: &str) -> Self {
+        self.on_sqlite().without_env("PROMPTGATE_DATABASE_URL").env("PROMPTGATE_DATABASE_URL", url)
+    }
+
+    pub fn with_file_limit(mut self, files: u32) -> Self {
+        self.file_limit = Some(files);
+        self
+    }
+
     pub fn path(&self, relative: &str) -> PathBuf {
         self.dir.path().join(relative)
     }
 
     pub fn command(&self, subcommand: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_promptgate"));
+        let mut command = Command::new("/bin/sh");
+        let limit = self.file_limit.map(|files| format!("ulimit -n {files};")).unwrap_or_default();
+        command.args(["-c", &format!(r#"{limit} exec "$0" "$@""#), env!("CARGO_BIN_EXE_promptgate")]);
         command.args([subcommand, "--config", "config.toml"]).current_dir(self.dir.path());
         command.env_clear().env("HOME", self.dir.path()).envs(self.environment.clone());
         command
@@ -69,6 +91,9 @@ impl Gateway {
 
     /// Also starts it again, on the same data.
     pub async fn start(mut self) -> Self {
+        if self.needs_postgres {
+            self = self.on_database(&new_postgres().await);
+        }
         self.launch();
         self.address = eventually("the gateway to start", async || {
             let log = self.log();
@@ -126,10 +151,17 @@ impl Gateway {
         self.start().await
     }
 
-    pub async fn database(&self) -> SqliteConnection {
-        SqliteConnection::connect(&format!("sqlite://{}", self.path("data/promptgate.db").display()))
-            .await
-            .unwrap()
+    pub async fn database(&self) -> Database {
+        let given = self.environment.iter().find(|(name, _)| name == "PROMPTGATE_DATABASE_URL");
+        let own = format!("sqlite://{}", self.path("data/promptgate.db").display());
+        Database::connect(given.map_or(&own, |(_, url)| url)).await
+    }
+
+    /// Until the connection is closed, the gateway can write nothing to its database.
+    pub async fn lock_database(&self) -> Database {
+        let mut database = self.database().await;
+        database.run_either("BEGIN IMMEDIATE", "BEGIN; LOCK calls, prompts IN EXCLUSIVE MODE").await;
+        database
     }
 
     /// Whether the log, or any file in the data directory, has `text`.

@@ -1,12 +1,16 @@
 mod client;
+mod database;
 mod gateway;
+mod journal;
 mod provider;
 mod terminal;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Message, Request};
+pub use database::{Database, is_postgres_run, new_postgres};
 pub use gateway::{ADMIN_KEY, Gateway};
+pub use journal::{DAY_MS, id_at, now_ms};
 pub use provider::{Answer, COMPLETION, Provider};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -38,6 +42,28 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
         assert!(started.elapsed() < PATIENCE, "waited in vain for {what}");
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
+}
+
+/// Calls that use the prompt `a`, or none, streamed or not. Gives the IDs of those whose whole reply came.
+pub async fn call_until_refused(address: String, number: usize) -> Vec<String> {
+    let mut body = chat(if number % 4 == 3 { "Unregistered" } else { "@@@prompt:a@@@" });
+    if number % 4 == 1 {
+        (body["model"], body["stream"]) = (json!("echo"), json!(true));
+    }
+    let (mut ids, started) = (Vec::new(), Instant::now());
+    while let Some(reply) = Request::new(&address, "POST", CHAT).json(&body).attempt().await
+        && reply.status == 200
+        && started.elapsed() < PATIENCE
+    {
+        ids.push(reply.header("x-promptgate-call-id").unwrap().to_owned());
+    }
+    ids
+}
+
+#[allow(dead_code, reason = "the benchmarks use it")]
+pub fn median_ms(mut times: Vec<Duration>) -> f64 {
+    times.sort_unstable();
+    times[times.len() / 2].as_secs_f64() * 1e3
 }
 
 pub fn sha256(text: &str) -> String {

@@ -57,6 +57,8 @@ impl Answer {
 
 struct State {
     answer: Answer,
+    /// For the next requests, ahead of `answer`.
+    queued: Vec<Answer>,
     /// For the next request only: its body, and whether its headers are withheld too.
     fed: Option<(Chunks, bool)>,
     seen: Vec<Message>,
@@ -84,6 +86,7 @@ impl Provider {
         );
         let state = Arc::new(Mutex::new(State {
             answer: Answer::json(200, COMPLETION),
+            queued: Vec::new(),
             fed: None,
             seen: Vec::new(),
             hang_ups: 0,
@@ -108,6 +111,10 @@ impl Provider {
     /// For every request from now on.
     pub fn answer(&self, answer: Answer) {
         self.state.lock().unwrap().answer = answer;
+    }
+
+    pub fn answer_next(&self, answers: impl IntoIterator<Item = Answer>) {
+        self.state.lock().unwrap().queued.extend(answers);
     }
 
     /// The next reply is a stream of what the test feeds it.
@@ -201,7 +208,10 @@ async fn respond(
             state.hang_ups -= 1;
             return Err("hanging up");
         }
-        (state.answer.clone(), state.fed.take())
+        (
+            if state.queued.is_empty() { state.answer.clone() } else { state.queued.remove(0) },
+            state.fed.take(),
+        )
     };
     let chunks = match fed {
         Some((_chunks, true)) => std::future::pending().await,

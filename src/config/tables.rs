@@ -1,0 +1,106 @@
+//! The config file's tables, and their defaults.
+
+use serde::Deserialize;
+
+use super::values::{Rate, Seconds, WhenFull};
+
+/// US dollars per million tokens.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Price {
+    pub input: Rate,
+    pub output: Option<Rate>,
+    pub cached_input: Option<Rate>,
+    pub cache_write: Option<Rate>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Record {
+    pub bodies: bool,
+    pub discovery_text: bool,
+    pub retention_days: u32,
+    pub call_retention_days: u32,
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        Self { bodies: true, discovery_text: true, retention_days: 30, call_retention_days: 400 }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub request_bytes: usize,
+    pub in_flight_bytes: usize,
+    pub upload_bytes: usize,
+    pub version_bytes: usize,
+    pub references: usize,
+    pub expanded_bytes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_bytes: 64 << 20,
+            in_flight_bytes: 512 << 20,
+            upload_bytes: 1 << 30,
+            version_bytes: 1 << 20,
+            references: 1000,
+            expanded_bytes: 8 << 20,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Timeouts {
+    pub connect_seconds: Seconds,
+    pub header_seconds: Seconds,
+    pub idle_seconds: Seconds,
+    pub heartbeat_seconds: Seconds,
+    pub client_seconds: Seconds,
+    pub shutdown_seconds: Seconds,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            connect_seconds: Seconds::whole(10),
+            // A model may think for ten minutes before its first byte, or between two events.
+            header_seconds: Seconds::whole(900),
+            idle_seconds: Seconds::whole(900),
+            heartbeat_seconds: Seconds::whole(15),
+            // Longer than the minute for which load balancers keep a connection, so that they close it first.
+            client_seconds: Seconds::whole(75),
+            shutdown_seconds: Seconds::whole(900),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct JournalSettings {
+    pub max_bytes: u64,
+    pub when_full: WhenFull,
+}
+
+impl Default for JournalSettings {
+    fn default() -> Self {
+        Self { max_bytes: 4 << 30, when_full: WhenFull::Drop }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retry {
+    pub attempts: usize,
+    pub max_wait_seconds: Seconds,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self { attempts: 3, max_wait_seconds: Seconds::whole(5) }
+    }
+}

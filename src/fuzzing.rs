@@ -1,0 +1,168 @@
+//! What the targets in `fuzz/` check of any input. The tests put `fuzz/seeds` through the same checks.
+#![allow(clippy::unwrap_used, reason = "a fuzzer looks for panics")]
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use serde::de::IgnoredAny;
+use serde_json::{Map, Value, json};
+
+use crate::call::{Bodies, Rollups};
+use crate::prompt::{
+    Catalog, Config, Content, Definition, Expand, Label, Name, Project, Prompt, Resolver, Rules, Sight, Used,
+    Variables, Version, reference,
+};
+use crate::proxy::expand::{Expanded, Expander, Policy};
+use crate::record::journal::format::{Salt, decode_payload, encode_entry, scan};
+use crate::wire::dialect::Dialect;
+use crate::wire::json::{Reader, unescape};
+use crate::wire::reply::Observed;
+use crate::wire::request::Request;
+use crate::wire::sse::{Event, Framer, Piece};
+
+/// The reader agrees with serde_json, and expanding any request gives JSON or a refusal.
+pub fn json(input: &[u8]) {
+    let Ok(text) = std::str::from_utf8(input) else { return };
+    let read = Reader::document(text);
+    if text.matches(['[', '{']).count() < 100 {
+        assert_eq!(read.is_ok(), is_json(input));
+    }
+    if let (Ok(raw), Ok(value)) = (read, serde_json::from_str::<Value>(text)) {
+        assert_eq!(serde_json::from_str::<Value>(&raw.compact()).unwrap(), value);
+        assert_eq!(raw.escaped().map(unescape).as_deref(), value.as_str());
+    }
+    let (catalog, rules, sight, headers) = (catalog(), rules(), Sight::default(), HeaderMap::new());
+    for dialect in Dialect::ALL {
+        let Ok(mut request) = Request::read(input, Some(dialect), reference::may_be_in) else { return };
+        request.instruction_text();
+        let policy = Policy { expand: Expand::All, strict: false };
+        let expander =
+            Expander { catalog: &catalog, rules: &rules, sight: &sight, policy, dialect, is_counting: false };
+        let mut out = Expanded::default();
+        if expander.expand(&mut request, &headers, &mut out).is_ok() {
+            request.fields.write_to(&mut out.edits);
+            let forwarded = out.edits.apply(&Bytes::copy_from_slice(input)).concat();
+            assert!(is_json(&forwarded), "{}", String::from_utf8_lossy(&forwarded));
+            assert!(
+                forwarded == input
+                    || text.contains("prompt")
+                    || text.contains("Prompt")
+                    || text.contains("\\u")
+            );
+        }
+    }
+}
+
+/// However a stream is cut, its pieces are its bytes, and its events say the same.
+pub fn sse(input: &[u8]) {
+    let Some((&cut, stream)) = input.split_first() else { return };
+    let read = |size: usize, max_event: usize| {
+        let (mut framer, mut observed) = (Framer::new(max_event), Observed::default());
+        let (mut passed, mut events) = (Vec::new(), Vec::new());
+        for mut chunk in stream.chunks(size).map(Bytes::copy_from_slice) {
+            while let Some(piece) = framer.next(&mut chunk) {
+                match piece {
+                    Piece::Event(bytes) => {
+                        let event = Event::parse(&bytes);
+                        events.push((observed.read_event(&event), event.data.map(|data| data.into_owned())));
+                        passed.extend(bytes);
+                    }
+                    Piece::LateLineFeed => passed.push(b'\n'),
+                    Piece::Overflow(bytes) => passed.extend(bytes),
+                }
+                assert!(framer.held_bytes() <= max_event);
+            }
+        }
+        passed.extend(framer.take_unfinished());
+        assert_eq!(passed, stream);
+        (events, observed.reported.usage())
+    };
+    let size = 1 + usize::from(cut % 32);
+    assert_eq!(read(size, usize::MAX), read(usize::MAX, usize::MAX));
+    read(size, 24);
+}
+
+/// Any content renders to JSON or is refused, and any prompt file that is read can be written back.
+pub fn templates(input: &[u8]) {
+    let Ok(text) = crate::files::decode_text(input) else { return };
+    let (catalog, rules, sight, mut variables) = (catalog(), rules(), Sight::default(), Variables::default());
+    variables.extend(Reader::document(r#"{"a": "\"{{a}}", "b": [{"role": "user"}]}"#).unwrap(), "").unwrap();
+    let file = Definition::from_file(&text, Some("p")).ok();
+    let contents =
+        [Some(json!(text)), serde_json::from_str(&text).ok(), file.as_ref().map(|own| own.content.clone())];
+    for content in contents.into_iter().flatten().filter_map(|content| Content::new(content).ok()) {
+        let used = Used::unsaved(&Project::default(), content, Config::new(&Map::new()).unwrap());
+        for variables in [None, Some(&variables)] {
+            let Ok(rendered) = Resolver::new(&catalog, &rules, &sight, variables, false).render(&used) else {
+                continue;
+            };
+            let value: Value = serde_json::from_str(&rendered.to_json()).unwrap();
+            if variables.is_none()
+                && used.version.content.stored() == text
+                && value.is_string()
+                && !text.contains("@@@")
+            {
+                assert_eq!(value, text);
+            }
+        }
+    }
+    if let Some(file) = file.filter(|file| Content::typed(file.content.clone(), file.prompt_type).is_ok()) {
+        let written = crate::files::decode_text(file.to_file().as_bytes()).unwrap();
+        assert!(Definition::from_file(&written, None).unwrap().is_same_as(&file));
+    }
+}
+
+/// Damage costs no entry but its own, and no payload upsets what reads it.
+pub fn journal(input: &[u8]) {
+    const SALT: Salt = Salt(0x5a17_5a17);
+    let entry = encode_entry(SALT, &Default::default(), b"bodies", b"").unwrap();
+    let window = Bytes::from([&entry, input, &entry].concat());
+    let found = scan(SALT, &window, true, usize::MAX);
+    assert!(found.consumed == window.len() && found.payloads.len() >= 2);
+    assert!(
+        found.payloads.first() == found.payloads.last()
+            && (found.damaged > 0 || input.is_empty() || found.payloads.len() > 2)
+    );
+    assert!(scan(SALT, &window, false, usize::MAX).consumed >= entry.len());
+
+    Bodies::decode(input).map(|bodies| bodies.forwarded());
+    if let Some(record) = decode_payload(Bytes::copy_from_slice(input)) {
+        Bodies::decode(&record.bodies).map(|bodies| bodies.forwarded());
+        let mut rollups = Rollups::default();
+        rollups.add(&record);
+        assert_eq!(rollups.daily_usage().len(), 1);
+    }
+}
+
+fn is_json(bytes: &[u8]) -> bool {
+    serde_json::from_slice::<IgnoredAny>(bytes).is_ok()
+}
+
+fn rules() -> Rules {
+    Rules { default_label: Label::latest(), max_references: 50, max_expanded_bytes: 1 << 16 }
+}
+
+fn catalog() -> Catalog {
+    let config = json!({"temperature": 0.5, "verbosity": "low", "max_tokens": 9});
+    let chat = json!([{"role": "system", "content": "@@@prompt:t@@@"}, {"type": "placeholder", "name": "b"}, {"role": "user", "content": "U"}]);
+    let mut catalog = Catalog::default();
+    for (name, content) in
+        [("t", json!("T \"{{a}}\"\n")), ("c", chat), ("e", json!([{"type": "placeholder", "name": "b"}]))]
+    {
+        let content = Content::new(content).unwrap();
+        let prompt = Prompt::new(Project::default(), Name::parse(name).unwrap(), content.prompt_type());
+        let version = Version::new(content, Config::new(config.as_object().unwrap()).unwrap());
+        catalog.insert(Arc::new(Prompt { versions: vec![version.into()], ..prompt }));
+    }
+    catalog
+}
+
+#[test]
+fn every_seed_passes_its_check() {
+    let checks = [("json", json as fn(&[u8])), ("sse", sse), ("templates", templates), ("journal", journal)];
+    for (target, check) in checks {
+        let seeds = std::fs::read_dir(format!("{}/fuzz/seeds/{target}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        assert!(seeds.map(|seed| check(&std::fs::read(seed.unwrap().path()).unwrap())).count() > 0);
+    }
+}

@@ -1,0 +1,78 @@
+//! Calls that have run for a while are noted in a file as `truncated`. The next start replays that file
+//! after all the others, where a call that did end has its true record already and so keeps it.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use uuid::Uuid;
+
+use super::{Journal, side};
+use crate::call::{Call, Outcome};
+use crate::files::{self, remove_if_there};
+use crate::time::Time;
+
+pub(super) const FILE: &str = "open-calls";
+/// With the period, this leaves a quarter of a second of the promised second for the write.
+const AGE_MS: i64 = 500;
+pub const PERIOD: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct OpenCalls {
+    /// Each with whether it is in the file.
+    calls: DashMap<Uuid, (Call, bool)>,
+    in_file: AtomicUsize,
+}
+
+impl Journal {
+    /// What the call's record will say if the process dies before `append`.
+    pub fn note_open(&self, call: Call) {
+        self.open.calls.insert(call.id, (Call { outcome: Outcome::Truncated, ..call }, false));
+    }
+
+    pub(super) fn note_ended(&self, id: Uuid) {
+        self.open.calls.remove(&id);
+    }
+
+    pub(in crate::record) fn has_open_calls(&self) -> bool {
+        self.open.in_file.load(Ordering::Relaxed) > 0 || !self.open.calls.is_empty()
+    }
+
+    /// It blocks, and only one thread may call it.
+    pub(in crate::record) fn write_open_calls(&self) -> io::Result<()> {
+        let (open, now, path) = (&self.open, Time::now(), self.dir.join(FILE));
+        let (in_file, still_open) =
+            (open.in_file.load(Ordering::Relaxed), open.calls.iter().filter(|entry| entry.1).count());
+        // Ended calls are harmless in the file, and are only cleared out when most of it is them.
+        let starts_afresh = in_file > 0 && (still_open == 0 || in_file > 2 * still_open + 1000);
+        let mut due = Vec::new();
+        for mut entry in open.calls.iter_mut() {
+            let age_ms = now.0 - entry.0.started_at().0;
+            if age_ms >= AGE_MS && (!std::mem::replace(&mut entry.1, true) || starts_afresh) {
+                due.push(Call { latency_us: age_ms * 1000, ..entry.0.clone() });
+            }
+        }
+        if due.is_empty() && !starts_afresh {
+            return Ok(());
+        }
+        // The kernel has the notes before anything waits for the disk, so a slow disk cannot make them late.
+        let write = || {
+            if !starts_afresh {
+                side::append(&path, self.salt, &due)?.sync_data()?;
+                return if in_file == 0 { files::sync_dir(&self.dir) } else { Ok(()) };
+            }
+            let draft = path.with_extension("new");
+            remove_if_there(&draft)?;
+            let file = side::append(&draft, self.salt, &due)?;
+            std::fs::rename(&draft, &path)?;
+            file.sync_data()?;
+            files::sync_dir(&self.dir)
+        };
+        let result = if due.is_empty() { remove_if_there(&path) } else { write() };
+        // After a failure the count is one that makes the next try start afresh.
+        let kept = if starts_afresh { 0 } else { in_file };
+        open.in_file.store(if result.is_ok() { kept + due.len() } else { usize::MAX }, Ordering::Relaxed);
+        result
+    }
+}

@@ -1,0 +1,220 @@
+//! One way to talk to SQLite and to PostgreSQL. The rest of `store` is written once, on top of it.
+
+pub mod postgres;
+mod sql;
+pub mod sqlite;
+mod value;
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+pub(super) use sql::columns;
+pub use sql::{Columns, Row, Sql};
+use sqlx::migrate::MigrateError;
+use tokio::time::timeout;
+pub(super) use value::args;
+pub use value::{FromValue, Kind, ToValue, Value};
+
+use crate::config::DatabaseUrl;
+
+const ROW_BUFFER: usize = 1024;
+/// PostgreSQL itself ends a statement a little sooner. This is for a server that has gone silent.
+const PATIENCE: Duration = Duration::from_secs(35);
+
+/// It connects, and migrates, on first use, so a gateway can start while it is down.
+pub enum Database {
+    Sqlite(sqlite::File),
+    Postgres(Box<postgres::Server>),
+}
+
+/// A transaction. Dropping it rolls it back.
+pub enum Session {
+    Sqlite(sqlx::Transaction<'static, sqlx::Sqlite>),
+    Postgres(Box<postgres::Transaction>),
+}
+
+/// Work that replicas take turns at. On SQLite all writers do.
+#[derive(Clone, Copy)]
+pub enum Lock {
+    Schema,
+    Registry,
+    Rollups,
+}
+
+impl Database {
+    pub fn new(url: &DatabaseUrl) -> Self {
+        match url {
+            DatabaseUrl::Sqlite(path) => Self::Sqlite(sqlite::File::new(path)),
+            DatabaseUrl::Postgres(options) => Self::Postgres(postgres::Server::new(options).into()),
+        }
+    }
+
+    /// All that it reads is of one moment.
+    pub async fn read(&self) -> sqlx::Result<Session> {
+        match self {
+            Self::Sqlite(file) => file.read().await.map(Session::Sqlite),
+            Self::Postgres(server) => server.read().await.map(|own| Session::Postgres(own.into())),
+        }
+    }
+
+    pub async fn write(&self) -> sqlx::Result<Session> {
+        match self {
+            Self::Sqlite(file) => file.write().await.map(Session::Sqlite),
+            Self::Postgres(server) => server.write().await.map(|own| Session::Postgres(own.into())),
+        }
+    }
+
+    pub async fn fetch(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
+        let mut session = self.read().await?;
+        let rows = session.fetch(sql).await?;
+        session.commit().await.map(|()| rows)
+    }
+
+    pub async fn list<T: Columns>(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<T>> {
+        self.fetch(sql).await?.into_iter().map(Row::read).collect()
+    }
+
+    /// Says whether it changed any row.
+    pub async fn execute(&self, sql: impl Into<Sql>) -> sqlx::Result<bool> {
+        let mut session = self.write().await?;
+        let has_changed = session.execute(sql).await?;
+        session.commit().await.map(|()| has_changed)
+    }
+
+    pub async fn close(&self) {
+        match self {
+            Self::Sqlite(file) => file.close().await,
+            Self::Postgres(server) => server.close().await,
+        }
+    }
+}
+
+impl Session {
+    pub fn stream(&mut self, sql: impl Into<Sql>) -> BoxStream<'_, sqlx::Result<Row>> {
+        match self {
+            Self::Sqlite(own) => sqlite::stream(own, sql.into()),
+            Self::Postgres(own) => own.stream(sql.into()),
+        }
+    }
+
+    pub async fn each(
+        &mut self,
+        sql: impl Into<Sql>,
+        mut visit: impl FnMut(Row) -> sqlx::Result<()>,
+    ) -> sqlx::Result<()> {
+        let is_sqlite = matches!(self, Self::Sqlite(_));
+        let (mut chunks, mut seen) = (self.stream(sql).ready_chunks(ROW_BUFFER), 0);
+        while let Some(chunk) = within(PATIENCE, async { Ok(chunks.next().await) }).await? {
+            let has_caught_up = chunk.len() < ROW_BUFFER;
+            seen += chunk.len();
+            chunk.into_iter().try_for_each(|row| visit(row?))?;
+            // Letting SQLite's thread get ahead is far cheaper than being woken for each of many rows.
+            if is_sqlite && has_caught_up && seen > ROW_BUFFER {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn fetch(&mut self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        let keep = |row| {
+            rows.push(row);
+            Ok(())
+        };
+        self.each(sql, keep).await.map(|()| rows)
+    }
+
+    pub async fn list<T: Columns>(&mut self, sql: impl Into<Sql>) -> sqlx::Result<Vec<T>> {
+        self.fetch(sql).await?.into_iter().map(Row::read).collect()
+    }
+
+    /// The only value of the only row.
+    pub async fn scalar<T: FromValue>(&mut self, sql: impl Into<Sql>) -> sqlx::Result<T> {
+        let mut row = self.fetch(sql).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+        row.take(&row.names.clone()[0])
+    }
+
+    /// Says whether it changed any row.
+    pub async fn execute(&mut self, sql: impl Into<Sql>) -> sqlx::Result<bool> {
+        match self {
+            Self::Sqlite(own) => sqlite::execute(own, sql.into()).await,
+            Self::Postgres(own) => within(PATIENCE, own.execute(sql.into())).await,
+        }
+    }
+
+    /// `clause` follows the rows, and gives what comes back if it has `RETURNING`.
+    pub async fn insert(
+        &mut self,
+        table: &str,
+        columns: &[&str],
+        rows: Vec<Vec<Value>>,
+        clause: &str,
+    ) -> sqlx::Result<Vec<Row>> {
+        let into = format!("INSERT INTO {table} ({})", columns.join(", "));
+        match self {
+            _ if rows.is_empty() => Ok(Vec::new()),
+            Self::Sqlite(own) => sqlite::insert(own, &into, rows, clause).await,
+            Self::Postgres(own) => within(PATIENCE, own.insert(&into, rows, clause)).await,
+        }
+    }
+
+    /// Rows that are there already, by their first `key_length` columns, get the other columns' values.
+    pub async fn upsert(
+        &mut self,
+        table: &str,
+        columns: &[&str],
+        key_length: usize,
+        rows: Vec<Vec<Value>>,
+    ) -> sqlx::Result<()> {
+        let (key, others) = columns.split_at(key_length);
+        let updates: Vec<_> = others.iter().map(|column| format!("{column} = excluded.{column}")).collect();
+        let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), updates.join(", "));
+        self.insert(table, columns, rows, &clause).await.map(drop)
+    }
+
+    /// For a row whose key is its first column.
+    pub async fn save<T: Columns + Sync>(&mut self, table: &str, item: &T) -> sqlx::Result<()> {
+        self.upsert(table, T::NAMES, 1, vec![item.values()]).await
+    }
+
+    /// Held until the session ends.
+    pub async fn lock(&mut self, lock: Lock) -> sqlx::Result<()> {
+        match self {
+            Self::Sqlite(_) => Ok(()),
+            Self::Postgres(own) => within(PATIENCE, own.lock(lock)).await,
+        }
+    }
+
+    pub async fn commit(self) -> sqlx::Result<()> {
+        match self {
+            Self::Sqlite(own) => own.commit().await,
+            Self::Postgres(own) => within(PATIENCE, own.commit()).await,
+        }
+    }
+}
+
+async fn within<T>(patience: Duration, work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<T> {
+    let silent =
+        |_| std::io::Error::new(std::io::ErrorKind::TimedOut, format!("no answer within {patience:?}"));
+    timeout(patience, work).await.map_err(silent)?
+}
+
+/// Whether the database refused the data itself, so that trying again would not help.
+pub fn is_about_the_data(error: &sqlx::Error) -> bool {
+    let Some(error) = error.as_database_error() else { return false };
+    let code = error.code().unwrap_or_default();
+    match error.try_downcast_ref::<sqlx::postgres::PgDatabaseError>() {
+        // Bad data, a constraint, a limit, or a trigger's refusal.
+        Some(_) => ["22", "23", "54", "P0"].iter().any(|class| code.starts_with(class)),
+        // Too big, a constraint, or a mismatch of types.
+        None => code.parse::<u32>().is_ok_and(|code| (18..=20).contains(&(code & 0xff))),
+    }
+}
+
+/// Whether another release has shaped the database in a way that this one cannot use.
+pub fn is_foreign_schema(error: &sqlx::Error) -> bool {
+    let sqlx::Error::Migrate(error) = error else { return false };
+    matches!(**error, MigrateError::VersionMissing(_) | MigrateError::VersionMismatch(_))
+}

@@ -1,0 +1,261 @@
+//! PostgreSQL. Nothing here outlives a transaction, not a lock, a setting or a prepared statement, so it
+//! works through a pooler.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::migrate::MigrateError;
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgListener, PgPoolOptions, PgRow};
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, PgConnection, Postgres, Row as _, TypeInfo};
+use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
+use uuid::Uuid;
+
+use super::{FromValue, Kind, Lock, Row, Sql, Value, args, within};
+
+const CONNECTIONS: usize = 8;
+/// How soon a server that is down gives a caller its error.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A replica that vanishes while it holds a lock keeps the others waiting for no longer than this says.
+const SETTINGS: &str = "SET LOCAL statement_timeout = '30s'; SET LOCAL lock_timeout = '10s';
+    SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL jit = off";
+/// Sets our advisory locks apart from other programs'. It spells "pgat".
+const LOCK_CLASS: i32 = 0x7067_6174;
+
+/// Its own pool, because sqlx's hides why a connection failed, and waits for ever on one that has gone silent.
+pub struct Server {
+    options: PgConnectOptions,
+    slots: Arc<Semaphore>,
+    idle: Idle,
+    migrated: OnceCell<()>,
+}
+
+#[derive(Clone, Default)]
+struct Idle(Arc<Mutex<Vec<PgConnection>>>);
+
+/// Only a commit returns its connection to the pool. Otherwise it is closed, and the server rolls back.
+pub struct Transaction {
+    connection: PgConnection,
+    idle: Idle,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl Idle {
+    fn list(&self) -> MutexGuard<'_, Vec<PgConnection>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Server {
+    pub fn new(options: &PgConnectOptions) -> Self {
+        let name = options.get_application_name().unwrap_or("promptgate");
+        // PgBouncer refuses a connection that sets the float digits.
+        let options =
+            options.clone().application_name(name).extra_float_digits(None).disable_statement_logging();
+        Self {
+            options,
+            slots: Arc::new(Semaphore::new(CONNECTIONS)),
+            idle: Idle::default(),
+            migrated: OnceCell::new(),
+        }
+    }
+
+    pub async fn read(&self) -> sqlx::Result<Transaction> {
+        self.migrate().await?;
+        self.begin("REPEATABLE READ READ ONLY").await
+    }
+
+    pub async fn write(&self) -> sqlx::Result<Transaction> {
+        self.migrate().await?;
+        self.begin("READ COMMITTED").await
+    }
+
+    pub async fn listen(&self, channel: &str) -> sqlx::Result<PgListener> {
+        let pool = PgPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+        let pool = pool.connect_lazy_with(self.options.clone());
+        within(CONNECT_TIMEOUT, async {
+            let mut listener = PgListener::connect_with(&pool).await?;
+            listener.eager_reconnect(false);
+            listener.listen(channel).await.map(|()| listener)
+        })
+        .await
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle.list());
+        for connection in idle {
+            let _ = within(CONNECT_TIMEOUT, connection.close()).await;
+        }
+    }
+
+    async fn begin(&self, mode: &str) -> sqlx::Result<Transaction> {
+        let queueing =
+            async { self.slots.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed) };
+        let slot = within(QUEUE_TIMEOUT, queueing).await?;
+        let begin = async |mut connection: PgConnection| {
+            let sql = AssertSqlSafe(format!("BEGIN ISOLATION LEVEL {mode}; {SETTINGS}"));
+            sqlx::raw_sql(sql).execute(&mut connection).await.map(|_| connection)
+        };
+        let connecting = async {
+            let idle = self.idle.list().pop();
+            if let Some(connection) = idle
+                && let Ok(connection) = begin(connection).await
+            {
+                return Ok(connection);
+            }
+            begin(self.options.connect().await?).await
+        };
+        // Whatever silenced this connection has probably silenced the others.
+        let connection =
+            within(CONNECT_TIMEOUT, connecting).await.inspect_err(|_| self.idle.list().clear())?;
+        Ok(Transaction { connection, idle: self.idle.clone(), _slot: slot })
+    }
+
+    async fn migrate(&self) -> sqlx::Result<()> {
+        self.migrated
+            .get_or_try_init(async || self.begin("READ COMMITTED").await?.migrate().await)
+            .await
+            .copied()
+    }
+}
+
+impl Transaction {
+    pub fn stream(&mut self, sql: Sql) -> BoxStream<'_, sqlx::Result<Row>> {
+        let mut names = None;
+        query(sql).fetch(&mut self.connection).map(move |row| read(&row?, &mut names)).boxed()
+    }
+
+    pub async fn execute(&mut self, sql: Sql) -> sqlx::Result<bool> {
+        Ok(query(sql).execute(&mut self.connection).await?.rows_affected() > 0)
+    }
+
+    /// Several statements with no arguments.
+    pub async fn run(&mut self, script: impl Into<String>) -> sqlx::Result<()> {
+        sqlx::raw_sql(AssertSqlSafe(script.into())).execute(&mut self.connection).await.map(drop)
+    }
+
+    /// An array for each column, so that any number of rows is one short statement.
+    pub async fn insert(
+        &mut self,
+        into: &str,
+        rows: Vec<Vec<Value>>,
+        clause: &str,
+    ) -> sqlx::Result<Vec<Row>> {
+        let mut columns: Vec<Vec<Value>> = vec![Vec::new(); rows.first().map_or(0, Vec::len)];
+        for row in rows {
+            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
+        }
+        let marks: Vec<_> = (1..=columns.len()).map(|number| format!("${number}")).collect();
+        let text = format!("{into} SELECT * FROM unnest({}) {clause}", marks.join(", "));
+        let query = columns.into_iter().fold(query(Sql::new(text, Vec::new())), |query, column| match column
+            .first()
+            .map_or(Kind::Int, Value::kind)
+        {
+            Kind::Int => query.bind(array::<i64>(column)),
+            Kind::Bool => query.bind(array::<bool>(column)),
+            Kind::Text => query.bind(array::<String>(column)),
+            Kind::Blob => query.bind(array::<Vec<u8>>(column)),
+            Kind::Uuid => query.bind(array::<Uuid>(column)),
+        });
+        let mut names = None;
+        query.fetch_all(&mut self.connection).await?.iter().map(|row| read(row, &mut names)).collect()
+    }
+
+    pub async fn lock(&mut self, lock: Lock) -> sqlx::Result<()> {
+        self.run(format!("SELECT pg_advisory_xact_lock({LOCK_CLASS}, {})", lock as i32)).await
+    }
+
+    /// For work that may take long: a migration, or a copy of a whole database.
+    pub async fn lift_timeouts(&mut self) -> sqlx::Result<()> {
+        self.run(SETTINGS.replace("'30s'", "0").replace("'10s'", "0")).await
+    }
+
+    pub async fn commit(mut self) -> sqlx::Result<()> {
+        self.run("COMMIT").await?;
+        self.connection.shrink_buffers();
+        self.idle.list().push(self.connection);
+        Ok(())
+    }
+
+    /// sqlx's own runner takes a lock that belongs to the connection, which a pooler would hand to another.
+    async fn migrate(mut self) -> sqlx::Result<()> {
+        self.lift_timeouts().await?;
+        self.lock(Lock::Schema).await?;
+        let exists =
+            self.stream("SELECT 1::bigint WHERE to_regclass('schema_migrations') IS NOT NULL".into());
+        if exists.try_collect::<Vec<_>>().await?.is_empty() {
+            self.run("CREATE TABLE schema_migrations (version BIGINT PRIMARY KEY, checksum BYTEA NOT NULL)")
+                .await?;
+        }
+        let applied: Vec<Row> =
+            self.stream("SELECT * FROM schema_migrations ORDER BY version".into()).try_collect().await?;
+        let migrator = sqlx::migrate!("migrations/postgres");
+        let mut migrations = migrator.iter();
+        for mut row in applied {
+            let (version, checksum): (i64, Vec<u8>) = (row.take("version")?, row.take("checksum")?);
+            let own = migrations.next().ok_or(MigrateError::VersionMissing(version))?;
+            if (own.version, &*own.checksum) != (version, &*checksum) {
+                return Err(MigrateError::VersionMismatch(version).into());
+            }
+        }
+        for migration in migrations {
+            self.run(migration.sql.as_str()).await?;
+            let values = args![migration.version, *migration.checksum];
+            self.execute(Sql::new("INSERT INTO schema_migrations VALUES ($1, $2)", values)).await?;
+        }
+        self.commit().await
+    }
+}
+
+/// A type as PostgreSQL or sqlx names it.
+pub fn kind_of(type_name: &str) -> Kind {
+    match type_name.to_ascii_lowercase().as_str() {
+        "int8" => Kind::Int,
+        "bool" => Kind::Bool,
+        "bytea" => Kind::Blob,
+        "uuid" => Kind::Uuid,
+        _ => Kind::Text,
+    }
+}
+
+fn query(sql: Sql) -> Query<'static, Postgres, PgArguments> {
+    let query = sqlx::query(AssertSqlSafe(sql.text)).persistent(false);
+    sql.args.into_iter().fold(query, |query, value| match value.kind() {
+        Kind::Int => query.bind(i64::from_value(value)),
+        Kind::Bool => query.bind(bool::from_value(value)),
+        Kind::Text => query.bind(String::from_value(value)),
+        Kind::Blob => query.bind(Vec::<u8>::from_value(value)),
+        Kind::Uuid => query.bind(Uuid::from_value(value)),
+    })
+}
+
+fn array<T: FromValue>(column: Vec<Value>) -> Vec<Option<T>> {
+    column.into_iter().map(T::from_value).collect()
+}
+
+fn read(row: &PgRow, shape: &mut Option<(Arc<[String]>, Vec<Kind>)>) -> sqlx::Result<Row> {
+    let (names, kinds) = shape.get_or_insert_with(|| {
+        let columns = row.columns().iter();
+        (
+            columns.clone().map(|own| own.name().to_owned()).collect(),
+            columns.map(|own| kind_of(own.type_info().name())).collect(),
+        )
+    });
+    let value = |(index, kind): (usize, &Kind)| {
+        let value = match kind {
+            Kind::Int => row.try_get::<Option<_>, _>(index)?.map(Value::Int),
+            Kind::Bool => row.try_get::<Option<_>, _>(index)?.map(Value::Bool),
+            Kind::Text => row.try_get::<Option<_>, _>(index)?.map(Value::Text),
+            Kind::Blob => row.try_get::<Option<_>, _>(index)?.map(Value::Blob),
+            Kind::Uuid => row.try_get::<Option<_>, _>(index)?.map(Value::Uuid),
+        };
+        Ok(value.unwrap_or(Value::Null(*kind)))
+    };
+    Ok(Row {
+        names: names.clone(),
+        values: kinds.iter().enumerate().map(value).collect::<sqlx::Result<_>>()?,
+    })
+}

@@ -1,0 +1,141 @@
+//! SQLite: one writer, a few readers, and a write-ahead log.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use sqlx::query::Query;
+use sqlx::sqlite::{
+    SqliteArguments, SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous,
+};
+use sqlx::{
+    AssertSqlSafe, Column, ConnectOptions, Decode, Row as _, Sqlite, SqliteConnection, SqlitePool,
+    Transaction, TypeInfo, ValueRef,
+};
+use tokio::sync::OnceCell;
+
+use super::{Kind, ROW_BUFFER, Row, Sql, Value};
+
+/// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
+const GROUP_SIZES: [usize; 3] = [64, 8, 1];
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct File {
+    path: PathBuf,
+    /// Queueing for one connection is fairer than SQLite's busy wait.
+    writer: SqlitePool,
+    readers: SqlitePool,
+    migrated: OnceCell<()>,
+}
+
+pub fn options(path: &Path) -> SqliteConnectOptions {
+    SqliteConnectOptions::new()
+        .filename(path)
+        // The journal lets go of a record once it is committed, so a commit must be on the disk.
+        .synchronous(SqliteSynchronous::Full)
+        .pragma("journal_size_limit", "67108864")
+        .busy_timeout(BUSY_TIMEOUT)
+        .row_buffer_size(ROW_BUFFER)
+        .disable_statement_logging()
+}
+
+impl File {
+    pub fn new(path: &Path) -> Self {
+        let pool = |connections| {
+            let pool = SqlitePoolOptions::new().max_connections(connections).test_before_acquire(false);
+            pool.acquire_timeout(Duration::from_secs(10)).idle_timeout(None).max_lifetime(None)
+        };
+        Self {
+            path: path.to_owned(),
+            writer: pool(1).connect_lazy_with(options(path).journal_mode(SqliteJournalMode::Wal)),
+            readers: pool(4).connect_lazy_with(options(path).read_only(true)),
+            migrated: OnceCell::new(),
+        }
+    }
+
+    pub async fn read(&self) -> sqlx::Result<Transaction<'static, Sqlite>> {
+        self.migrate().await?;
+        self.readers.begin().await
+    }
+
+    pub async fn write(&self) -> sqlx::Result<Transaction<'static, Sqlite>> {
+        self.migrate().await?;
+        self.writer.begin_with("BEGIN IMMEDIATE").await
+    }
+
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+
+    async fn migrate(&self) -> sqlx::Result<()> {
+        let migrate = async || {
+            // SQLite would make the file readable by all, and it holds what people told the model. One that
+            // exists is not opened here, since closing it would drop this process's locks on it.
+            match crate::files::private().create_new(true).write(true).open(&self.path) {
+                Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error.into()),
+                made => drop(made),
+            }
+            Ok(sqlx::migrate!("migrations/sqlite").run(&self.writer).await?)
+        };
+        self.migrated.get_or_try_init(migrate).await.copied()
+    }
+}
+
+pub fn stream(connection: &mut SqliteConnection, sql: Sql) -> BoxStream<'_, sqlx::Result<Row>> {
+    let mut names = None;
+    query(sql.text, sql.args).fetch(connection).map(move |row| read(&row?, &mut names)).boxed()
+}
+
+pub async fn execute(connection: &mut SqliteConnection, sql: Sql) -> sqlx::Result<bool> {
+    Ok(query(sql.text, sql.args).execute(connection).await?.rows_affected() > 0)
+}
+
+pub async fn insert(
+    connection: &mut SqliteConnection,
+    into: &str,
+    rows: Vec<Vec<Value>>,
+    clause: &str,
+) -> sqlx::Result<Vec<Row>> {
+    let marks = format!("({})", vec!["?"; rows.first().map_or(0, Vec::len)].join(","));
+    let (mut rows, mut returned) = (rows.into_iter(), Vec::new());
+    for size in GROUP_SIZES {
+        while rows.len() >= size {
+            let text = format!("{into} VALUES {} {clause}", vec![&*marks; size].join(","));
+            let args = rows.by_ref().take(size).flatten().collect();
+            returned.append(&mut stream(connection, Sql::new(text, args)).try_collect().await?);
+        }
+    }
+    Ok(returned)
+}
+
+fn query(text: String, args: Vec<Value>) -> Query<'static, Sqlite, SqliteArguments> {
+    args.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
+        Value::Null(_) => query.bind(None::<i64>),
+        Value::Int(number) => query.bind(number),
+        Value::Bool(flag) => query.bind(flag),
+        Value::Text(text) => query.bind(text),
+        Value::Blob(bytes) => query.bind(bytes),
+        Value::Uuid(id) => query.bind(id),
+    })
+}
+
+fn read(row: &SqliteRow, names: &mut Option<Arc<[String]>>) -> sqlx::Result<Row> {
+    let value = |index| {
+        let raw = row.try_get_raw(index)?;
+        if raw.is_null() {
+            return Ok(Value::Null(Kind::Int));
+        }
+        let decoded = match raw.type_info().name() {
+            "TEXT" => Decode::<Sqlite>::decode(raw).map(Value::Text),
+            "BLOB" => Decode::<Sqlite>::decode(raw).map(Value::Blob),
+            _ => Decode::<Sqlite>::decode(raw).map(Value::Int),
+        };
+        decoded.map_err(sqlx::Error::Decode)
+    };
+    let names =
+        names.get_or_insert_with(|| row.columns().iter().map(|column| column.name().to_owned()).collect());
+    Ok(Row { names: names.clone(), values: (0..row.len()).map(value).collect::<sqlx::Result<_>>()? })
+}

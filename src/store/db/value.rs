@@ -1,0 +1,157 @@
+//! The five kinds of value that both databases hold alike, and how Rust's types become them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use crate::access::Role;
+use crate::audit::DeliveryStatus;
+use crate::call::{Attempt, Outcome, PromptUse, Source, Timing, UsageSource};
+use crate::glob::Glob;
+use crate::prompt::{
+    ApprovalStatus, Config, Expand, Hash, Label, LabelAction, Name, Project, PromptType, Scope,
+};
+use crate::text::name_of;
+use crate::time::Time;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Int,
+    Bool,
+    Text,
+    Blob,
+    Uuid,
+}
+
+#[derive(Debug, Clone)]
+pub enum Value {
+    /// PostgreSQL must be told what kind of null it is.
+    Null(Kind),
+    Int(i64),
+    Bool(bool),
+    Text(String),
+    Blob(Vec<u8>),
+    Uuid(Uuid),
+}
+
+impl Value {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Null(kind) => *kind,
+            Self::Int(_) => Kind::Int,
+            Self::Bool(_) => Kind::Bool,
+            Self::Text(_) => Kind::Text,
+            Self::Blob(_) => Kind::Blob,
+            Self::Uuid(_) => Kind::Uuid,
+        }
+    }
+
+    /// SQLite gives a boolean back as an integer, and a UUID as a blob.
+    pub fn into_kind(self, kind: Kind) -> Option<Self> {
+        match (self, kind) {
+            (Self::Null(_), _) => Some(Self::Null(kind)),
+            (Self::Int(number), Kind::Bool) => Some(Self::Bool(number != 0)),
+            (Self::Blob(bytes), Kind::Uuid) => Uuid::from_slice(&bytes).ok().map(Self::Uuid),
+            (same, _) => (same.kind() == kind).then_some(same),
+        }
+    }
+}
+
+pub trait ToValue {
+    const KIND: Kind;
+    fn to_value(&self) -> Value;
+}
+
+pub trait FromValue: Sized {
+    fn from_value(value: Value) -> Option<Self>;
+}
+
+/// `args![a, b]` is the list of their values.
+macro_rules! args {
+    ($($value:expr),* $(,)?) => { vec![$($crate::store::db::ToValue::to_value(&$value)),*] };
+}
+pub(in crate::store) use args;
+
+/// Types that are stored as one kind, with the way there and the way back.
+macro_rules! stored_as {
+    ($kind:ident, $to:expr, $from:expr; $($type:ty),+) => {$(
+        impl ToValue for $type {
+            const KIND: Kind = Kind::$kind;
+
+            fn to_value(&self) -> Value {
+                let to: fn(&Self) -> _ = $to;
+                Value::$kind(to(self))
+            }
+        }
+
+        impl FromValue for $type {
+            fn from_value(value: Value) -> Option<Self> {
+                let Value::$kind(stored) = value.into_kind(Kind::$kind)? else { return None };
+                Some(stored).and_then($from)
+            }
+        }
+    )+};
+}
+
+stored_as!(Int, |own| *own, Some; i64);
+stored_as!(Int, |own| i64::from(*own), |number| number.try_into().ok(); u16, u32);
+stored_as!(Int, |own| own.0, |number| Some(Time(number)); Time);
+stored_as!(Bool, |own| *own, Some; bool);
+stored_as!(Blob, Clone::clone, Some; Vec<u8>);
+stored_as!(Uuid, |own| *own, Some; Uuid);
+stored_as!(Text, |own| clean(own), Some; String);
+stored_as!(Text, ToString::to_string, |text| Hash::parse(&text); Hash);
+stored_as!(Text, |own| own.stored().to_owned(), |text| Config::from_stored(text).ok(); Config);
+stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
+stored_as!(
+    Text, name_of, |text| serde_json::from_value(text.into()).ok();
+    ApprovalStatus, DeliveryStatus, Expand, LabelAction, Outcome, PromptType, Role, Scope, Source, Timing, UsageSource
+);
+stored_as!(
+    Text, |own| serde_json::to_string(own).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
+    serde_json::Value, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
+);
+
+/// PostgreSQL refuses NUL in text, and with it the whole statement.
+fn clean(text: &str) -> String {
+    text.replace('\0', "\u{fffd}")
+}
+
+impl ToValue for str {
+    const KIND: Kind = Kind::Text;
+
+    fn to_value(&self) -> Value {
+        Value::Text(clean(self))
+    }
+}
+
+impl ToValue for [u8] {
+    const KIND: Kind = Kind::Blob;
+
+    fn to_value(&self) -> Value {
+        Value::Blob(self.to_vec())
+    }
+}
+
+impl<T: ToValue + ?Sized> ToValue for &T {
+    const KIND: Kind = T::KIND;
+
+    fn to_value(&self) -> Value {
+        T::to_value(self)
+    }
+}
+
+impl<T: ToValue> ToValue for Option<T> {
+    const KIND: Kind = T::KIND;
+
+    fn to_value(&self) -> Value {
+        self.as_ref().map_or(Value::Null(T::KIND), T::to_value)
+    }
+}
+
+impl<T: FromValue> FromValue for Option<T> {
+    fn from_value(value: Value) -> Option<Self> {
+        if matches!(value, Value::Null(_)) { Some(None) } else { T::from_value(value).map(Some) }
+    }
+}

@@ -1,0 +1,125 @@
+//! How a gateway learns what other replicas have written. The audit log has every change in order, so
+//! it says what to read again.
+
+use std::collections::HashMap;
+
+use sqlx::postgres::PgListener;
+use uuid::Uuid;
+
+use super::db::{Database, Session, Sql, args, columns};
+use super::{Store, prompts};
+use crate::access::Key;
+use crate::prompt::Prompt;
+
+const CHANNEL: &str = "promptgate";
+/// With more entries than this to follow, it is simpler to read everything.
+const MAX_ENTRIES: u32 = 2000;
+
+/// An entry of the audit log. The ID tells it from one that a restored database has put in its place.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Mark {
+    pub(super) position: i64,
+    pub(super) id: Uuid,
+}
+
+columns!(Mark { position, id });
+
+pub struct Update {
+    pub mark: Mark,
+    /// The prompts that have changed, or None for all. One that is not in `prompts` has been deleted.
+    pub changed: Option<Vec<Uuid>>,
+    /// Of one that is in `changed`, only the versions from the first that changed.
+    pub prompts: Vec<Prompt>,
+    pub keys: Vec<Key>,
+}
+
+/// Tells of other replicas' writes. It may miss some, so it is only ever a reason to look sooner.
+pub struct Notices(Option<PgListener>);
+
+impl Store {
+    /// None where nothing has changed. With no mark, everything.
+    pub async fn update_since(&self, mark: Option<Mark>) -> sqlx::Result<Option<Update>> {
+        let mut session = self.db.read().await?;
+        let update = since(&mut session, mark).await?;
+        session.commit().await.map(|()| update)
+    }
+
+    pub async fn notices(&self) -> sqlx::Result<Notices> {
+        match &*self.db {
+            Database::Sqlite(_) => Ok(Notices(None)),
+            Database::Postgres(server) => {
+                server.listen(CHANNEL).await.map(|listener| Notices(Some(listener)))
+            }
+        }
+    }
+}
+
+impl Notices {
+    /// False where the connection has ended.
+    pub async fn next(&mut self) -> bool {
+        let Some(listener) = &mut self.0 else { return std::future::pending().await };
+        let has_come = matches!(listener.try_recv().await, Ok(Some(_)));
+        while listener.next_buffered().is_some() {}
+        has_come
+    }
+}
+
+/// The notice goes out when the session commits.
+pub(super) async fn announce(session: &mut Session) -> sqlx::Result<()> {
+    if matches!(session, Session::Postgres(_)) {
+        session.execute(Sql::from("NOTIFY").push(CHANNEL)).await?;
+    }
+    Ok(())
+}
+
+pub(super) async fn since(session: &mut Session, known: Option<Mark>) -> sqlx::Result<Option<Update>> {
+    let last =
+        session.list(Sql::from("SELECT position, id FROM audit_log").newest_first("position", 1)).await?;
+    let mark = last.first().copied().unwrap_or_default();
+    let subjects = match known {
+        Some(known) if known == mark => return Ok(None),
+        Some(known) => subjects_since(session, known).await?,
+        None => None,
+    };
+    let keys = match &subjects {
+        Some(Subjects { keys, .. }) => Sql::from("SELECT * FROM keys WHERE id").among(keys),
+        None => Sql::from("SELECT * FROM keys"),
+    };
+    let wanted = subjects.map(|subjects| subjects.prompts);
+    Ok(Some(Update {
+        mark,
+        prompts: prompts::load(session, wanted.as_ref()).await?,
+        changed: wanted.map(|wanted| wanted.into_keys().collect()),
+        keys: session.list(keys).await?,
+    }))
+}
+
+#[derive(Default)]
+struct Subjects {
+    /// Each with the first of its versions that changed.
+    prompts: HashMap<Uuid, u32>,
+    keys: Vec<Uuid>,
+}
+
+/// None where they are too many, or the log no longer has `known`.
+async fn subjects_since(session: &mut Session, known: Mark) -> sqlx::Result<Option<Subjects>> {
+    let sql = "SELECT * FROM audit_log WHERE position >= $1 ORDER BY position LIMIT $2";
+    let mut rows = session.fetch(Sql::new(sql, args![known.position, MAX_ENTRIES])).await?.into_iter();
+    if rows.len() == MAX_ENTRIES as usize || rows.next().map(|row| row.read()).transpose()? != Some(known) {
+        return Ok(None);
+    }
+    let mut subjects = Subjects::default();
+    for mut row in rows {
+        let (action, details): (String, serde_json::Value) = (row.take("action")?, row.take("details")?);
+        let Some(id) = row.take("subject_id")? else { continue };
+        match action.split('.').next() {
+            Some("key") => subjects.keys.push(id),
+            Some("prompt" | "version" | "label") => {
+                let first = subjects.prompts.entry(id).or_insert(u32::MAX);
+                *first = details["version"].as_u64().map_or(*first, |number| (number as u32).min(*first));
+            }
+            _ => {}
+        }
+    }
+    Ok(Some(subjects).filter(|subjects| subjects.prompts.len() <= prompts::AT_ONCE))
+}

@@ -1,0 +1,211 @@
+//! Several gateways on one database.
+
+use std::process::{Child, Command, Stdio};
+
+use crate::relay::address_in;
+use crate::support::*;
+use crate::{on, serves};
+
+async fn replicas() -> (Gateway, Gateway, Provider) {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let (first, second) = tokio::join!(on(&url, &provider).start(), on(&url, &provider).start());
+    (first, second, provider)
+}
+
+#[tokio::test]
+async fn replicas_that_start_together_migrate_once() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let gateways = futures_util::future::join_all((0..5).map(|_| on(&url, &provider).start())).await;
+    let calls: Vec<_> =
+        gateways.iter().map(|gateway| tokio::spawn(gateway.say("Hi").into_future())).collect();
+    gateways[0].await_calls(calls.len() as u64).await;
+    assert!(
+        gateways.iter().all(|gateway| !gateway.log().contains("ERROR") && !gateway.log().contains("WARN"))
+    );
+
+    let claim = "UPDATE jobs SET started_at = started_at + 600000";
+    gateways[0].database().await.run(claim).await;
+    let late = on(&url, &provider).start().await;
+    late.say("Hi").await.expect(200);
+    late.await_calls(6).await;
+    assert!(!late.log().contains("deleted what had expired"), "another replica has the job");
+    assert!(gateways.iter().any(|gateway| gateway.log().contains("deleted what had expired")));
+}
+
+#[tokio::test]
+async fn every_kind_of_change_reaches_the_other_replica() {
+    let (first, second, _provider) = replicas().await;
+    first.create("a", "One").await;
+    serves(&second, "One").await;
+    let many: Vec<_> = (0..300).map(|number| json!({"name": format!("p{number}"), "content": "P"})).collect();
+    for (method, path, body) in [
+        ("POST", "/prompts/a/versions", json!({"content": "Two"})),
+        ("POST", "/prompts/a/versions", json!({"content": "Three", "labels": ["production", "old"]})),
+        ("PUT", "/prompts/a/versions/1/tags/t", Value::Null),
+        ("DELETE", "/prompts/a/versions/2", Value::Null),
+        ("DELETE", "/prompts/a/labels/old", Value::Null),
+        ("PUT", "/prompts/a/labels/production/protection", Value::Null),
+        ("POST", "/prompt-batch", json!({"prompts": many})),
+        ("PUT", "/prompts/p1", json!({"name": "renamed"})),
+        ("DELETE", "/prompts/p2", Value::Null),
+    ] {
+        assert!(first.api(method, path, body).await.status < 300);
+        let state = async |own: &Gateway| [own.get("/prompts/a").await, own.get("/prompts?limit=1000").await];
+        let expected = state(&first).await;
+        eventually(path, async || (state(&second).await == expected).then_some(())).await;
+    }
+    let key = second.api("POST", "/keys", json!({"name": "k", "role": "app"})).await.json();
+    let status = async |wanted| {
+        eventually("the key", async || {
+            (first.say("Hi").bearer(key["key"].as_str().unwrap()).await.status == wanted).then_some(())
+        })
+        .await;
+    };
+    status(200).await;
+    second.api("DELETE", &format!("/keys/{}", key["id"].as_str().unwrap()), Value::Null).await.expect(204);
+    status(401).await;
+}
+
+#[tokio::test]
+async fn a_write_is_announced_and_replicas_listen() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let gateway = on(&url, &provider).start().await;
+    let mut listener = sqlx::postgres::PgListener::connect(&url).await.unwrap();
+    listener.listen("promptgate").await.unwrap();
+    gateway.create("a", "One").await;
+    assert!(tokio::time::timeout(PATIENCE, listener.recv()).await.is_ok());
+
+    let mut database = gateway.database().await;
+    let listening = "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'promptgate' AND query LIKE 'LISTEN%'";
+    let first = eventually("a listener", async || database.texts("pid", listening).await.pop()).await;
+    database.run(&format!("SELECT pg_terminate_backend({first})")).await;
+    eventually("another", async || database.texts("pid", listening).await.pop().filter(|pid| *pid != first))
+        .await;
+}
+
+#[tokio::test]
+async fn writes_on_two_replicas_are_checked_against_each_other() {
+    let (first, second, _provider) = replicas().await;
+    first.create("a", "One").await;
+    let add = |gateway: &Gateway, number: usize| {
+        tokio::spawn(
+            gateway
+                .api("POST", "/prompts/a/versions", json!({"content": format!("Text {number}")}))
+                .into_future(),
+        )
+    };
+    let mut numbers = Vec::new();
+    for adding in (0..20).map(|number| add([&first, &second][number % 2], number)).collect::<Vec<_>>() {
+        numbers.push(adding.await.unwrap().expect(201).json()["version"].as_u64().unwrap());
+    }
+    numbers.sort_unstable();
+    assert_eq!(numbers, Vec::from_iter(2..=21));
+
+    first.create("b", "B").await;
+    let refer = |gateway: &Gateway, name: &str, to: &str| {
+        gateway.api(
+            "POST",
+            &format!("/prompts/{name}/versions"),
+            json!({"content": format!("@@@prompt:{to}@@@")}),
+        )
+    };
+    let replies = tokio::join!(refer(&first, "a", "b"), refer(&second, "b", "a"));
+    assert_eq!(replies.0.status + replies.1.status, 201 + 400, "the second would close a cycle");
+}
+
+#[tokio::test]
+async fn a_webhook_gets_each_event_once_and_in_order() {
+    let (first, second, receiver) = replicas().await;
+    first
+        .api("POST", "/webhooks", json!({"url": receiver.url, "events": ["version.created"]}))
+        .await
+        .expect(201);
+    first.create("a", "1").await;
+    for number in 2..=20 {
+        [&first, &second][number % 2].add_version("a", number.to_string()).await;
+    }
+    let mut database = first.database().await;
+    eventually("the deliveries", async || {
+        (database.number("count(*)", "FROM deliveries WHERE status = 'delivered'").await == 20).then_some(())
+    })
+    .await;
+    let versions: Vec<_> =
+        receiver.seen().iter().map(|seen| seen.json()["data"]["details"]["version"].clone()).collect();
+    assert_eq!(versions, Vec::from_iter((1..=20).map(Value::from)));
+}
+
+#[tokio::test]
+async fn replicas_that_are_killed_in_turn_lose_no_call() {
+    let (first, second, _provider) = replicas().await;
+    first.create("a", "One").await;
+    eventually("the prompt", async || {
+        (second.api("GET", "/prompts/a", Value::Null).await.status == 200).then_some(())
+    })
+    .await;
+    let (mut gateways, mut clients) = (vec![first, second], Vec::new());
+    let mut load = |gateway: &Gateway| {
+        clients.extend((0..4).map(|number| tokio::spawn(call_until_refused(gateway.address.clone(), number))))
+    };
+    gateways.iter().for_each(&mut load);
+    for round in 0..6 {
+        tokio::time::sleep(std::time::Duration::from_millis(70 + 31 * round)).await;
+        let mut gateway = gateways.remove(0);
+        gateway.stop("KILL").await;
+        gateways.push(gateway.start().await);
+        load(&gateways[1]);
+    }
+    for gateway in &mut gateways {
+        assert!(gateway.stop("TERM").await.success());
+    }
+    let mut database = gateways[0].database().await;
+    let stored = std::collections::HashSet::<String>::from_iter(
+        database.texts("id", "FROM calls WHERE outcome = 'ok'").await,
+    );
+    for client in clients {
+        assert!(client.await.unwrap().iter().all(|id| stored.contains(id)));
+    }
+    assert!(!stored.is_empty());
+    database.assert_rollups_equal_rows().await;
+}
+
+struct Pooler(Child);
+
+impl Drop for Pooler {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+#[tokio::test]
+async fn a_transaction_pooler_passes_no_notices_and_everything_still_works() {
+    let (url, provider, dir) =
+        (new_postgres().await, Provider::start().await, tempfile::TempDir::new().unwrap());
+    let own = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let (server, password) = (address_in(&url), url.split(['@', ':']).nth(2).unwrap());
+    let settings = format!(
+        "[databases]\n* = host={} user=promptgate password={password}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\n\
+         unix_socket_dir =\nauth_type = any\npool_mode = transaction\nserver_round_robin = 1\n",
+        server.replace(':', " port="),
+        own.port()
+    );
+    std::fs::write(dir.path().join("pooler.ini"), settings).unwrap();
+    let mut command = Command::new("pgbouncer");
+    command
+        .env("PATH", "/usr/sbin:/usr/bin:/usr/local/bin")
+        .arg(dir.path().join("pooler.ini"))
+        .stderr(Stdio::null());
+    command.args(rustix::process::geteuid().is_root().then_some(["-u", "nobody"]).into_iter().flatten());
+    let _pooler = Pooler(command.spawn().expect("tests/setup installs pgbouncer"));
+    eventually("the pooler", async || tokio::net::TcpStream::connect(own).await.ok()).await;
+
+    let pooled = url.replace(server, &own.to_string());
+    let (first, second) = tokio::join!(on(&pooled, &provider).start(), on(&pooled, &provider).start());
+    first.create("a", "One").await;
+    serves(&second, "One").await;
+    second.add_version("a", "Two").await;
+    first.set_label("a", "production", 2).await.expect(200);
+    serves(&second, "Two").await;
+    let reply = second.say("Hi").await;
+    assert_eq!(first.record(&reply).await["outcome"], "ok");
+    assert!(!first.log().contains("ERROR") && !second.log().contains("ERROR"));
+}

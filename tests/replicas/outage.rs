@@ -1,0 +1,117 @@
+//! Reaching the database, and doing without it.
+
+use crate::relay::{Relay, State};
+use crate::support::*;
+use crate::{on, serves};
+
+async fn await_copy(gateway: &Gateway) {
+    let last = gateway.get("/audit?limit=1000").await["data"].as_array().unwrap().len() as u64;
+    eventually("the local copy", async || {
+        let url = format!("sqlite://{}", gateway.path("data/snapshot.db").display());
+        let mut copy = <sqlx::SqliteConnection as sqlx::Connection>::connect(&url).await.ok()?;
+        sqlx::query("SELECT 1 FROM copy_of WHERE position = $1")
+            .bind(last as i64)
+            .fetch_one(&mut copy)
+            .await
+            .ok()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_gateway_serves_and_restarts_without_its_database_and_then_catches_up() {
+    for outage in [State::Closed, State::Silent] {
+        let (url, provider) = (new_postgres().await, Provider::start().await);
+        let relay = Relay::to(&url).await;
+        let (mut gateway, other) =
+            (on(&relay.url, &provider).start().await, on(&url, &provider).start().await);
+        gateway.create("a", "One").await;
+        gateway.create("gone", "Gone").await;
+        let key = gateway.key(json!({"name": "k", "role": "app"})).await;
+        let revoked = gateway.api("POST", "/keys", json!({"name": "r", "role": "app"})).await.json();
+        await_copy(&gateway).await;
+        other
+            .api("POST", "/prompts/a/versions", json!({"content": "Two", "labels": ["production"]}))
+            .await
+            .expect(201);
+        gateway.api("DELETE", "/prompts/gone", Value::Null).await.expect(204);
+        gateway
+            .api("DELETE", &format!("/keys/{}", revoked["id"].as_str().unwrap()), Value::Null)
+            .await
+            .expect(204);
+        await_copy(&gateway).await;
+
+        relay.set(outage);
+        for _ in 0..2 {
+            gateway.say("@@@prompt:a|production@@@").bearer(&key).await.expect(200);
+            assert_eq!(provider.last().json()["messages"][0]["content"], "Two");
+            gateway
+                .say("Hi")
+                .bearer(revoked["key"].as_str().unwrap())
+                .await
+                .expect_error(401, "invalid_api_key");
+            assert_eq!(column(&gateway.get("/prompts").await["data"], "name"), json!(["a"]));
+            gateway.request("GET", "/readyz").await.expect(200);
+            assert!(
+                gateway
+                    .set_label("a", "production", 1)
+                    .await
+                    .expect_error(503, "database_unavailable")
+                    .contains("nothing was changed")
+            );
+            eventually("the gauge", async || gateway.metric("database_up").await.filter(|up| *up == 0.0))
+                .await;
+            gateway.stop("KILL").await;
+            gateway = gateway.start().await;
+        }
+        other.set_label("a", "production", 1).await.expect(200);
+        relay.set(State::Open);
+        other.await_calls(2).await;
+        serves(&gateway, "One").await;
+        gateway.set_label("a", "staging", 1).await.expect(200);
+        assert!(!gateway.has_stored(url.split(['@', ':']).nth(2).unwrap()));
+    }
+}
+
+#[tokio::test]
+async fn with_no_copy_of_that_database_a_start_is_refused_with_the_cause() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let mut gateway = on(&url, &provider).start().await;
+    gateway.stop("TERM").await;
+    let refusal = gateway.on_database(&format!("{url}_misspelt")).refusal().await;
+    assert!(
+        refusal.contains("_misspelt\" does not exist") && !refusal.contains("test-password"),
+        "{refusal}"
+    );
+    let refusal = on(&url.replace("test-password", "wrong-one"), &provider).refusal().await;
+    assert!(
+        refusal.contains("password authentication failed") && !refusal.contains("wrong-one"),
+        "{refusal}"
+    );
+}
+
+#[tokio::test]
+async fn tls_is_used_and_checked() {
+    let (url, provider) = (new_postgres().await.replace("127.0.0.1", "localhost"), Provider::start().await);
+    let refusal = on(&format!("{url}?sslmode=verify-full"), &provider).refusal().await;
+    assert!(refusal.contains("UnknownIssuer"), "{refusal}");
+    let ca = std::env::var("PROMPTGATE_TEST_CA").unwrap();
+    let gateway = on(&format!("{url}?sslmode=verify-full&sslrootcert={ca}"), &provider).start().await;
+    let own = "FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE datname = current_database() AND application_name = 'promptgate'";
+    assert_eq!(gateway.database().await.texts("bool_and(ssl)", own).await, ["true"]);
+}
+
+#[tokio::test]
+async fn a_database_that_is_put_back_to_an_earlier_day_is_followed() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let gateway = on(&url, &provider).start().await;
+    gateway.create("a", "One").await;
+    gateway
+        .api("POST", "/prompts/a/versions", json!({"content": "Two", "labels": ["production"]}))
+        .await
+        .expect(201);
+    let earlier = "UPDATE labels SET version = 1; DELETE FROM prompt_versions WHERE version = 2; DELETE FROM audit_log WHERE position > 3";
+    gateway.database().await.run(earlier).await;
+    serves(&gateway, "One").await;
+    assert_eq!(gateway.add_version("a", "Another").await["version"], 2);
+}
