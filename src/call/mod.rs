@@ -6,7 +6,7 @@ mod rollup;
 mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
-pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals};
+pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals, as_key};
 use serde::{Deserialize, Serialize};
 pub use timing::{Histogram, Percentiles, Timing};
 use utoipa::ToSchema;

@@ -13,8 +13,10 @@ use crate::time::Time;
 /// The version number under which a prompt's calls are counted once each, however many of its versions they used.
 pub const ANY_VERSION: u32 = 0;
 
-/// PostgreSQL refuses an index entry of more than 2,704 bytes.
-const MAX_KEY_BYTES: usize = 400;
+/// A client's text as a rollup has it. PostgreSQL refuses an index entry of more than 2,704 bytes.
+pub fn as_key(text: &str) -> &str {
+    &text[..text.floor_char_boundary(400)]
+}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Totals {
@@ -173,7 +175,7 @@ impl<'a> Rollups<'a> {
         let call = &record.call;
         let (project, hour, totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
         let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
-            .map(|text| text.as_deref().map_or("", |text| &text[..text.floor_char_boundary(MAX_KEY_BYTES)]));
+            .map(|text| text.as_deref().map_or("", as_key));
         let (prompt_name, prompt_version) =
             call.prompts.first().map_or(("", 0), |prompt| (&prompt.name, prompt.version));
         let usage = UsageKey {

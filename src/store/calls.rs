@@ -4,9 +4,9 @@ use uuid::Uuid;
 
 use super::Store;
 use super::db::{Columns, Database, Kind, Row, Sql, Value, args, columns};
-use crate::call::{Call, Outcome, Source};
+use crate::call::{Call, Outcome, Source, as_key};
 use crate::prompt::Project;
-use crate::time::{HOUR_MS, Time};
+use crate::time::{DAY_MS, HOUR_MS, Time};
 use crate::wire::usage::Usage;
 
 columns!(Call {
@@ -64,7 +64,7 @@ impl Store {
     /// Newest first.
     pub async fn calls(&self, project: &Project, filter: &CallFilter, limit: u32) -> sqlx::Result<Vec<Call>> {
         let (mut filter, mut calls) = (filter.clone(), Vec::new());
-        self.narrow_to_version(project, &mut filter).await?;
+        self.narrow(project, &mut filter).await?;
         // A call that used two versions of the prompt comes twice, so a page may need topping up.
         loop {
             let rows = self.db.fetch(self.select_calls(project, &filter, limit)).await?;
@@ -92,20 +92,39 @@ impl Store {
         Ok(Some((call(row)?, packed)))
     }
 
-    /// An old version's calls lie behind all of its successors', and the rollups say where.
-    async fn narrow_to_version(&self, project: &Project, filter: &mut CallFilter) -> sqlx::Result<()> {
-        let (Some(prompt_id), Some(version), Source::Proxy) =
-            (filter.prompt_id, filter.version, filter.source)
-        else {
-            return Ok(());
+    /// An index serves one filter. The rollups know when an old version was in use, and when, if ever,
+    /// several filters held at once.
+    async fn narrow(&self, project: &Project, filter: &mut CallFilter) -> sqlx::Result<()> {
+        let select = |table: &str, size: i64| {
+            let ends = format!("coalesce(min(hour), 0) AS first, coalesce(max(hour) + {size}, 0) AS last");
+            Sql::new(format!("SELECT {ends} FROM {table} WHERE project = $1"), args![project])
         };
-        let sql =
-            "SELECT coalesce(min(hour), 0) AS first, coalesce(max(hour), 0) AS last FROM version_rollups
-             WHERE prompt_id = $1 AND project = $2 AND version = $3";
-        for mut row in self.db.fetch(Sql::new(sql, args![prompt_id, project, version])).await? {
-            let end = Time(row.take::<i64>("last")? + HOUR_MS);
-            (filter.from, filter.to) =
-                (filter.from.max(Some(row.take("first")?)), Some(filter.to.map_or(end, |to| to.min(end))));
+        let mut periods = Vec::new();
+        if let (Some(_), Some(_), Source::Proxy) = (filter.prompt_id, filter.version, filter.source) {
+            periods.push(
+                select("version_rollups", HOUR_MS)
+                    .and("prompt_id =", filter.prompt_id)
+                    .and("version =", filter.version),
+            );
+        }
+        let [agent, key, model] =
+            [&filter.agent, &filter.key, &filter.model].map(|text| text.as_deref().map(as_key));
+        let given = [agent.is_some(), key.is_some(), model.is_some(), filter.outcome.is_some()];
+        if given.into_iter().filter(|is_given| *is_given).count() > 1 {
+            let sql = select("daily_usage_rollups", DAY_MS).and("source =", Some(filter.source));
+            periods.push(
+                sql.and("agent =", agent)
+                    .and("key_name =", key)
+                    .and("model =", model)
+                    .and("outcome =", filter.outcome),
+            );
+        }
+        for period in periods {
+            for mut row in self.db.fetch(period).await? {
+                let (first, last): (Time, Time) = (row.take("first")?, row.take("last")?);
+                (filter.from, filter.to) =
+                    (filter.from.max(Some(first)), Some(filter.to.map_or(last, |to| to.min(last))));
+            }
         }
         Ok(())
     }
@@ -118,35 +137,40 @@ impl Store {
             && filter.ids.is_none()
             && filter.source == Source::Proxy
             && best.is_none_or(|best| best > 3);
-        // SQLite keeps no statistics here, so it is told the index and the order of the join.
-        let hint = match (&*self.db, &filter.ids) {
-            (Database::Sqlite(_), None) => format!(
-                "INDEXED BY {}",
-                best.filter(|_| filter.source == Source::Proxy)
-                    .map_or("calls_by_project", |best| indexed[best].1)
-            ),
-            _ => String::new(),
+        // SQLite keeps no statistics here, so it is told the index and the order of the join. The plus keeps it
+        // from reading all of a project's calls in place of a few by ID. PostgreSQL is told only not to merge.
+        let index = best
+            .filter(|_| filter.source == Source::Proxy)
+            .map_or("calls_by_project", |best| indexed[best].1);
+        let (calls, plus) = match (&*self.db, is_led_by_prompt || filter.ids.is_some()) {
+            (Database::Sqlite(_), true) => ("calls".to_owned(), "+"),
+            (Database::Sqlite(_), false) => (format!("calls INDEXED BY {index}"), ""),
+            _ if is_led_by_prompt => {
+                ("LATERAL (SELECT * FROM calls WHERE id = call_id OFFSET 0) AS calls".to_owned(), "")
+            }
+            _ => ("calls".to_owned(), ""),
         };
-        let (tables, id, version) = match (filter.prompt_id, is_led_by_prompt) {
+        let (tables, ids, version): (_, &[&str], _) = match (filter.prompt_id, is_led_by_prompt) {
             (Some(_), true) => {
-                ("call_prompts CROSS JOIN calls WHERE id = call_id".to_owned(), "call_id", "version =")
+                (format!("call_prompts CROSS JOIN {calls} WHERE id = call_id"), &["call_id"], "version =")
             }
-            (Some(_), false) => {
-                (format!("calls {hint} CROSS JOIN call_prompts WHERE id = call_id"), "id", "version =")
-            }
-            (None, _) => (format!("calls {hint} WHERE TRUE"), "id", "prompt_version ="),
+            (Some(_), false) => (
+                format!("{calls} CROSS JOIN call_prompts WHERE id = call_id"),
+                &["id", "call_id"],
+                "version =",
+            ),
+            (None, _) => (format!("{calls} WHERE TRUE"), &["id"], "prompt_version ="),
         };
-        // The plus keeps SQLite from reading all of a project's calls in place of a few by ID.
-        let plus = if matches!(*self.db, Database::Sqlite(_)) && filter.ids.is_some() { "+" } else { "" };
         let end = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min();
         let sql = Sql::new(
             format!("SELECT calls.* FROM {tables} AND {plus}project = $1 AND source = $2"),
             args![project, filter.source],
         )
         .and("prompt_id =", filter.prompt_id)
-        .and(version, filter.version)
-        .and(&format!("{id} >="), filter.from.map(Call::first_id_at))
-        .and(&format!("{id} <"), end);
+        .and(version, filter.version);
+        let sql = ids.iter().fold(sql, |sql, id| {
+            sql.and(&format!("{id} >="), filter.from.map(Call::first_id_at)).and(&format!("{id} <"), end)
+        });
         let sql = indexed.iter().fold(sql, |sql, (column, _, value)| sql.and(&format!("{column} ="), *value));
         // In the words of the partial index, so that it can serve.
         let sql = match filter.outcome {
@@ -158,7 +182,7 @@ impl Store {
             Some(ids) => sql.push("AND id").among(ids),
             None => sql,
         }
-        .newest_first(id, limit)
+        .newest_first(ids[0], limit)
     }
 }
 

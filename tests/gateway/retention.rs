@@ -109,6 +109,8 @@ async fn usage_and_filters_are_exact_across_days_and_hours() {
         ("prompt=a&outcome=error", 60),
         ("outcome=ok&agent=a0", 180),
         ("prompt=a&version=9", 0),
+        ("outcome=error&agent=a1", 20),
+        ("outcome=error&agent=a9", 0),
     ] {
         assert_eq!(
             gateway.all_pages(&format!("/calls?limit=70&{filter}")).await.as_array().unwrap().len(),

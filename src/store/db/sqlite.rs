@@ -47,9 +47,14 @@ impl File {
             let pool = SqlitePoolOptions::new().max_connections(connections).test_before_acquire(false);
             pool.acquire_timeout(Duration::from_secs(10)).idle_timeout(None).max_lifetime(None)
         };
+        // A batch touches pages all over the indexes, which the usual 2 MB cache and 4 MB log would write twice.
+        let writing = options(path)
+            .journal_mode(SqliteJournalMode::Wal)
+            .pragma("cache_size", "-24000")
+            .pragma("wal_autocheckpoint", "12000");
         Self {
             path: path.to_owned(),
-            writer: pool(1).connect_lazy_with(options(path).journal_mode(SqliteJournalMode::Wal)),
+            writer: pool(1).connect_lazy_with(writing),
             readers: pool(4).connect_lazy_with(options(path).read_only(true)),
             migrated: OnceCell::new(),
         }
