@@ -14,7 +14,7 @@ use crate::prompt::{
     Variables, Version, reference,
 };
 use crate::proxy::expand::{Expanded, Expander, Policy};
-use crate::record::journal::format::{Salt, decode_payload, encode_entry, scan};
+use crate::record::journal::format::{Salt, decode_payload, encode_entry, recover_salt, scan};
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Reader, unescape};
 use crate::wire::reply::Observed;
@@ -125,6 +125,10 @@ pub fn journal(input: &[u8]) {
             && (found.damaged > 0 || input.is_empty() || found.payloads.len() > 2)
     );
     assert!(scan(SALT, &window, false, usize::MAX).consumed >= entry.len());
+
+    let first = encode_entry(SALT, &Default::default(), input, b"").unwrap();
+    assert_eq!(recover_salt(&[first, entry].concat()).map(|salt| salt.0), Some(SALT.0));
+    recover_salt(input);
 
     Bodies::decode(input).map(|bodies| bodies.forwarded());
     if let Some(record) = decode_payload(Bytes::copy_from_slice(input)) {

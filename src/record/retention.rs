@@ -1,7 +1,9 @@
 //! Deletes bodies, calls and webhook deliveries that are past their time.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::Journal;
 use crate::config;
 use crate::store::Store;
 use crate::time::{HOUR_MS, Time};
@@ -10,7 +12,9 @@ const LOOK_AGAIN: Duration = Duration::from_secs(300);
 const DELIVERY_DAYS: i64 = 30;
 
 /// Sweeps once an hour among all replicas. Runs until it is dropped.
-pub async fn run(store: Store, settings: config::Record, started: Time) {
+pub async fn run(store: Store, journal: Arc<Journal>, settings: config::Record, started: Time) {
+    // Only its row keeps a replayed call from being counted again.
+    journal.all_stored().await;
     // A start sweeps at once, in case the settings are new, unless a replica that started with it does.
     let mut since = started;
     loop {

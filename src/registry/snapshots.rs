@@ -15,7 +15,7 @@ use super::Registry;
 use crate::access::Keyring;
 use crate::config::DatabaseUrl;
 use crate::prompt::Catalog;
-use crate::store::{Notices, Snapshot, Store, Update, is_foreign_schema};
+use crate::store::{Notices, Snapshot, Store, Update, is_foreign_schema, is_misconfigured};
 
 /// It covers notices that are lost, as all are behind a pooler.
 const POLL_PERIOD: Duration = Duration::from_millis(500);
@@ -73,7 +73,9 @@ impl LocalCopy {
                 );
             }
             Err(cause) => {
-                let Ok(Some(update)) = self.read().await else {
+                // A replica with a wrong password would otherwise seem well, and never hear of a revocation.
+                let copy = if is_misconfigured(&cause) { Ok(None) } else { self.read().await };
+                let Ok(Some(update)) = copy else {
                     return Err(anyhow!("{cause}").context(cannot_open()));
                 };
                 tracing::error!(%cause, "{}; starting from the last copy of its prompts and keys", cannot_open());

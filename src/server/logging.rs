@@ -3,15 +3,18 @@
 use std::io::IsTerminal;
 
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{LogFormat, env_value};
 
 pub fn start(format: LogFormat, level: Level) {
     // The libraries' debug logs can hold headers, and with them keys, so no setting turns those on.
-    let filter =
-        Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_default(level.min(Level::WARN));
+    let filter = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), level)
+        // It quotes a line of the password file that it cannot read.
+        .with_target("sqlx_postgres::options", LevelFilter::OFF)
+        .with_default(level.min(Level::WARN));
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)

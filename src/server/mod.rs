@@ -11,6 +11,7 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use dispatch::Gateway;
@@ -35,6 +36,9 @@ use crate::record::{Journal, Prices, retention, writer};
 use crate::registry::{LocalCopy, Registry};
 use crate::store::Store;
 use crate::time::Time;
+
+/// How long a shutdown waits for the database, once the calls have ended.
+const LAST_WRITES: Duration = Duration::from_secs(20);
 
 pub async fn serve(config: Config) -> anyhow::Result<()> {
     logging::start(config.log_format, config.log_level()?);
@@ -92,8 +96,18 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     connections.close().await;
     stop_tasks.cancel();
     tasks.close();
-    tasks.wait().await;
-    store.close().await;
+    let finishing = async {
+        tasks.wait().await;
+        store.close().await;
+    };
+    let is_finished = tokio::select! {
+        finished = tokio::time::timeout(LAST_WRITES, finishing) => finished.is_ok(),
+        () = signals.next() => false,
+    };
+    if !is_finished {
+        tracing::warn!("not waiting for the database; what it lacks stays in the journal for the next start");
+        proxy.journal.sync().context("cannot flush the journal")?;
+    }
     Presence::withdraw(&data_dir);
     tracing::info!("stopped");
     Ok(())
@@ -114,6 +128,7 @@ fn start_tasks(
     tasks.spawn(stop.clone().run_until_cancelled_owned(writer::keep_synced(journal.clone())));
     tasks.spawn(stop.clone().run_until_cancelled_owned(retention::run(
         store.clone(),
+        journal.clone(),
         config.record,
         started,
     )));

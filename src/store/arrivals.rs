@@ -4,7 +4,7 @@
 use uuid::Uuid;
 
 use super::Store;
-use super::db::{Session, Sql, args};
+use super::db::{Lane, Session, Sql, args};
 use crate::time::Time;
 
 const KEPT_MS: i64 = 60_000;
@@ -21,7 +21,7 @@ pub struct Arrivals {
 impl Store {
     /// Whole batches after `position`, until they hold `enough` calls. With no position, none.
     pub async fn arrivals(&self, position: Option<i64>, enough: usize) -> sqlx::Result<Arrivals> {
-        let mut session = self.db.read().await?;
+        let mut session = self.db.read(Lane::Slow).await?;
         let last = session.scalar("SELECT coalesce(max(position), 0) FROM arrivals").await?;
         let mut arrivals = Arrivals { position: position.unwrap_or(last).min(last), ..Arrivals::default() };
         let sql = "SELECT * FROM arrivals WHERE position > $1 ORDER BY position LIMIT 100";

@@ -67,7 +67,7 @@ impl Store {
         self.narrow(project, &mut filter).await?;
         // A call that used two versions of the prompt comes twice, so a page may need topping up.
         loop {
-            let rows = self.db.fetch(self.select_calls(project, &filter, limit)).await?;
+            let rows = self.db.scan(self.select_calls(project, &filter, limit)).await?;
             let is_last = rows.len() < limit as usize;
             for row in rows {
                 calls.push(call(row)?);
@@ -85,7 +85,7 @@ impl Store {
     pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<(Call, Option<Vec<u8>>)>> {
         let sql = "SELECT *, (SELECT packed FROM call_bodies WHERE call_id = $1) AS packed FROM calls
              WHERE id = $1 AND project = $2";
-        let Some(mut row) = self.db.fetch(Sql::new(sql, args![id, project])).await?.pop() else {
+        let Some(mut row) = self.db.scan(Sql::new(sql, args![id, project])).await?.pop() else {
             return Ok(None);
         };
         let packed = row.take("packed")?;
@@ -120,7 +120,7 @@ impl Store {
             );
         }
         for period in periods {
-            for mut row in self.db.fetch(period).await? {
+            for mut row in self.db.scan(period).await? {
                 let (first, last): (Time, Time) = (row.take("first")?, row.take("last")?);
                 (filter.from, filter.to) =
                     (filter.from.max(Some(first)), Some(filter.to.map_or(last, |to| to.min(last))));

@@ -56,7 +56,7 @@ impl Store {
         );
         let (count, fingerprint) = after.map_or((i64::MAX, ""), |(count, fingerprint)| (*count, fingerprint));
         let sql = Sql::new(sql, args![project, since.hour(), count, fingerprint, Time::now(), limit]);
-        self.db.fetch(sql).await?.into_iter().map(cluster).collect()
+        self.db.scan(sql).await?.into_iter().map(cluster).collect()
     }
 
     /// With its figures for all time.
@@ -67,7 +67,7 @@ impl Store {
             self.cluster_figures()
         );
         self.db
-            .fetch(Sql::new(sql, args![project, Time(0), fingerprint]))
+            .scan(Sql::new(sql, args![project, Time(0), fingerprint]))
             .await?
             .pop()
             .map(cluster)

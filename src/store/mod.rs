@@ -27,7 +27,7 @@ pub use changes::{Turn, Write};
 pub use clusters::{Cluster, Ignored};
 pub use copy::Snapshot;
 use db::Database;
-pub use db::{is_about_the_data, is_foreign_schema};
+pub use db::{is_about_the_data, is_foreign_schema, is_misconfigured};
 pub use totals::{Dimension, UsageGroup};
 pub use updates::{Mark, Notices, Update};
 pub use webhooks::DeliveryFilter;

@@ -159,7 +159,7 @@ impl Store {
                 .map(|(index, own)| Ok(own.shown(row.take(&format!("key{index}"))?)));
             Ok(UsageGroup { values: values.collect::<sqlx::Result<_>>()?, totals: row.read()? })
         };
-        self.db.fetch(sql).await?.into_iter().map(group).collect()
+        self.db.scan(sql).await?.into_iter().map(group).collect()
     }
 
     /// By version number, from the hour that `since` is in.
@@ -174,7 +174,7 @@ impl Store {
              GROUP BY version",
             sums()
         );
-        let rows = self.db.fetch(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
+        let rows = self.db.scan(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
         rows.into_iter().map(|mut row| Ok((row.take("version")?, row.read()?))).collect()
     }
 
@@ -191,7 +191,7 @@ impl Store {
              ) AS parts GROUP BY version, timing, bucket";
         let rows = self
             .db
-            .fetch(Sql::new(sql, args![prompt_id, project, since.hour(), since.day().plus_days(1)]))
+            .scan(Sql::new(sql, args![prompt_id, project, since.hour(), since.day().plus_days(1)]))
             .await?;
         let count = |mut row: Row| {
             Ok((row.take("version")?, row.take("timing")?, row.take("bucket")?, row.take("call_count")?))

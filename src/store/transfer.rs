@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use sqlx::{ConnectOptions, Connection};
 
 use super::Store;
-use super::db::{Kind, Lock, Session, Sql, Value, args, postgres, sqlite};
+use super::db::{Kind, Lane, Lock, Session, Sql, Value, args, postgres, sqlite};
 use crate::time::{DAY_MS, Time};
 
 /// One statement carries this many rows, or this many bytes of blobs and text.
@@ -28,7 +28,7 @@ pub async fn copy_all(
     to: &Store,
     mut report: impl FnMut(&str, i64, i64),
 ) -> anyhow::Result<()> {
-    let mut source = from.db.read().await.context("cannot read the SQLite database")?;
+    let mut source = from.db.read(Lane::Slow).await.context("cannot read the SQLite database")?;
     // In the order in which they were made, which has each table after those that it refers to.
     let tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'
          AND name NOT IN ('_sqlx_migrations', 'copy_of', 'jobs') ORDER BY rowid";

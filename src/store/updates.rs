@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use sqlx::postgres::PgListener;
 use uuid::Uuid;
 
-use super::db::{Database, Session, Sql, args, columns};
+use super::db::{Database, Lane, Session, Sql, args, columns};
 use super::{Store, prompts};
 use crate::access::Key;
 use crate::prompt::Prompt;
@@ -39,7 +39,7 @@ pub struct Notices(Option<PgListener>);
 impl Store {
     /// None where nothing has changed. With no mark, everything.
     pub async fn update_since(&self, mark: Option<Mark>) -> sqlx::Result<Option<Update>> {
-        let mut session = self.db.read().await?;
+        let mut session = self.db.read(Lane::Quick).await?;
         let update = since(&mut session, mark).await?;
         session.commit().await.map(|()| update)
     }
@@ -81,6 +81,9 @@ pub(super) async fn since(session: &mut Session, known: Option<Mark>) -> sqlx::R
         Some(known) => subjects_since(session, known).await?,
         None => None,
     };
+    if subjects.is_none() {
+        check_is_whole(session).await?;
+    }
     let keys = match &subjects {
         Some(Subjects { keys, .. }) => Sql::from("SELECT * FROM keys WHERE id").among(keys),
         None => Sql::from("SELECT * FROM keys"),
@@ -92,6 +95,16 @@ pub(super) async fn since(session: &mut Session, known: Option<Mark>) -> sqlx::R
         changed: wanted.map(|wanted| wanted.into_keys().collect()),
         keys: session.list(keys).await?,
     }))
+}
+
+/// A restore fills the tables one by one, the audit log before the prompts, and adds foreign keys last.
+async fn check_is_whole(session: &mut Session) -> sqlx::Result<()> {
+    let sql =
+        "SELECT EXISTS (SELECT FROM pg_constraint WHERE conrelid = to_regclass('prompts') AND contype = 'f')";
+    if matches!(session, Session::Postgres(_)) && !session.scalar::<bool>(sql).await? {
+        return Err(std::io::Error::other("the database is only partly restored").into());
+    }
+    Ok(())
 }
 
 #[derive(Default)]

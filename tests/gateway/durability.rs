@@ -363,3 +363,27 @@ async fn a_backup_is_whole_while_calls_go_on_and_a_broken_database_does_not_stop
     gateway.database().await.assert_rollups_equal_rows().await;
     assert!(!gateway.has_stored("Damaged too"));
 }
+
+#[tokio::test]
+async fn a_damaged_header_costs_no_record_and_a_ruined_file_is_kept() {
+    for byte in [0, 10, 13] {
+        let (gateway, _provider) = killed_with_a_backlog().await;
+        let segment = segments(&gateway).remove(0);
+        let mut bytes = std::fs::read(&segment).unwrap();
+        bytes[byte] ^= 0x55;
+        std::fs::write(&segment, bytes).unwrap();
+        gateway.start().await.await_calls(3).await;
+    }
+    let (mut gateway, _provider) = pair().await;
+    for ruin in ["First ruin, which is long enough.", "Second ruin, which is long enough."] {
+        gateway.stop("TERM").await;
+        gateway.write("data/journal/000000000001.journal", ruin);
+        gateway = gateway.start().await;
+    }
+    gateway.stop("TERM").await;
+    assert!(
+        gateway.has_stored("First ruin")
+            && gateway.has_stored("Second ruin")
+            && segments(&gateway).is_empty()
+    );
+}

@@ -120,3 +120,19 @@ async fn usage_and_filters_are_exact_across_days_and_hours() {
     }
     assert!(gateway.get("/prompts/a/metrics?days=5").await["totals"]["latency_ms"]["p99"].is_number());
 }
+
+#[tokio::test]
+async fn a_replay_of_expired_calls_comes_before_the_sweep() {
+    let (mut gateway, _provider) = pair_with("record.call_retention_days = 0").await;
+    let calls: Vec<_> =
+        (0..5000).map(|number| json!({"id": id_at(now_ms() - 20 * DAY_MS + number)})).collect();
+    for config in ["record.call_retention_days = 0", "record.call_retention_days = 1"] {
+        gateway.stop("TERM").await;
+        gateway.write("config.toml", format!("log_level = 'debug'\n{config}"));
+        gateway.write_journal(1, calls.clone());
+        gateway = gateway.start().await;
+        eventually("the sweep", async || gateway.log().contains("deleted what had expired").then_some(()))
+            .await;
+        gateway.await_calls(5000).await;
+    }
+}

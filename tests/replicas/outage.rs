@@ -74,27 +74,35 @@ async fn a_gateway_serves_and_restarts_without_its_database_and_then_catches_up(
 }
 
 #[tokio::test]
-async fn with_no_copy_of_that_database_a_start_is_refused_with_the_cause() {
+async fn wrong_settings_or_no_copy_of_that_database_refuse_a_start_with_the_cause() {
     let (url, provider) = (new_postgres().await, Provider::start().await);
     let mut gateway = on(&url, &provider).start().await;
     gateway.stop("TERM").await;
-    let refusal = gateway.on_database(&format!("{url}_misspelt")).refusal().await;
-    assert!(
-        refusal.contains("_misspelt\" does not exist") && !refusal.contains("test-password"),
-        "{refusal}"
-    );
-    let refusal = on(&url.replace("test-password", "wrong-one"), &provider).refusal().await;
-    assert!(
-        refusal.contains("password authentication failed") && !refusal.contains("wrong-one"),
-        "{refusal}"
-    );
+    let relay = Relay::to(&url).await;
+    relay.set(State::Closed);
+    let password = url.split(['@', ':']).nth(2).unwrap();
+    gateway.write("passwords", "127.0.0.1:*:*:wrong-one");
+    std::fs::set_permissions(gateway.path("passwords"), std::os::unix::fs::PermissionsExt::from_mode(0o600))
+        .unwrap();
+    for (url, cause) in [
+        (format!("{url}_misspelt"), "_misspelt\" does not exist"),
+        (url.replace(password, "wrong-one"), "password authentication failed"),
+        (url.replace(&format!(":{password}"), ""), "password authentication failed"),
+        (format!("{url}?sslmode=verify-full"), "UnknownIssuer"),
+        (relay.url.clone(), "cannot open the database"),
+    ] {
+        gateway = gateway.on_database(&url).env("PGPASSFILE", "passwords");
+        let refusal = gateway.refusal().await;
+        assert!(
+            refusal.contains(cause) && !refusal.contains(password) && !refusal.contains("wrong-one"),
+            "{refusal}"
+        );
+    }
 }
 
 #[tokio::test]
 async fn tls_is_used_and_checked() {
     let (url, provider) = (new_postgres().await.replace("127.0.0.1", "localhost"), Provider::start().await);
-    let refusal = on(&format!("{url}?sslmode=verify-full"), &provider).refusal().await;
-    assert!(refusal.contains("UnknownIssuer"), "{refusal}");
     let ca = std::env::var("PROMPTGATE_TEST_CA").unwrap();
     let gateway = on(&format!("{url}?sslmode=verify-full&sslrootcert={ca}"), &provider).start().await;
     let own = "FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE datname = current_database() AND application_name = 'promptgate'";
@@ -110,8 +118,58 @@ async fn a_database_that_is_put_back_to_an_earlier_day_is_followed() {
         .api("POST", "/prompts/a/versions", json!({"content": "Two", "labels": ["production"]}))
         .await
         .expect(201);
-    let earlier = "UPDATE labels SET version = 1; DELETE FROM prompt_versions WHERE version = 2; DELETE FROM audit_log WHERE position > 3";
-    gateway.database().await.run(earlier).await;
+    let mut database = gateway.database().await;
+    // As a restore does it: the log, later the prompts, and last the foreign keys.
+    let halfway = "ALTER TABLE prompts DROP CONSTRAINT prompts_project_fkey; DELETE FROM audit_log WHERE position > 3; DELETE FROM labels";
+    database.run(halfway).await;
+    eventually("the restore to be seen", async || gateway.log().contains("partly restored").then_some(()))
+        .await;
+    serves(&gateway, "Two").await;
+    let rest = "INSERT INTO labels SELECT id, 'production', 1, NULL, id FROM prompts;
+        DELETE FROM prompt_versions WHERE version = 2; ALTER TABLE prompts ADD FOREIGN KEY (project) REFERENCES projects";
+    database.run(rest).await;
     serves(&gateway, "One").await;
     assert_eq!(gateway.add_version("a", "Another").await["version"], 2);
+}
+
+#[tokio::test]
+async fn slow_reads_hold_up_no_change_and_end_when_their_callers_leave() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let (gateway, other) = (on(&url, &provider).start().await, on(&url, &provider).start().await);
+    other.create("a", "One").await;
+    other.add_version("a", "Two").await;
+    let (mut lock, mut database) = (gateway.database().await, gateway.database().await);
+    lock.run("BEGIN; LOCK calls").await;
+    let reads: Vec<_> =
+        (0..12).map(|_| tokio::spawn(gateway.api("GET", "/calls", Value::Null).attempt())).collect();
+    let mut await_waiting = async |count| {
+        let waiting = "FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'SELECT calls%' AND wait_event_type = 'Lock'";
+        eventually("the reads", async || (database.number("count(*)", waiting).await == count).then_some(()))
+            .await;
+    };
+    await_waiting(4).await;
+    other.set_label("a", "production", 2).await.expect(200);
+    serves(&gateway, "Two").await;
+    gateway.set_label("a", "production", 1).await.expect(200);
+    assert!(reads.iter().all(|read| !read.is_finished()));
+    reads.iter().for_each(tokio::task::JoinHandle::abort);
+    await_waiting(0).await;
+    assert!(!gateway.log().contains("lock timeout"));
+}
+
+#[tokio::test]
+async fn a_signal_ends_the_wait_for_the_database_and_loses_nothing() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let mut gateway = on(&url, &provider).start().await;
+    let lock = gateway.lock_database().await;
+    gateway.say("Hi").await.expect(200);
+    gateway.signal("TERM");
+    eventually("the wait to end", async || {
+        gateway.signal("INT");
+        gateway.log().contains("stays in the journal").then_some(())
+    })
+    .await;
+    assert!(gateway.exit().await.success());
+    lock.close().await;
+    gateway.start().await.await_calls(1).await;
 }

@@ -23,19 +23,27 @@ pub fn segment_header(salt: Salt) -> Vec<u8> {
     [&SEGMENT_MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &salt.0.to_le_bytes()].concat()
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum HeaderError {
-    Damaged,
-    Newer(u32),
+/// An error is the version of a newer format. A damaged header is read all the same, since the
+/// entries' checksums have the last word.
+pub fn read_segment_header(header: &[u8; SEGMENT_HEADER_BYTES]) -> Result<Salt, u32> {
+    let mut rest = &header[SEGMENT_MAGIC.len()..];
+    match rest.get_u32_le() {
+        version @ ..256 if version > FORMAT_VERSION && header.starts_with(SEGMENT_MAGIC) => Err(version),
+        _ => Ok(Salt(rest.get_u32_le())),
+    }
 }
 
-pub fn read_segment_header(header: &[u8; SEGMENT_HEADER_BYTES]) -> Result<Salt, HeaderError> {
-    let mut rest = header.strip_prefix(SEGMENT_MAGIC).ok_or(HeaderError::Damaged)?;
-    match rest.get_u32_le() {
-        FORMAT_VERSION => Ok(Salt(rest.get_u32_le())),
-        0 => Err(HeaderError::Damaged),
-        version => Err(HeaderError::Newer(version)),
-    }
+/// For a segment whose header has lost its salt. A CRC can be run backwards, so the first entry gives
+/// the salt, and the second confirms it.
+pub fn recover_salt(entries: &[u8]) -> Option<Salt> {
+    const POLYNOMIAL: u32 = 0xedb8_8320;
+    let (mut header, rest) = entries.split_at_checked(ENTRY_HEADER_BYTES)?;
+    let (_magic, length, checksum) = (header.get_u32_le(), header.get_u32_le() as usize, header.get_u32_le());
+    let (payload, second) = rest.split_at_checked(length)?;
+    let undo_bit = |state: u32, _| if state >> 31 == 1 { (state ^ POLYNOMIAL) << 1 | 1 } else { state << 1 };
+    let start =
+        payload.iter().rev().fold(!checksum, |state, byte| (0..8).fold(state, undo_bit) ^ u32::from(*byte));
+    Some(Salt(!start)).filter(|salt| matches!(entry_length(*salt, second), Entry::Whole(_)))
 }
 
 pub fn encode_entry(salt: Salt, call: &Call, bodies: &[u8], sample: &[u8]) -> std::io::Result<Vec<u8>> {

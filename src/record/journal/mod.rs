@@ -121,12 +121,17 @@ impl Journal {
     /// read the record of a call that it has just made.
     pub async fn settle(&self) {
         const PATIENCE: Duration = Duration::from_millis(300);
+        let _ = tokio::time::timeout(PATIENCE, self.all_stored()).await;
+    }
+
+    /// Returns when all that has been appended so far is in the database.
+    pub async fn all_stored(&self) {
         let (end, mut stored) = (self.end(), self.stored.subscribe());
-        let _ = tokio::time::timeout(PATIENCE, stored.wait_for(|stored| *stored >= end)).await;
+        let _ = stored.wait_for(|stored| *stored >= end).await;
     }
 
     /// Blocks until all that was appended is on the disk.
-    pub(super) fn sync(&self) -> io::Result<()> {
+    pub fn sync(&self) -> io::Result<()> {
         self.renew_reserve();
         let (files, has_new_file) = {
             let mut head = self.head();

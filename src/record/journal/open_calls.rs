@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{Journal, side};
 use crate::call::{Call, Outcome};
-use crate::files::{self, remove_if_there};
+use crate::files::remove_if_there;
 use crate::time::Time;
 
 pub(super) const FILE: &str = "open-calls";
@@ -56,18 +56,18 @@ impl Journal {
         if due.is_empty() && !starts_afresh {
             return Ok(());
         }
-        // The kernel has the notes before anything waits for the disk, so a slow disk cannot make them late.
+        // The flush is left to the journal's own, so that a slow disk cannot make the next notes late.
         let write = || {
-            if !starts_afresh {
-                side::append(&path, self.salt, &due)?.sync_data()?;
-                return if in_file == 0 { files::sync_dir(&self.dir) } else { Ok(()) };
+            let target = if starts_afresh { path.with_extension("new") } else { path.clone() };
+            if starts_afresh {
+                remove_if_there(&target)?;
             }
-            let draft = path.with_extension("new");
-            remove_if_there(&draft)?;
-            let file = side::append(&draft, self.salt, &due)?;
-            std::fs::rename(&draft, &path)?;
-            file.sync_data()?;
-            files::sync_dir(&self.dir)
+            let file = side::append(&target, self.salt, &due)?;
+            std::fs::rename(&target, &path)?;
+            let mut head = self.head();
+            head.unsynced.push(file.into());
+            head.has_new_file |= starts_afresh || in_file == 0;
+            Ok(())
         };
         let result = if due.is_empty() { remove_if_there(&path) } else { write() };
         // After a failure the count is one that makes the next try start afresh.

@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::format::{self, HeaderError, MAX_ENTRY_BYTES, SEGMENT_HEADER_BYTES, Salt, Scan};
+use bytes::Bytes;
+
+use super::format::{self, MAX_ENTRY_BYTES, SEGMENT_HEADER_BYTES, Salt, Scan};
 use super::{Journal, Position, segment_numbers, segment_path};
 use crate::call::Record;
 
@@ -104,21 +106,32 @@ fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(
     if length <= SEGMENT_HEADER_BYTES as u64 {
         return Ok((Scan::default(), length, true));
     }
-    let Ok(salt) = read_header(file)? else {
-        // Without its salt nothing in it can be trusted, but a person may still want to look.
-        std::fs::copy(path, path.with_extension("damaged"))?;
-        return Ok((Scan { damaged: 1, ..Scan::default() }, length, true));
+    const START: u64 = SEGMENT_HEADER_BYTES as u64;
+    let window_at = |offset: u64| {
+        let mut window = vec![0; (length - offset).min(MAX_ENTRY_BYTES as u64) as usize];
+        file.read_exact_at(&mut window, offset).map(|()| Bytes::from(window))
     };
-    let offset = offset.clamp(SEGMENT_HEADER_BYTES as u64, length);
-    let mut window = vec![0; (length - offset).min(MAX_ENTRY_BYTES as u64) as usize];
-    file.read_exact_at(&mut window, offset)?;
-    let is_last = offset + window.len() as u64 == length;
-    let scan = format::scan(salt, &window.into(), is_last, MAX_BATCH_RECORDS);
+    let offset = offset.clamp(START, length);
+    let window = window_at(offset)?;
+    let scan_with =
+        |salt| format::scan(salt, &window, offset + window.len() as u64 == length, MAX_BATCH_RECORDS);
+    let mut scan = scan_with(read_header(file)?.unwrap_or(Salt(0)));
+    if scan.damaged > 0 && scan.payloads.is_empty() {
+        match format::recover_salt(&window_at(START)?) {
+            Some(salt) => scan = scan_with(salt),
+            // Nothing in it can be read, but a person may still want to look. A link needs no room.
+            None if offset == START => {
+                let inode = file.metadata()?.ino();
+                let _ = std::fs::hard_link(path, path.with_extension(format!("{inode}.damaged")));
+            }
+            None => {}
+        }
+    }
     let reached = offset + scan.consumed as u64;
     Ok((scan, reached, reached == length))
 }
 
-fn read_header(file: &File) -> io::Result<Result<Salt, HeaderError>> {
+fn read_header(file: &File) -> io::Result<Result<Salt, u32>> {
     let mut header = [0; SEGMENT_HEADER_BYTES];
     file.read_exact_at(&mut header, 0).map(|()| format::read_segment_header(&header))
 }
@@ -126,7 +139,7 @@ fn read_header(file: &File) -> io::Result<Result<Salt, HeaderError>> {
 /// Refuses a segment that a newer release wrote, rather than lose it.
 pub fn check_format(path: &Path) -> anyhow::Result<()> {
     match File::open(path).and_then(|file| read_header(&file)) {
-        Ok(Err(HeaderError::Newer(version))) => {
+        Ok(Err(version)) => {
             anyhow::bail!(
                 "{} has journal format {version}, from a newer Promptgate; run that version, or move the \
                  file away",

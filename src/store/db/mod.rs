@@ -34,6 +34,13 @@ pub enum Session {
     Postgres(Box<postgres::Transaction>),
 }
 
+/// Reads of calls and figures may be slow, and have connections of their own so that they hold up nothing else.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    Quick,
+    Slow,
+}
+
 /// Work that replicas take turns at. On SQLite all writers do.
 #[derive(Clone, Copy)]
 pub enum Lock {
@@ -51,10 +58,10 @@ impl Database {
     }
 
     /// All that it reads is of one moment.
-    pub async fn read(&self) -> sqlx::Result<Session> {
+    pub async fn read(&self, lane: Lane) -> sqlx::Result<Session> {
         match self {
-            Self::Sqlite(file) => file.read().await.map(Session::Sqlite),
-            Self::Postgres(server) => server.read().await.map(|own| Session::Postgres(own.into())),
+            Self::Sqlite(file) => file.read(lane).await.map(Session::Sqlite),
+            Self::Postgres(server) => server.read(lane).await.map(|own| Session::Postgres(own.into())),
         }
     }
 
@@ -66,7 +73,15 @@ impl Database {
     }
 
     pub async fn fetch(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
-        let mut session = self.read().await?;
+        self.fetch_in(Lane::Quick, sql).await
+    }
+
+    pub async fn scan(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
+        self.fetch_in(Lane::Slow, sql).await
+    }
+
+    async fn fetch_in(&self, lane: Lane, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
+        let mut session = self.read(lane).await?;
         let rows = session.fetch(sql).await?;
         session.commit().await.map(|()| rows)
     }
@@ -105,7 +120,8 @@ impl Session {
     ) -> sqlx::Result<()> {
         let is_sqlite = matches!(self, Self::Sqlite(_));
         let (mut chunks, mut seen) = (self.stream(sql).ready_chunks(ROW_BUFFER), 0);
-        while let Some(chunk) = within(PATIENCE, async { Ok(chunks.next().await) }).await? {
+        let patience = if is_sqlite { Duration::MAX } else { PATIENCE };
+        while let Some(chunk) = within(patience, async { Ok(chunks.next().await) }).await? {
             let has_caught_up = chunk.len() < ROW_BUFFER;
             seen += chunk.len();
             chunk.into_iter().try_for_each(|row| visit(row?))?;
@@ -217,4 +233,19 @@ pub fn is_about_the_data(error: &sqlx::Error) -> bool {
 pub fn is_foreign_schema(error: &sqlx::Error) -> bool {
     let sqlx::Error::Migrate(error) = error else { return false };
     matches!(**error, MigrateError::VersionMissing(_) | MigrateError::VersionMismatch(_))
+}
+
+/// Whether the server was reached and the settings are wrong, which waiting will not mend.
+pub fn is_misconfigured(error: &sqlx::Error) -> bool {
+    match error {
+        // The password, or the database's name.
+        sqlx::Error::Database(error)
+            if error.try_downcast_ref::<sqlx::postgres::PgDatabaseError>().is_some() =>
+        {
+            error.code().is_some_and(|code| code.starts_with("28") || code == "3D000")
+        }
+        // A certificate.
+        sqlx::Error::Io(error) => error.kind() == std::io::ErrorKind::InvalidData,
+        other => matches!(other, sqlx::Error::Tls(_) | sqlx::Error::Configuration(_)),
+    }
 }

@@ -13,22 +13,26 @@ use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, PgConnection, Post
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use uuid::Uuid;
 
-use super::{FromValue, Kind, Lock, Row, Sql, Value, args, within};
+use super::{FromValue, Kind, Lane, Lock, Row, Sql, Value, args, within};
 
-const CONNECTIONS: usize = 8;
+/// For each `Lane`. Writes are in the quick one.
+const CONNECTIONS: [usize; 2] = [6, 4];
 /// How soon a server that is down gives a caller its error.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
-/// A replica that vanishes while it holds a lock keeps the others waiting for no longer than this says.
+/// A replica that vanishes while it holds a lock keeps the others waiting for no longer than this says. A query
+/// whose caller has left is ended. The journal lets go of what is committed, so a commit must be on the disk.
 const SETTINGS: &str = "SET LOCAL statement_timeout = '30s'; SET LOCAL lock_timeout = '10s';
-    SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL jit = off";
+    SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL jit = off;
+    SET LOCAL client_connection_check_interval = '250ms';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 /// Sets our advisory locks apart from other programs'. It spells "pgat".
 const LOCK_CLASS: i32 = 0x7067_6174;
 
 /// Its own pool, because sqlx's hides why a connection failed, and waits for ever on one that has gone silent.
 pub struct Server {
     options: PgConnectOptions,
-    slots: Arc<Semaphore>,
+    slots: [Arc<Semaphore>; 2],
     idle: Idle,
     migrated: OnceCell<()>,
 }
@@ -57,20 +61,20 @@ impl Server {
             options.clone().application_name(name).extra_float_digits(None).disable_statement_logging();
         Self {
             options,
-            slots: Arc::new(Semaphore::new(CONNECTIONS)),
+            slots: CONNECTIONS.map(|count| Arc::new(Semaphore::new(count))),
             idle: Idle::default(),
             migrated: OnceCell::new(),
         }
     }
 
-    pub async fn read(&self) -> sqlx::Result<Transaction> {
+    pub async fn read(&self, lane: Lane) -> sqlx::Result<Transaction> {
         self.migrate().await?;
-        self.begin("REPEATABLE READ READ ONLY").await
+        self.begin(lane, "REPEATABLE READ READ ONLY").await
     }
 
     pub async fn write(&self) -> sqlx::Result<Transaction> {
         self.migrate().await?;
-        self.begin("READ COMMITTED").await
+        self.begin(Lane::Quick, "READ COMMITTED").await
     }
 
     pub async fn listen(&self, channel: &str) -> sqlx::Result<PgListener> {
@@ -91,9 +95,10 @@ impl Server {
         }
     }
 
-    async fn begin(&self, mode: &str) -> sqlx::Result<Transaction> {
-        let queueing =
-            async { self.slots.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed) };
+    async fn begin(&self, lane: Lane, mode: &str) -> sqlx::Result<Transaction> {
+        let queueing = async {
+            self.slots[lane as usize].clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)
+        };
         let slot = within(QUEUE_TIMEOUT, queueing).await?;
         let begin = async |mut connection: PgConnection| {
             let sql = AssertSqlSafe(format!("BEGIN ISOLATION LEVEL {mode}; {SETTINGS}"));
@@ -116,7 +121,7 @@ impl Server {
 
     async fn migrate(&self) -> sqlx::Result<()> {
         self.migrated
-            .get_or_try_init(async || self.begin("READ COMMITTED").await?.migrate().await)
+            .get_or_try_init(async || self.begin(Lane::Quick, "READ COMMITTED").await?.migrate().await)
             .await
             .copied()
     }

@@ -16,7 +16,7 @@ use sqlx::{
 };
 use tokio::sync::OnceCell;
 
-use super::{Kind, ROW_BUFFER, Row, Sql, Value};
+use super::{Kind, Lane, ROW_BUFFER, Row, Sql, Value};
 
 /// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
 const GROUP_SIZES: [usize; 3] = [64, 8, 1];
@@ -26,7 +26,8 @@ pub struct File {
     path: PathBuf,
     /// Queueing for one connection is fairer than SQLite's busy wait.
     writer: SqlitePool,
-    readers: SqlitePool,
+    /// For each `Lane`.
+    readers: [SqlitePool; 2],
     migrated: OnceCell<()>,
 }
 
@@ -55,14 +56,14 @@ impl File {
         Self {
             path: path.to_owned(),
             writer: pool(1).connect_lazy_with(writing),
-            readers: pool(4).connect_lazy_with(options(path).read_only(true)),
+            readers: [2, 3].map(|size| pool(size).connect_lazy_with(options(path).read_only(true))),
             migrated: OnceCell::new(),
         }
     }
 
-    pub async fn read(&self) -> sqlx::Result<Transaction<'static, Sqlite>> {
+    pub async fn read(&self, lane: Lane) -> sqlx::Result<Transaction<'static, Sqlite>> {
         self.migrate().await?;
-        self.readers.begin().await
+        self.readers[lane as usize].begin().await
     }
 
     pub async fn write(&self) -> sqlx::Result<Transaction<'static, Sqlite>> {
@@ -71,8 +72,9 @@ impl File {
     }
 
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.writer.close().await;
+        for pool in self.readers.iter().chain([&self.writer]) {
+            pool.close().await;
+        }
     }
 
     async fn migrate(&self) -> sqlx::Result<()> {
