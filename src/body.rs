@@ -30,6 +30,11 @@ pub fn in_proportion<T>(size: usize, work: impl FnOnce() -> T) -> T {
     if size > LARGE_BODY { tokio::task::block_in_place(work) } else { work() }
 }
 
+/// Roughly what a JSON body takes as a tree, where even `0,` is a node.
+pub fn parsed_size(json: &[u8]) -> usize {
+    json.len() + 128 * memchr::memchr3_iter(b',', b'[', b'{', json).count()
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct BodyLimits {
     pub bytes: usize,

@@ -19,6 +19,7 @@ pub mod fuzzing;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzzing;
 mod glob;
+mod limiter;
 mod memory;
 mod metrics;
 mod outbox;

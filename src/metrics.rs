@@ -1,5 +1,6 @@
 //! The Prometheus metrics.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -44,11 +45,11 @@ pub struct Metrics {
     pub in_flight_bytes: IntGauge,
     pub records_dropped: IntCounter,
     models: DashSet<String>,
-    max_models: usize,
+    learned_models: AtomicUsize,
 }
 
 impl Metrics {
-    pub fn new(configured_models: impl Iterator<Item = String>) -> prometheus::Result<Self> {
+    pub fn new() -> prometheus::Result<Self> {
         fn add<C: Collector + Clone + 'static>(
             registry: &Registry,
             collector: prometheus::Result<C>,
@@ -72,7 +73,7 @@ impl Metrics {
             "Time that the gateway spent preparing and journalling a call.",
         );
         let label_version = Opts::new("prompt_label_version", "The version that a label points at.");
-        let models: DashSet<String> = configured_models.collect();
+
         Ok(Self {
             prompt_calls: counters(
                 "prompt_calls_total",
@@ -142,10 +143,15 @@ impl Metrics {
                     "Records that the journal or the database could not take, or that were damaged.",
                 ),
             )?,
-            max_models: models.len() + MAX_LEARNED_MODELS,
-            models,
+            models: DashSet::new(),
+            learned_models: AtomicUsize::new(0),
             registry,
         })
+    }
+
+    /// Those that the config names, which always have their own series.
+    pub fn add_models(&self, models: impl Iterator<Item = String>) {
+        models.for_each(|model| _ = self.models.insert(model));
     }
 
     pub fn observe_call(&self, call: &Call, overhead: Duration) {
@@ -233,7 +239,7 @@ impl Metrics {
         }
         if call.outcome == Outcome::Ok
             && model.len() <= MAX_MODEL_BYTES
-            && self.models.len() < self.max_models
+            && self.learned_models.fetch_add(1, Ordering::Relaxed) < MAX_LEARNED_MODELS
         {
             self.models.insert(model.clone());
             return model;

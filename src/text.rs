@@ -1,5 +1,10 @@
 //! Helpers for text that a client chose.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
+
+/// What must be encoded in a URL's segment or a header.
+pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
 /// The first `limit` characters.
 pub fn first_chars(text: &str, limit: usize) -> &str {
     text.char_indices().nth(limit).map_or(text, |(end, _)| &text[..end])

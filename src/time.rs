@@ -40,6 +40,12 @@ impl Time {
         Self(self.0 - self.0.rem_euclid(DAY_MS))
     }
 
+    /// The start of the month in UTC.
+    pub fn month(self) -> Self {
+        let time = jiff::Timestamp::from_millisecond(self.0).unwrap_or_default();
+        self.day().plus_days(1 - i64::from(jiff::tz::Offset::UTC.to_datetime(time).day()))
+    }
+
     /// An RFC 3339 time. A date alone, or a time with no offset, is read as UTC.
     pub fn parse(text: &str) -> Option<Self> {
         // A query string turns the `+` of an offset into a space.

@@ -6,7 +6,7 @@ use http::StatusCode;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 use uuid::Uuid;
 
-use super::Role;
+use super::{Limits, Role};
 use crate::error::{Error, Result};
 use crate::glob::Glob;
 use crate::prompt::{Expand, Hash, Project, Scope};
@@ -34,6 +34,7 @@ pub struct Key {
     /// This and the next stand in for the config's.
     pub expand: Option<Expand>,
     pub strict: Option<bool>,
+    pub limits: Limits,
     pub hash: Hash,
     /// The secret's last characters.
     pub hint: String,
@@ -58,6 +59,7 @@ impl Key {
             prompts: None,
             expand: None,
             strict: None,
+            limits: Limits::default(),
             hash: Hash::of(secret),
             hint: String::new(),
             previous_hash: None,

@@ -1,10 +1,12 @@
 //! Who may do what, with no I/O.
 
 mod key;
+mod limits;
 
 use std::sync::Arc;
 
 pub use key::{KEY_PREFIX, Key, Keyring, SECRET_DIGITS, new_secret};
+pub use limits::Limits;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use uuid::Uuid;

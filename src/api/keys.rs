@@ -12,7 +12,8 @@ use uuid::Uuid;
 use super::State;
 use super::extract::{Body, Nothing, Path, Query};
 use super::page::{Page, Paging};
-use crate::access::{Caller, Key, Role};
+use crate::access::{Caller, Key, Limits, Role};
+use crate::call::dollars;
 use crate::error::{Error, Result};
 use crate::glob::Glob;
 use crate::prompt::{Expand, Project, Scope};
@@ -37,6 +38,10 @@ pub struct KeyView {
     prompts: Option<Arc<[Glob]>>,
     expand: Option<Expand>,
     strict: Option<bool>,
+    limits: Limits,
+    /// Only a key that is asked for by its ID has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    spent: Option<Spent>,
     /// `active`, `expired` or `revoked`.
     status: &'static str,
     expires_at: Option<Time>,
@@ -45,6 +50,14 @@ pub struct KeyView {
     revoked_at: Option<Time>,
     created_by: String,
     created_at: Time,
+}
+
+/// US dollars, in the day and the month of UTC.
+#[derive(Serialize, ToSchema)]
+#[schema(as = KeySpent)]
+struct Spent {
+    today: f64,
+    this_month: f64,
 }
 
 impl KeyView {
@@ -68,6 +81,8 @@ impl KeyView {
             expand,
             strict,
             status,
+            limits: key.limits.clone(),
+            spent: None,
             expires_at: key.expires_at,
             previous_expires_at: key.previous_expires_at,
             revoked_at: key.revoked_at,
@@ -103,7 +118,7 @@ pub async fn create_key(
     Ok((StatusCode::CREATED, Json(KeyView::new(&key, Some(secret)))))
 }
 
-/// Shows a key.
+/// Shows a key, and what it has spent unless the database is down.
 #[utoipa::path(get, path = "/keys/{id}", responses((status = 200, body = KeyView)))]
 pub async fn get_key(
     services: State,
@@ -111,7 +126,14 @@ pub async fn get_key(
     _: Query<Nothing>,
     Path(id): Path<Uuid>,
 ) -> Result<Json<KeyView>> {
-    services.registry.find_key(&caller, id).map(|key| Json(KeyView::new(&key, None)))
+    let (key, now) = (services.registry.find_key(&caller, id)?, Time::now());
+    services.journal.settle().await;
+    let spent = services.store.key_spend([now.day(), now.month()]).await.ok().map(|all| {
+        let [today, this_month] =
+            all.iter().find(|(own, _)| *own == id).map_or([0; 2], |(_, costs)| *costs).map(dollars);
+        Spent { today, this_month }
+    });
+    Ok(Json(KeyView { spent, ..KeyView::new(&key, None) }))
 }
 
 /// Changes a key's name, prompts, expiry or settings.

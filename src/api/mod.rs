@@ -97,18 +97,13 @@ impl Api {
         };
         let mut share = proxy.memory.share();
         let body = ClientBody::read(&mut head.headers, incoming, self.limits, &mut share).await?;
-        share.grow(parsed_size(&body))?;
+        share.grow(body::parsed_size(&body))?;
         head.uri = path::canonical(&head.uri, &registry.snapshot(), &caller.sight)?;
         head.extensions.insert(caller);
         head.extensions.insert(provider_keys);
         let reply = self.router.clone().call(Request::from_parts(head, Body::from(body))).await;
         Ok(explain_wrong_method(reply.into_response()))
     }
-}
-
-/// Roughly what a JSON body takes as a tree, where even `0,` is a node.
-fn parsed_size(json: &[u8]) -> usize {
-    json.len() + 128 * memchr::memchr3_iter(b',', b'[', b'{', json).count()
 }
 
 async fn unknown_route() -> Error {

@@ -26,6 +26,12 @@ static KEY_HEADERS: [HeaderName; 5] =
 pub struct ProviderKeys(pub Vec<(HeaderName, HeaderValue)>);
 
 impl ProviderKeys {
+    /// Where every version of Anthropic's API takes a key.
+    pub fn as_x_api_key(&self) -> Vec<(HeaderName, HeaderValue)> {
+        let key = self.secrets().next().and_then(|key| HeaderValue::from_bytes(key).ok());
+        Vec::from_iter(key.map(|key| (X_API_KEY, key)))
+    }
+
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
         self.0.iter().map(|(_, value)| key_in(value))
     }

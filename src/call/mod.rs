@@ -24,6 +24,9 @@ pub struct Call {
     pub source: Source,
     pub project: Project,
     pub key: Option<String>,
+    /// For the key's budget alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<Uuid>,
     pub agent: Option<String>,
     pub user: Option<String>,
     pub session: Option<String>,

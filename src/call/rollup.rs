@@ -149,6 +149,8 @@ pub struct Rollups<'a> {
     /// Counts by histogram bucket. A prompt's are the sum of its versions'.
     pub timings: HashMap<(VersionKey<'a>, Timing, i64), i64>,
     pub clusters: HashMap<ClusterKey<'a>, Totals>,
+    /// By day and key.
+    pub key_spend: HashMap<(Time, Uuid), i64>,
     /// By project and fingerprint.
     pub sightings: HashMap<(&'a str, &'a str), Sighting<'a>>,
 }
@@ -192,6 +194,10 @@ impl<'a> Rollups<'a> {
             prompt_version,
         };
         self.usage.entry(usage).or_default().add(totals);
+        if let Some((key_id, cost)) = call.key_id.zip(call.cost) {
+            let spent = self.key_spend.entry((hour.day(), key_id)).or_default();
+            *spent = spent.saturating_add(cost);
+        }
         if call.source != Source::Proxy {
             return;
         }

@@ -18,6 +18,7 @@ const COLUMNS: &[Column] = &[
     ("STATUS", "/status"),
     ("EXPIRES", "/expires_at"),
     ("ID", "/id"),
+    ("LIMITS", "/limits"),
 ];
 
 #[derive(clap::Subcommand)]
@@ -45,7 +46,7 @@ pub enum Command {
         #[arg(long, value_name = "NAME")]
         rename: Option<String>,
         /// Take a setting away
-        #[arg(long, value_name = "SETTING", value_parser = ["prompts", "expires", "expand", "strict"])]
+        #[arg(long, value_name = "SETTING", value_parser = ["prompts", "expires", "expand", "strict", "models", "requests-per-minute", "tokens-per-minute", "daily-budget", "monthly-budget"])]
         clear: Vec<String>,
         #[command(flatten)]
         settings: Settings,
@@ -83,12 +84,47 @@ pub struct Settings {
     /// Whether a missing variable is an error, in place of the config's setting
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     strict: Option<bool>,
+    /// The models that it may ask for, such as 'gpt-*'; repeat it or use commas
+    #[arg(long, value_name = "GLOB", value_delimiter = ',')]
+    models: Option<Vec<String>>,
+    /// On each replica
+    #[arg(long, value_name = "N")]
+    requests_per_minute: Option<u32>,
+    /// Input and output together, on each replica
+    #[arg(long, value_name = "N")]
+    tokens_per_minute: Option<u32>,
+    /// For each day of UTC
+    #[arg(long, value_name = "USD", value_parser = dollars)]
+    daily_budget: Option<f64>,
+    /// For each month of UTC
+    #[arg(long, value_name = "USD", value_parser = dollars)]
+    monthly_budget: Option<f64>,
+}
+
+/// JSON has no word for infinity or NaN, so either would arrive as no budget at all.
+fn dollars(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|amount: &f64| amount.is_finite())
+        .ok_or("expected US dollars, such as 25 or 0.50")
 }
 
 impl Settings {
-    /// With those of `others` and its own that are given.
-    fn with(self, others: &[(&str, Value)]) -> Value {
+    /// With those of `others` and its own that are given. Its limits are laid over `limits`.
+    fn with(self, mut limits: Value, others: &[(&str, Value)]) -> Value {
+        let given = [
+            ("models", json!(self.models)),
+            ("requests_per_minute", json!(self.requests_per_minute)),
+            ("tokens_per_minute", json!(self.tokens_per_minute)),
+            ("daily_budget", json!(self.daily_budget)),
+            ("monthly_budget", json!(self.monthly_budget)),
+        ];
+        given
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .for_each(|(name, value)| limits[name] = value);
         let own = [
+            ("limits", limits),
             ("prompts", json!(self.prompts)),
             ("expires_at", json!(self.expires)),
             ("expand", json!(self.expand)),
@@ -111,6 +147,9 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
         Command::List => {
             let none = "There are no keys but the admin key. Make one with `promptgate keys create`.";
             out.list_with(session.list(keys, None)?, COLUMNS, none, |key| {
+                let limits =
+                    key["limits"].as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+                key["limits"] = limits.map(|(name, value)| format!("{name}={}", plain(value))).collect();
                 if key["prompts"].is_null() {
                     key["prompts"] = "*".into();
                 }
@@ -121,13 +160,20 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
         }
         Command::Create { name, role, all_projects, settings } => {
             let scope = json!(all_projects.then_some("organization"));
-            let body = settings.with(&[("name", name.into()), ("role", role.into()), ("scope", scope)]);
+            let body =
+                settings.with(Value::Null, &[("name", name.into()), ("role", role.into()), ("scope", scope)]);
             show_secret(session, &session.send(Method::POST, keys, body)?)
         }
         Command::Update { key, rename, clear, settings } => {
-            let ((id, name), mut body) = (find(session, &key)?, settings.with(&[("name", json!(rename))]));
-            for setting in clear {
-                body[setting.replace("expires", "expires_at")] = Value::Null;
+            let (id, name) = find(session, &key)?;
+            let limits = session.get(Route::to(&["keys", &id]))?["limits"].take();
+            let mut body = settings.with(limits, &[("name", json!(rename))]);
+            for setting in
+                clear.iter().map(|setting| setting.replace("expires", "expires_at").replace('-', "_"))
+            {
+                let holder =
+                    if body["limits"].get(&setting).is_some() { &mut body["limits"] } else { &mut body };
+                holder[setting] = Value::Null;
             }
             let key = session.send(Method::PUT, Route::to(&["keys", &id]), body)?;
             out.show(&key, || format!("Changed the key '{name}'."))

@@ -19,7 +19,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use output::Output;
 use session::{Connect, Session};
 
-use crate::config::{Config, Flags};
+use crate::config::Flags;
 
 #[derive(Parser)]
 #[command(version, about, after_help = exit::HELP)]
@@ -106,9 +106,8 @@ pub fn run() -> ExitCode {
 }
 
 fn serve(flags: Flags) -> anyhow::Result<()> {
-    let config = Config::load(flags)?;
     let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(crate::server::serve(config));
+    let result = runtime.block_on(crate::server::serve(flags));
     // Everything of ours has ended; a name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result

@@ -2,19 +2,55 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use http::Uri;
 use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::client::proxy::matcher::Matcher;
 use tower_service::Service;
 
 /// Keeps a connection alive through NAT while a model thinks, and notices a peer that has vanished.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
-type Https = HttpsConnector<HttpConnector>;
+type Https = HttpsConnector<Tcp>;
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Straight to the host, or for https through the proxy that the environment names.
+#[derive(Clone)]
+pub struct Tcp {
+    direct: HttpConnector,
+    proxies: Arc<Matcher>,
+}
+
+impl Service<Uri> for Tcp {
+    type Response = <HttpConnector as Service<Uri>>::Response;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.direct.poll_ready(context).map_err(Into::into)
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let (mut direct, proxy) = (self.direct.clone(), self.proxies.intercept(&uri));
+        Box::pin(async move {
+            let Some(proxy) = proxy.filter(|_| uri.scheme_str() == Some("https")) else {
+                return Ok(direct.call(uri).await?);
+            };
+            if proxy.uri().scheme_str() != Some("http") {
+                return Err("HTTPS_PROXY must be an http:// URL".into());
+            }
+            let tunnel = Tunnel::new(proxy.uri().clone(), direct);
+            let mut tunnel = proxy.basic_auth().cloned().into_iter().fold(tunnel, Tunnel::with_auth);
+            tunnel.call(uri).await.map_err(|cause| format!("{cause}, at the proxy in HTTPS_PROXY").into())
+        })
+    }
+}
 
 #[derive(Clone)]
 pub struct Connector {
@@ -35,7 +71,7 @@ impl Connector {
                 .with_tls_config(tls)
                 .https_or_http()
                 .enable_all_versions()
-                .wrap_connector(tcp),
+                .wrap_connector(Tcp { direct: tcp, proxies: Matcher::from_env().into() }),
             timeout,
         }
     }

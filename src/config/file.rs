@@ -20,7 +20,8 @@ pub fn read(path: &Path) -> anyhow::Result<Config> {
         anyhow!("{}, line {line}: {}", path.display(), explain(error.message()))
     })?;
     let folder = path.parent().unwrap_or(Path::new(""));
-    for setting in [&mut config.data_dir, &mut config.extra_ca_file].into_iter().flatten() {
+    let Config { data_dir, extra_ca_file, tls_cert_file, tls_key_file, price_file, .. } = &mut config;
+    for setting in [data_dir, extra_ca_file, tls_cert_file, tls_key_file, price_file].into_iter().flatten() {
         *setting = anchored(setting, folder);
     }
     if let Some(database) =

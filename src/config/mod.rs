@@ -2,6 +2,7 @@
 
 mod database;
 mod file;
+mod presets;
 mod providers;
 mod tables;
 mod values;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 pub use database::DatabaseUrl;
 use database::sqlite_path;
+pub use presets::Preset;
 pub use providers::{Alias, ProviderConfig, ProviderKind};
 use serde::Deserialize;
 pub use tables::{JournalSettings, Limits, Price, Record, Retry, Timeouts};
@@ -21,7 +23,7 @@ use crate::glob::Glob;
 use crate::prompt::{Expand, Label, Rules};
 
 /// Where the settings are. Every command that needs the data directory takes these.
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, Clone, Default, clap::Args)]
 pub struct Location {
     /// A TOML config file
     #[arg(long, env = "PROMPTGATE_CONFIG", value_name = "FILE", global = true)]
@@ -31,7 +33,7 @@ pub struct Location {
     pub data_dir: Option<PathBuf>,
 }
 
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, Clone, Default, clap::Args)]
 pub struct Flags {
     #[command(flatten)]
     pub location: Location,
@@ -47,6 +49,12 @@ pub struct Flags {
     /// PEM certificates to trust for providers, beside the system's
     #[arg(long, env = "PROMPTGATE_EXTRA_CA_FILE", value_name = "FILE")]
     pub extra_ca_file: Option<PathBuf>,
+    /// A PEM certificate chain, to serve HTTPS
+    #[arg(long, env = "PROMPTGATE_TLS_CERT_FILE", value_name = "FILE")]
+    pub tls_cert_file: Option<PathBuf>,
+    /// That certificate's PEM private key
+    #[arg(long, env = "PROMPTGATE_TLS_KEY_FILE", value_name = "FILE")]
+    pub tls_key_file: Option<PathBuf>,
     /// How logs are written to standard error [default: text]
     #[arg(long, env = "PROMPTGATE_LOG_FORMAT", value_name = "FORMAT")]
     pub log_format: Option<LogFormat>,
@@ -63,6 +71,9 @@ pub struct Config {
     pub database_url: Option<String>,
     upstream: Option<BaseUrl>,
     pub extra_ca_file: Option<PathBuf>,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+    pub price_file: Option<PathBuf>,
     pub log_format: LogFormat,
     log_level: Option<String>,
     pub allow_anonymous: bool,
@@ -100,6 +111,8 @@ impl Config {
         config.listen = flags.listen.or(config.listen);
         config.database_url = flags.database_url.or(config.database_url);
         config.extra_ca_file = flags.extra_ca_file.or(config.extra_ca_file);
+        config.tls_cert_file = flags.tls_cert_file.or(config.tls_cert_file);
+        config.tls_key_file = flags.tls_key_file.or(config.tls_key_file);
         config.log_format = flags.log_format.unwrap_or(config.log_format);
         config.log_level = flags.log_level.or(config.log_level);
         config.settle_providers()?;

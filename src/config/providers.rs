@@ -1,8 +1,11 @@
 //! Which providers there are: the file's, `--upstream`, or those that the environment has keys for.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 
+use super::presets::{PRESETS, Preset};
 use super::values::{BaseUrl, EnvName, Seconds};
 use super::{Config, env_value};
 
@@ -18,12 +21,19 @@ pub enum ProviderKind {
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProviderConfig {
-    pub kind: ProviderKind,
+    kind: Option<ProviderKind>,
+    /// Once settled, also what its name or kind implies.
+    pub preset: Option<Preset>,
     pub base_url: Option<BaseUrl>,
     pub api_key_env: Option<EnvName>,
     pub include_usage: Option<bool>,
     pub all_endpoints: bool,
     pub pool_idle_seconds: Option<Seconds>,
+    region: Option<String>,
+    pub api_version: Option<String>,
+    pub default_max_tokens: Option<u32>,
+    pub headers: BTreeMap<String, String>,
+    pub headers_env: BTreeMap<String, EnvName>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -33,17 +43,6 @@ pub struct Alias {
 }
 
 const UPSTREAM_KEY_ENV: &str = "PROMPTGATE_UPSTREAM_API_KEY";
-
-/// Name, key variable and base URL.
-const USUAL: &[(&str, &str, &str)] = &[
-    ("openai", "OPENAI_API_KEY", "https://api.openai.com/v1"),
-    ("anthropic", "ANTHROPIC_API_KEY", "https://api.anthropic.com/v1"),
-    ("deepseek", "DEEPSEEK_API_KEY", "https://api.deepseek.com/v1"),
-    ("gemini", "GEMINI_API_KEY", "https://generativelanguage.googleapis.com/v1beta/openai"),
-    ("groq", "GROQ_API_KEY", "https://api.groq.com/openai/v1"),
-    ("mistral", "MISTRAL_API_KEY", "https://api.mistral.ai/v1"),
-    ("openrouter", "OPENROUTER_API_KEY", "https://openrouter.ai/api/v1"),
-];
 
 impl Config {
     /// Leaves every provider with a base URL, and `default_provider` naming one of them.
@@ -58,7 +57,7 @@ impl Config {
             self.providers.insert("upstream".to_owned(), upstream);
             self.default_provider = Some("upstream".to_owned());
         } else if self.providers.is_empty() {
-            self.add_usual_providers()?;
+            self.add_usual_providers();
         }
         for (name, provider) in &mut self.providers {
             let is_plain = !name.is_empty()
@@ -67,7 +66,7 @@ impl Config {
                 is_plain && name != "echo",
                 "{name:?} cannot name a provider: use letters, digits and _ - . ('echo' is taken)"
             );
-            provider.settle_base_url(name)?;
+            provider.settle(name)?;
         }
         let names = self.providers.keys().cloned().collect::<Vec<_>>();
         let only = names.first().filter(|_| names.len() == 1).cloned();
@@ -82,40 +81,63 @@ impl Config {
         Ok(())
     }
 
-    fn add_usual_providers(&mut self) -> anyhow::Result<()> {
-        for (name, key_env, base_url) in
-            USUAL.iter().filter(|(name, key_env, _)| *name == "openai" || if_set(key_env).is_some())
+    fn add_usual_providers(&mut self) {
+        let has_region = env_value("AWS_REGION").is_some();
+        for facts in PRESETS
+            .iter()
+            .filter(|facts| !facts.base_url.is_empty() && (has_region || facts.preset != Preset::Bedrock))
         {
-            let provider = ProviderConfig {
-                kind: if *name == "anthropic" { ProviderKind::Anthropic } else { ProviderKind::OpenAi },
-                base_url: Some(base_url.to_string().try_into()?),
-                api_key_env: if_set(key_env),
-                // Mistral sends usage unasked, and some of its hosts refuse the option.
-                include_usage: Some(*name != "mistral"),
-                ..Default::default()
-            };
-            self.providers.insert(name.to_string(), provider);
+            if facts.preset == Preset::OpenAi || if_set(facts.key_env).is_some() {
+                self.providers.insert(facts.name.to_owned(), ProviderConfig::default());
+            }
         }
         self.anthropic_default = self.providers.contains_key("anthropic").then(|| "anthropic".to_owned());
         self.default_provider.get_or_insert_with(|| "openai".to_owned());
-        Ok(())
     }
 }
 
 impl ProviderConfig {
-    fn settle_base_url(&mut self, name: &str) -> anyhow::Result<()> {
-        // Only a provider's own name implies its address: a guess would send a key to a stranger.
-        let usual = USUAL
-            .iter()
-            .find(|(usual, ..)| *usual == name)
-            .map(|(.., url)| url.to_string().try_into())
-            .transpose()?;
-        let mut base_url: BaseUrl =
-            self.base_url.take().or(usual).with_context(|| format!("providers.{name} needs a base_url"))?;
+    pub fn kind(&self) -> ProviderKind {
+        self.kind.unwrap_or_default()
+    }
+
+    fn settle(&mut self, name: &str) -> anyhow::Result<()> {
+        // Only a preset or a provider's own name implies its address: a guess would send a key to a stranger.
+        let named = self.preset.or(PRESETS.iter().find(|facts| facts.name == name).map(|facts| facts.preset));
+        if let Some(facts) =
+            named.map(Preset::facts).filter(|facts| self.base_url.is_none() && !facts.base_url.is_empty())
+        {
+            let region = self.region.clone().or_else(|| env_value("AWS_REGION"));
+            let region = region
+                .filter(|region| region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
+            ensure!(
+                region.is_some() || !facts.base_url.contains('{'),
+                "providers.{name} needs a region, such as us-east-1"
+            );
+            self.base_url = Some(facts.base_url.replace("{region}", &region.unwrap_or_default()).try_into()?);
+            self.api_key_env = self.api_key_env.take().or(if_set(facts.key_env));
+        }
+        let mut base_url =
+            self.base_url.take().with_context(|| format!("providers.{name} needs a base_url"))?;
+        // Its address gives it a preset's quirks and prices, though never a key.
+        let by_address = PRESETS.iter().find(|facts| {
+            !facts.key_env.is_empty() && facts.base_url.starts_with(&format!("{}/", base_url.origin))
+        });
+        let by_kind =
+            [Preset::Azure, Preset::Anthropic].into_iter().find(|preset| Some(preset.kind()) == self.kind);
+        self.kind = Some(self.kind.or(named.map(Preset::kind)).unwrap_or_default());
+        self.preset = named.or(by_address.map(|facts| facts.preset)).or(by_kind);
+        ensure!(
+            self.api_version.as_ref().is_none_or(|version| self.kind() != ProviderKind::OpenAi
+                && version.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')),
+            "providers.{name}: api_version is for the kinds azure and anthropic, as in 2024-10-21"
+        );
         // These two are usually written as a bare host, since their SDKs add the rest.
-        match (self.kind, base_url.path.is_empty()) {
+        match (self.kind(), base_url.path.is_empty()) {
             (ProviderKind::Anthropic, true) => base_url.path.push_str("/v1"),
-            (ProviderKind::Azure, true) => base_url.path.push_str("/openai/v1"),
+            (ProviderKind::Azure, true) => {
+                base_url.path.push_str(if self.api_version.is_some() { "/openai" } else { "/openai/v1" })
+            }
             _ => {}
         }
         self.base_url = Some(base_url);
@@ -124,5 +146,5 @@ impl ProviderConfig {
 }
 
 fn if_set(variable: &str) -> Option<EnvName> {
-    env_value(variable).map(|_| EnvName(variable.to_owned()))
+    Some(variable).filter(|name| !name.is_empty()).and_then(env_value).map(|_| EnvName(variable.to_owned()))
 }

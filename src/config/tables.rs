@@ -12,6 +12,7 @@ pub struct Price {
     pub output: Option<Rate>,
     pub cached_input: Option<Rate>,
     pub cache_write: Option<Rate>,
+    pub cache_write_1h: Option<Rate>,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -97,10 +98,11 @@ impl Default for JournalSettings {
 pub struct Retry {
     pub attempts: usize,
     pub max_wait_seconds: Seconds,
+    pub cool_down_seconds: Seconds,
 }
 
 impl Default for Retry {
     fn default() -> Self {
-        Self { attempts: 3, max_wait_seconds: Seconds::whole(5) }
+        Self { attempts: 3, max_wait_seconds: Seconds::whole(5), cool_down_seconds: Seconds::whole(30) }
     }
 }

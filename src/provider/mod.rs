@@ -1,21 +1,24 @@
 //! Providers: which one a model goes to, and the connections to them.
 
+mod health;
 mod routing;
 
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
+use percent_encoding::utf8_percent_encode;
 
-pub use routing::{Providers, Target};
+pub use routing::{Providers, Target, Wanted};
 
 use crate::auth::{API_KEY, X_API_KEY};
 use crate::client::{self, Connection, Payload};
-use crate::config::{BaseUrl, ProviderConfig, ProviderKind, Timeouts, env_value};
+use crate::config::{BaseUrl, Preset, ProviderConfig, ProviderKind, Timeouts, env_value};
 use crate::error::{Error, Result};
+use crate::text::RESERVED;
 use crate::wire::dialect::Vendor;
 
 /// The code of the error for a request that was never sent, and so cannot have been billed.
@@ -23,13 +26,23 @@ pub const UNREACHABLE: &str = "provider_unreachable";
 /// The code of the error for a pooled connection that the provider had already given up.
 pub const STALE: &str = "stale_connection";
 
+pub const ANTHROPIC_VERSION: &str = "anthropic-version";
+/// The routes that Azure's older form has under a deployment.
+const DEPLOYED: &[&str] = &["/chat/completions", "/completions", "/embeddings", "/audio/", "/images/"];
+
 pub struct Provider {
     pub name: String,
     pub base_url: BaseUrl,
     pub include_usage: bool,
+    pub preset: Option<Preset>,
+    pub default_max_tokens: u32,
     kind: ProviderKind,
+    api_version: Option<String>,
     all_endpoints: bool,
     key: Option<Key>,
+    /// They beat the client's.
+    headers: HeaderMap,
+    secret_headers: Vec<String>,
     client: client::Client,
     header_timeout: Duration,
 }
@@ -55,10 +68,17 @@ impl Provider {
         let pool_idle = config
             .pool_idle_seconds
             .map_or(Duration::from_secs(if base_url.is_https() { 50 } else { 4 }), |idle| idle.0);
+        let (headers, secret_headers) = extra_headers(config)?;
         Ok(Self {
             name: name.to_owned(),
-            include_usage: config.include_usage.unwrap_or(true),
-            kind: config.kind,
+            // Mistral sends usage unasked, and some of its hosts refuse the option.
+            include_usage: config.include_usage.unwrap_or(config.preset != Some(Preset::Mistral)),
+            preset: config.preset,
+            default_max_tokens: config.default_max_tokens.unwrap_or(4096),
+            kind: config.kind(),
+            api_version: config.api_version.clone(),
+            headers,
+            secret_headers,
             all_endpoints: config.all_endpoints,
             key: Key::from_env(name, config)?,
             client: client::Client::new(tls.clone(), timeouts.connect_seconds.0, pool_idle),
@@ -68,34 +88,71 @@ impl Provider {
     }
 
     pub fn has_key(&self) -> bool {
-        self.key.is_some()
+        self.key.is_some() || self.headers.contains_key(AUTHORIZATION)
     }
 
     fn serves(&self, vendor: Vendor) -> bool {
         self.all_endpoints || (self.kind == ProviderKind::Anthropic) == (vendor == Vendor::Anthropic)
     }
 
-    /// `path` is what follows `/v1`. It returns when the reply's headers have come.
+    /// Whether chat calls are translated for it.
+    pub fn needs_translation(&self) -> bool {
+        !self.serves(Vendor::OpenAi)
+    }
+
+    pub fn anthropic_version<'a>(&'a self, client: &'a HeaderMap) -> &'a str {
+        let given = self.headers.get(ANTHROPIC_VERSION).or(client.get(ANTHROPIC_VERSION));
+        given
+            .and_then(|version| version.to_str().ok())
+            .or(self.api_version.as_deref())
+            .unwrap_or("2023-06-01")
+    }
+
+    /// `path` is what follows `/v1`.
+    pub fn url(&self, path: &str, query: Option<&str>, model: Option<&str>) -> Result<String> {
+        let version = self.api_version.as_ref().filter(|_| self.kind == ProviderKind::Azure);
+        let is_deployed = version.is_some()
+            && !self.base_url.path.contains("/deployments/")
+            && DEPLOYED.iter().any(|own| path.starts_with(own));
+        let deployment = match model.filter(|_| is_deployed) {
+            // The name becomes part of a path, which it must not be able to leave.
+            Some(name) if name.contains(['/', '\\', '%']) || name.starts_with('.') => {
+                return Err(Error::invalid("For this provider, `model` must be a deployment's name."));
+            }
+            Some(name) => format!("/deployments/{}", utf8_percent_encode(name, RESERVED)),
+            None => String::new(),
+        };
+        let mut url = [&self.base_url.origin, &self.base_url.path, &deployment, path].concat();
+        let version = version
+            .filter(|_| !query.is_some_and(|own| own.contains("api-version=")))
+            .map(|own| format!("api-version={own}"));
+        for (index, query) in
+            [self.base_url.query.as_deref(), version.as_deref(), query].into_iter().flatten().enumerate()
+        {
+            url.extend([if index == 0 { "?" } else { "&" }, query]);
+        }
+        Ok(url)
+    }
+
+    /// It returns when the reply's headers have come.
     pub async fn send(
         &self,
         method: Method,
-        path: &str,
-        query: Option<&str>,
+        url: String,
         mut headers: HeaderMap,
         body: Payload,
         connection: Connection,
     ) -> Result<Response<Incoming>> {
-        let mut url = [&self.base_url.origin, &self.base_url.path, path].concat();
-        for (separator, query) in
-            ["?", "&"].into_iter().zip(self.base_url.query.as_deref().into_iter().chain(query))
-        {
-            url.extend([separator, query]);
-        }
         if let Some(key) = &self.key {
             headers.insert(&key.header, key.value.clone());
         }
-        if self.kind == ProviderKind::Anthropic {
-            headers.entry("anthropic-version").or_insert(HeaderValue::from_static("2023-06-01"));
+        if self.kind == ProviderKind::Anthropic
+            && let Ok(version) = self.anthropic_version(&headers).parse::<HeaderValue>()
+        {
+            headers.insert(ANTHROPIC_VERSION, version);
+        }
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
         }
         let mut request = Request::new(body);
         *request.uri_mut() =
@@ -144,6 +201,30 @@ impl Provider {
     }
 }
 
+/// Also gives the values that came from the environment, which are secrets.
+fn extra_headers(config: &ProviderConfig) -> anyhow::Result<(HeaderMap, Vec<String>)> {
+    let (mut headers, mut secrets) = (HeaderMap::new(), Vec::new());
+    let mut add = |name: &str, value: &str| {
+        let name =
+            HeaderName::try_from(name).ok().context("a name in headers or headers_env is not a header's")?;
+        let is_ours = ["content-length", "transfer-encoding", "connection", "accept-encoding", "via"]
+            .contains(&name.as_str());
+        ensure!(!is_ours, "the header {name} is the gateway's own to set");
+        let value = HeaderValue::try_from(value)
+            .ok()
+            .with_context(|| format!("the header {name} has a character that a header cannot carry"))?;
+        headers.insert(name, value);
+        Ok(())
+    };
+    config.headers.iter().try_for_each(|(name, value)| add(name, value))?;
+    for (name, variable) in &config.headers_env {
+        let value = env_value(&variable.0).with_context(|| format!("{} is not set", variable.0))?;
+        add(name, &value)?;
+        secrets.push(value.trim_start_matches("Bearer ").to_owned());
+    }
+    Ok((headers, secrets))
+}
+
 impl Key {
     fn from_env(provider: &str, config: &ProviderConfig) -> anyhow::Result<Option<Self>> {
         let Some(variable) = config.api_key_env.as_ref().map(|name| name.0.as_str()) else { return Ok(None) };
@@ -155,7 +236,7 @@ impl Key {
             );
             return Ok(None);
         };
-        let (header, value) = match config.kind {
+        let (header, value) = match config.kind() {
             ProviderKind::OpenAi => (AUTHORIZATION, format!("Bearer {secret}")),
             ProviderKind::Azure => (API_KEY, secret.clone()),
             ProviderKind::Anthropic => (X_API_KEY, secret.clone()),

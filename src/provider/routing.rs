@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::{Context, ensure};
 
 use super::Provider;
+use super::health::Health;
 use crate::client;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -15,7 +16,7 @@ use crate::wire::echo;
 
 pub struct Providers {
     by_name: BTreeMap<String, Provider>,
-    aliases: BTreeMap<String, Vec<String>>,
+    aliases: BTreeMap<String, Vec<(String, Health)>>,
     pub default: String,
     anthropic_default: Option<String>,
 }
@@ -28,6 +29,15 @@ pub struct Target<'a> {
     pub model: Option<&'a str>,
     /// False for a fallback, which must not see the key that the caller meant for another.
     pub is_addressed: bool,
+    /// Only an alias has another target to turn to.
+    pub health: Option<&'a Health>,
+}
+
+/// What a route needs of a provider.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    pub vendor: Vendor,
+    pub is_translatable: bool,
 }
 
 impl<'a> Target<'a> {
@@ -55,14 +65,19 @@ impl Providers {
             aliases: config
                 .models
                 .iter()
-                .map(|(name, alias)| (name.clone(), alias.targets.clone()))
+                .map(|(name, alias)| {
+                    (
+                        name.clone(),
+                        alias.targets.iter().map(|target| (target.clone(), Health::default())).collect(),
+                    )
+                })
                 .collect(),
             default: config.default_provider.clone().unwrap_or_default(),
             anthropic_default: config.anthropic_default.clone(),
         };
         for (alias, targets) in &providers.aliases {
             ensure!(!targets.is_empty(), "models.{alias} needs at least one target");
-            for target in targets {
+            for (target, _) in targets {
                 let names = providers.names();
                 ensure!(
                     providers.named_by(target).is_some(),
@@ -99,12 +114,26 @@ impl Providers {
     }
 
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
-        self.all().filter_map(|provider| Some(provider.key.as_ref()?.secret.as_bytes()))
+        self.all()
+            .flat_map(|own| own.key.iter().map(|key| &key.secret).chain(&own.secret_headers))
+            .map(String::as_bytes)
     }
 
     /// The model names that the aliases send.
     pub fn configured_models(&self) -> impl Iterator<Item = &str> {
-        self.aliases.values().flatten().filter_map(|target| self.named_by(target)?.model).chain([echo::MODEL])
+        self.aliases
+            .values()
+            .flatten()
+            .filter_map(|(target, _)| self.named_by(target)?.model)
+            .chain([echo::MODEL])
+    }
+
+    pub fn aliases_for(&self, vendor: Vendor) -> impl Iterator<Item = &str> {
+        let wanted = Wanted { vendor, is_translatable: vendor == Vendor::OpenAi };
+        self.aliases
+            .keys()
+            .map(String::as_str)
+            .filter(move |alias| self.route(Some(alias), None, wanted).is_ok())
     }
 
     /// At least one target, in the order to try them. `chosen` stands in for the default provider.
@@ -112,27 +141,37 @@ impl Providers {
         &'a self,
         model: Option<&'a str>,
         chosen: Option<&str>,
-        vendor: Vendor,
+        Wanted { vendor, is_translatable }: Wanted,
     ) -> Result<Vec<Target<'a>>> {
         let mut targets = match model.and_then(|model| self.aliases.get(model)) {
-            Some(targets) => targets.iter().filter_map(|target| self.named_by(target)).collect(),
+            Some(targets) => targets
+                .iter()
+                .filter_map(|(target, health)| {
+                    Some(Target { health: Some(health), ..self.named_by(target)? })
+                })
+                .collect(),
             None => match model.and_then(|model| self.named_by(model)) {
                 Some(target) => vec![target],
                 None => vec![Target {
                     provider: Some(self.default_for(chosen, vendor)?),
                     model,
                     is_addressed: true,
+                    health: None,
                 }],
             },
         };
         let first = targets.first().map_or("", Target::provider_name);
         targets.iter_mut().for_each(|target| target.is_addressed = target.provider_name() == first);
-        targets.retain(|target| target.provider.is_none_or(|provider| provider.serves(vendor)));
+        targets.retain(|target| {
+            target.provider.is_none_or(|provider| is_translatable || provider.serves(vendor))
+        });
+        targets.sort_by_cached_key(|target| target.health.is_some_and(Health::is_cooling));
         if targets.is_empty() {
             let api = if vendor == Vendor::Anthropic { "Anthropic's" } else { "OpenAI's" };
             let message = format!(
-                "This route is {api}, and the provider '{first}' does not speak it. Name a provider that \
-                 does, as in PROVIDER/MODEL; or, if '{first}' serves both, set all_endpoints = true for it."
+                "This route is {api}, and the provider '{first}' does not speak it. Only /v1/chat/completions is \
+                 translated. Use that, or name a provider that speaks this route, as in PROVIDER/MODEL; or, if \
+                 '{first}' serves both, set all_endpoints = true for it."
             );
             return Err(Error::bad_request("unsupported_endpoint", message));
         }
@@ -142,10 +181,15 @@ impl Providers {
     /// The target of `echo`, or of `provider/model` where there is such a provider.
     fn named_by<'a>(&'a self, model: &'a str) -> Option<Target<'a>> {
         if model == echo::MODEL {
-            return Some(Target { provider: None, model: Some(model), is_addressed: true });
+            return Some(Target { provider: None, model: Some(model), is_addressed: true, health: None });
         }
         let (name, model) = model.split_once('/').filter(|(_, model)| !model.is_empty())?;
-        Some(Target { provider: Some(self.by_name.get(name)?), model: Some(model), is_addressed: true })
+        Some(Target {
+            provider: Some(self.by_name.get(name)?),
+            model: Some(model),
+            is_addressed: true,
+            health: None,
+        })
     }
 
     fn default_for(&self, chosen: Option<&str>, vendor: Vendor) -> Result<&Provider> {

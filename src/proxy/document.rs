@@ -54,7 +54,7 @@ impl Document {
     }
 
     fn release(&mut self, recording: &Recording, out: &mut VecDeque<Bytes>) {
-        out.extend(self.held.take().map(|held| recording.proxy.secrets.masked(held.into())));
+        out.extend(self.held.take().map(|held| recording.upstreams.secrets.masked(held.into())));
     }
 }
 

@@ -133,7 +133,7 @@ impl Events {
             return None;
         }
         let is_error = matches!(kind, EventKind::Error | EventKind::Failed);
-        let bytes = if is_error { recording.proxy.secrets.masked(bytes) } else { bytes };
+        let bytes = if is_error { recording.upstreams.secrets.masked(bytes) } else { bytes };
         recording.note_first_output();
         recording.keep_reply(&bytes);
         // A Responses stream goes on from an error to `response.failed`, which has the usage.

@@ -2,22 +2,26 @@
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VIA};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
-use http::{HeaderValue, Response};
+use http::{HeaderValue, Response, StatusCode};
 use hyper::body::Body as _;
 
+use super::adapter::Adapter;
+use super::leg::{Leg, try_translated};
 use super::prepare::Prepared;
 use super::recording::Recording;
 use super::relay::Reply;
 use super::retry::{self, Attempts, Next};
 use super::route::Kind;
-use super::{Proxy, headers};
+use super::{Proxy, Upstreams, headers};
 use crate::auth::ProviderKeys;
 use crate::body::{ClientBody, in_proportion};
 use crate::client::{Connection, Payload};
+use crate::config::Preset;
 use crate::error::{Error, Result};
-use crate::provider::{Provider, STALE, Target};
+use crate::provider::{Target, Wanted};
+use crate::wire::anthropic::UNTRANSLATABLE;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::echo::Echo;
 use crate::wire::json::Reader;
@@ -36,33 +40,48 @@ impl Proxy {
         outbound: &Outbound<'_>,
         prepared: &Prepared<'_>,
     ) -> Result<Reply> {
-        let targets = self.targets(outbound, prepared.model.as_deref())?;
+        let (upstreams, model) = (recording.upstreams.clone(), prepared.model.as_deref());
+        if recording.caller.key.as_ref().is_some_and(|key| key.limits.models.is_some())
+            && prepared.has_two_models
+        {
+            return Err(Error::invalid(
+                "This request has more than one `model`, and its key may use only some models.",
+            ));
+        }
+        let targets = targets(&upstreams, recording, outbound, model)?;
 
-        let (mut index, mut attempts) = (0, None);
+        let (mut index, mut attempts, mut earlier) = (0, None, None);
         loop {
             let target = *targets.get(index).ok_or_else(|| Error::internal("a model has no target"))?;
             let result = try_target(recording, outbound, prepared, target).await;
             let outcome = result.as_ref().map(|reply| &reply.response);
+            self.note_health(target, outcome);
             if retry::is_final(outcome) {
                 return result;
             }
-            let wait = match attempts
+            let next = attempts
                 .get_or_insert_with(|| Attempts::new(self.retry, targets.len()))
-                .after(index, outcome)
-            {
+                .after(index, outcome);
+            let result = match result {
+                // A provider's failure says more than that a fallback could not have helped.
+                Err(error) if error.code == UNTRANSLATABLE && targets.len() > 1 => {
+                    recording.note_skipped(target.provider_name(), target.model, &error);
+                    earlier.take().unwrap_or(Err(error))
+                }
+                result => result,
+            };
+            match next {
                 Next::Try(next, wait) => {
-                    index = next;
-                    wait
+                    (index, earlier) = (next, Some(result));
+                    if !wait.is_zero() {
+                        tokio::time::sleep(wait).await;
+                    }
                 }
                 Next::Stop => return result,
                 Next::Spent => {
                     recording.reply_headers.insert(retry::SHOULD_RETRY, retry::NO);
                     return result;
                 }
-            };
-            drop(result);
-            if !wait.is_zero() {
-                tokio::time::sleep(wait).await;
             }
         }
     }
@@ -73,28 +92,56 @@ impl Proxy {
         outbound: &Outbound<'_>,
         upload: ClientBody,
     ) -> Result<Reply> {
-        let provider = self
-            .targets(outbound, None)?
-            .first()
-            .and_then(|target| target.provider)
-            .ok_or_else(|| Error::internal("no default provider"))?;
-        let leg = Leg { outbound, provider, model: None, is_addressed: true };
+        let upstreams = recording.upstreams.clone();
+        let provider =
+            targets(&upstreams, recording, outbound, None)?.first().and_then(|target| target.provider);
+        let provider = provider.ok_or_else(|| Error::internal("no default provider"))?;
+        let leg = Leg { outbound, provider, model: None, is_addressed: true, is_translated: false };
         let response = if upload.is_end_stream() {
             leg.send(recording, Vec::new()).await
         } else {
             // An upload cannot be sent twice, so it does not risk a stale connection.
             leg.attempt(recording, Payload::Streamed(Box::new(upload)), Connection::Fresh).await
         };
-        Ok(Reply { response: response?, hides_usage: false })
+        response.map(Reply::of)
     }
 
-    fn targets<'a>(&'a self, outbound: &Outbound<'_>, model: Option<&'a str>) -> Result<Vec<Target<'a>>> {
-        self.providers.route(
-            model,
-            headers::text(&outbound.head.headers, "x-promptgate-provider").as_deref(),
-            outbound.vendor,
-        )
+    /// Only what the provider is to blame for counts: not a client's mistake, nor a limit on a client's own key.
+    fn note_health(&self, target: Target<'_>, outcome: Result<&Response<Body>, &Error>) {
+        let (Some(health), Some(provider)) = (target.health, target.provider) else { return };
+        let has_failed = match outcome.map(Response::status).map_err(|error| error.status) {
+            Ok(StatusCode::TOO_MANY_REQUESTS) if provider.has_key() => true,
+            Ok(status) => status.is_server_error(),
+            Err(StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT) => true,
+            Err(_) => return,
+        };
+        if health.note(has_failed, self.retry.cool_down_seconds.0) {
+            tracing::warn!(
+                provider = provider.name,
+                model = target.model,
+                "a target keeps failing, and is tried last for a while"
+            );
+        }
     }
+}
+
+/// Where the call may go, if its key lets it go at all.
+fn targets<'a>(
+    upstreams: &'a Upstreams,
+    recording: &mut Recording,
+    outbound: &Outbound<'_>,
+    model: Option<&'a str>,
+) -> Result<Vec<Target<'a>>> {
+    recording.apply_limits(outbound, model)?;
+    let wanted = Wanted {
+        vendor: outbound.vendor,
+        is_translatable: recording.route.kind == Kind::Generate(Dialect::Chat),
+    };
+    upstreams.providers.route(
+        model,
+        headers::text(&outbound.head.headers, "x-promptgate-provider").as_deref(),
+        wanted,
+    )
 }
 
 async fn try_target(
@@ -109,6 +156,17 @@ async fn try_target(
             "The model echo answers chat completions, responses, completions and messages only.",
         ));
     }
+    let is_chat = recording.route.kind == Kind::Generate(Dialect::Chat);
+    let leg = target.provider.map(|provider| Leg {
+        outbound,
+        provider,
+        model: target.model,
+        is_addressed: target.is_addressed,
+        is_translated: is_chat && provider.needs_translation(),
+    });
+    if let Some(leg) = leg.filter(|leg| leg.is_translated) {
+        return try_translated(recording, leg, prepared).await;
+    }
     let takes_usage_option =
         matches!(recording.route.kind, Kind::Generate(Dialect::Chat | Dialect::Completions));
     let wants_usage = recording.call.stream
@@ -122,12 +180,8 @@ async fn try_target(
         }
         (pieces, hides_usage)
     });
-    let response = match target.provider {
-        Some(provider) => {
-            Leg { outbound, provider, model: target.model, is_addressed: target.is_addressed }
-                .send(recording, pieces)
-                .await
-        }
+    let response = match leg {
+        Some(leg) => leg.send(recording, pieces).await,
         None => {
             recording.begin_attempt(target.provider_name(), target.model);
             let result = in_proportion(prepared.body.len(), || echo(recording, &pieces));
@@ -135,51 +189,12 @@ async fn try_target(
             result
         }
     };
-    Ok(Reply { response: response?, hides_usage })
-}
-
-/// A request on its way to one provider.
-struct Leg<'a> {
-    outbound: &'a Outbound<'a>,
-    provider: &'a Provider,
-    model: Option<&'a str>,
-    /// Whether it may have the caller's key.
-    is_addressed: bool,
-}
-
-impl Leg<'_> {
-    /// Some servers, llama.cpp among them, close a connection without saying that they will.
-    async fn send(&self, recording: &mut Recording, pieces: Vec<Bytes>) -> Result<Response<Body>> {
-        match self.attempt(recording, Payload::from_pieces(&pieces), Connection::Pooled).await {
-            Err(error) if error.code == STALE => {}
-            result => return result,
-        }
-        self.attempt(recording, Payload::from_pieces(&pieces), Connection::Fresh).await
-    }
-
-    async fn attempt(
-        &self,
-        recording: &mut Recording,
-        payload: Payload,
-        connection: Connection,
-    ) -> Result<Response<Body>> {
-        let head = self.outbound.head;
-        let mut headers = headers::for_provider(&head.headers);
-        headers.append(VIA, recording.proxy.via.clone());
-        if self.is_addressed && !self.provider.has_key() {
-            headers.extend(self.outbound.provider_keys.0.iter().cloned());
-        }
-        if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
-            headers.insert(CONTENT_LENGTH, 0.into());
-        }
-        let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
-        recording.begin_attempt(&self.provider.name, self.model);
-        let sending =
-            self.provider.send(head.method.clone(), path, head.uri.query(), headers, payload, connection);
-        let result = sending.await.map(|reply| reply.map(Body::new));
-        recording.end_attempt(&result);
-        result
-    }
+    let needs_mending = is_chat
+        && recording.call.stream
+        && target.provider.is_some_and(|own| own.preset == Some(Preset::Gemini));
+    let response = response?;
+    let adapter = (needs_mending && response.status().is_success()).then(|| Adapter::gemini().into());
+    Ok(Reply { hides_usage, adapter, ..Reply::of(response) })
 }
 
 fn echo(recording: &Recording, pieces: &[Bytes]) -> Result<Response<Body>> {

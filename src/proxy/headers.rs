@@ -4,16 +4,17 @@ use std::borrow::Cow;
 
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::prompt::Expansion;
+use crate::text::RESERVED;
 
 pub const CALL_ID: HeaderName = HeaderName::from_static("x-promptgate-call-id");
 pub const VARIABLES: &str = "x-promptgate-variables";
 const WARNING: HeaderName = HeaderName::from_static("x-promptgate-warning");
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-
+/// In a warning.
+const UNPRINTED: &AsciiSet = &CONTROLS.add(b';');
 /// Proxies in front commonly refuse a reply with more than 4 KiB of headers.
 const MAX_LIST_BYTES: usize = 800;
 
@@ -91,9 +92,15 @@ pub fn describe_expansion(reply: &mut HeaderMap, expansion: &Expansion, unsent_p
     let unsent = unsent_parameters
         .iter()
         .map(|name| format!("config.{name} has no counterpart on this route and was not sent"));
-    let warnings = list(fallbacks.chain(unsent), "; ");
-    if !warnings.is_empty() {
-        add(WARNING, warnings);
+    warn(reply, fallbacks.chain(unsent));
+}
+
+/// Adds to the warnings that are there.
+pub fn warn(reply: &mut HeaderMap, warnings: impl IntoIterator<Item = impl AsRef<str>>) {
+    let new = warnings.into_iter().map(|text| utf8_percent_encode(text.as_ref(), UNPRINTED).to_string());
+    let all = list(text(reply, WARNING.as_str()).map(String::from).into_iter().chain(new), "; ");
+    if let Some(all) = HeaderValue::try_from(all).ok().filter(|all| !all.is_empty()) {
+        reply.insert(WARNING, all);
     }
 }
 

@@ -1,10 +1,14 @@
 //! The request path.
 
+mod adapter;
 mod document;
 mod events;
 pub mod expand;
 mod forward;
 mod headers;
+mod leg;
+mod limits;
+mod models;
 mod prepare;
 mod recording;
 mod relay;
@@ -15,6 +19,7 @@ mod trial;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use arc_swap::ArcSwap;
 use axum::body::Body;
 pub use expand::Policy;
 use forward::Outbound;
@@ -33,6 +38,7 @@ use crate::auth::{Gate, ProviderKeys, Secrets};
 use crate::body::{self, BodyLimits, ClientBody, in_proportion};
 use crate::config::{self, Limits, Retry, Timeouts};
 use crate::error::{Error, Result};
+use crate::limiter::Limiter;
 use crate::memory::Budget;
 use crate::metrics::Metrics;
 use crate::provider::Providers;
@@ -40,15 +46,21 @@ use crate::record::{Journal, Prices};
 use crate::registry::Registry;
 use crate::wire::dialect::{Dialect, Vendor};
 
-pub struct Proxy {
-    pub gate: Gate,
-    pub registry: Arc<Registry>,
+/// What a reload replaces.
+pub struct Upstreams {
     pub providers: Providers,
-    pub journal: Arc<Journal>,
-    pub metrics: Arc<Metrics>,
     pub prices: Prices,
     /// Gateway keys and the providers' keys.
     pub secrets: Secrets,
+}
+
+pub struct Proxy {
+    pub gate: Gate,
+    pub registry: Arc<Registry>,
+    pub upstreams: ArcSwap<Upstreams>,
+    pub limiter: Arc<Limiter>,
+    pub journal: Arc<Journal>,
+    pub metrics: Arc<Metrics>,
     pub policy: Policy,
     pub record: config::Record,
     pub limits: Limits,
@@ -116,9 +128,11 @@ impl Proxy {
             let limits =
                 BodyLimits { bytes: self.limits.upload_bytes, setting: "limits.upload_bytes", patience };
             let upload = ClientBody::new(&head.headers, incoming, limits).await?;
-            return self
-                .forward_upload(recording, &Outbound { head: &head, vendor, provider_keys }, upload)
-                .await;
+            let outbound = Outbound { head: &head, vendor, provider_keys };
+            if recording.route.template.starts_with("/v1/models") {
+                return self.list_models(recording, &outbound, upload).await;
+            }
+            return self.forward_upload(recording, &outbound, upload).await;
         }
         let limits =
             BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", patience };

@@ -24,6 +24,8 @@ pub struct Prepared<'a> {
     pub body: &'a Bytes,
     /// As the request, or its prompt's config, names it.
     pub model: Option<String>,
+    /// Then a provider might read the other. Some take a field's name in any case.
+    pub has_two_models: bool,
     pub missing_variables: IndexSet<String>,
     shape: Shape<'a>,
 }
@@ -73,6 +75,8 @@ impl Proxy {
         Ok(Prepared {
             body,
             model,
+            has_two_models: request.fields.names().filter(|name| name.eq_ignore_ascii_case("model")).count()
+                > usize::from(request.fields.original("model").is_some()),
             missing_variables: expanded.expansion.missing,
             shape: Shape::Json { fields: request.fields, edits: expanded.edits },
         })
@@ -159,14 +163,24 @@ impl Recording {
 
 impl<'a> Prepared<'a> {
     fn form(body: &'a Bytes, content_type: &str) -> Self {
-        let span = multipart::field_span(body, content_type, "model");
+        let mut spans = multipart::field_spans(body, content_type, "model").into_iter();
+        let span = spans.next();
         let model = span.clone().and_then(|span| std::str::from_utf8(&body[span]).ok()).map(str::to_owned);
         Self {
             body,
             shape: span.filter(|_| model.is_some()).map_or(Shape::Opaque, Shape::Form),
             model,
+            has_two_models: spans.next().is_some(),
             missing_variables: IndexSet::new(),
         }
+    }
+
+    pub fn asks_for_usage(&self) -> bool {
+        let Shape::Json { fields, .. } = &self.shape else { return false };
+        fields
+            .get("stream_options")
+            .and_then(|options| options.get("include_usage"))
+            .is_some_and(Raw::is_true)
     }
 
     pub fn is_json(&self) -> bool {

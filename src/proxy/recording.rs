@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::route::{Kind, Route};
-use super::{Proxy, error_response, headers};
+use super::{Proxy, Upstreams, error_response, headers};
 use crate::access::Caller;
 use crate::auth::{ProviderKeys, Secrets};
 use crate::body::INCOMPLETE;
@@ -31,6 +31,10 @@ const CLIENT_LEFT: u16 = 499;
 
 pub struct Recording {
     pub proxy: Arc<Proxy>,
+    /// As they were when the call began.
+    pub upstreams: Arc<Upstreams>,
+    /// The key that let it through, and the tokens that were counted against it then.
+    pub admitted: Option<(Uuid, u32)>,
     pub route: &'static Route,
     pub call: Call,
     pub caller: Caller,
@@ -79,6 +83,8 @@ impl Recording {
             callers_keys: Secrets::new(provider_keys.secrets()),
             observed: Observed::default(),
             sample: Vec::new(),
+            upstreams: proxy.upstreams.load_full(),
+            admitted: None,
             input_bytes: 0,
             share: proxy.memory.share(),
             report: None,
@@ -137,6 +143,12 @@ impl Recording {
         self.note_open();
     }
 
+    /// For a target that was sent nothing.
+    pub fn note_skipped(&mut self, provider: &str, model: Option<&str>, cause: &Error) {
+        let (provider, error_code) = (provider.to_owned(), Some(cause.code.to_owned()));
+        self.call.attempts.push(Attempt { provider, model: model.map(column), status: None, error_code });
+    }
+
     /// Once the request has been answered, the call holds what is kept for its record, and `more`.
     pub fn hold(&mut self, more: usize) {
         // Rounded, so that most events of a stream leave the shared count alone.
@@ -155,7 +167,7 @@ impl Recording {
             usage_source: if is_billed { UsageSource::Estimated } else { UsageSource::None },
             ..self.call.clone()
         };
-        call.cost = self.proxy.prices.cost(&call);
+        call.cost = self.upstreams.prices.cost(&call, &self.observed);
         self.proxy.journal.note_open(call);
     }
 
@@ -213,7 +225,10 @@ impl Recording {
         self.call.error_code = error.map(|error| error.code).or(providers_code).map(column);
         (self.call.usage, self.call.usage_source) =
             self.usage().map_or((None, UsageSource::None), |(usage, source)| (Some(usage), source));
-        self.call.cost = self.proxy.prices.cost(&self.call);
+        self.call.cost = self.upstreams.prices.cost(&self.call, &self.observed);
+        if let Some((key_id, estimate)) = self.admitted {
+            self.proxy.limiter.settle(key_id, &self.call, estimate);
+        }
         if outcome == Outcome::Rejected {
             self.call.fingerprint = None;
         }
@@ -257,7 +272,7 @@ impl Recording {
     }
 
     fn mask_call(&mut self) {
-        let secrets = [&self.proxy.secrets, &self.callers_keys];
+        let secrets = [&self.upstreams.secrets, &self.callers_keys];
         let Call { agent, user, session, model, error_code, attempts, .. } = &mut self.call;
         for text in [agent, user, session, model, error_code]
             .into_iter()
@@ -270,7 +285,7 @@ impl Recording {
 
     fn journal(&mut self) {
         self.mask_call();
-        let secrets = [&self.proxy.secrets, &self.callers_keys];
+        let secrets = [&self.upstreams.secrets, &self.callers_keys];
         let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
         let mut sample = std::mem::take(&mut self.sample);
         mask(&mut sample);
@@ -290,7 +305,7 @@ impl Recording {
             |error: &&Error| error.status.is_server_error() || error.status == StatusCode::NOT_FOUND;
         let cause = error.filter(is_shown).map(|error| {
             let mut message = error.message.clone();
-            self.proxy.secrets.mask_string(&mut message);
+            self.upstreams.secrets.mask_string(&mut message);
             self.callers_keys.mask_string(&mut message);
             message
         });

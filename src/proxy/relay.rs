@@ -7,11 +7,12 @@ use std::task::{Context, Poll, ready};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Frame};
 use tokio::time::Instant;
 
+use super::adapter::Adapter;
 use super::document::Document;
 use super::events::Events;
 use super::headers;
@@ -30,6 +31,15 @@ pub struct Reply {
     pub response: Response<Body>,
     /// Whether the gateway, and not the client, asked for the usage chunk.
     pub hides_usage: bool,
+    pub adapter: Option<Box<Adapter>>,
+    /// What translation changed or left out.
+    pub warnings: Vec<String>,
+}
+
+impl Reply {
+    pub fn of(response: Response<Body>) -> Self {
+        Self { response, hides_usage: false, adapter: None, warnings: Vec::new() }
+    }
 }
 
 enum Watcher {
@@ -43,6 +53,7 @@ struct Relay {
     /// What `content-length` still promises. hyper does not ask for more once that has been sent.
     promised: Option<u64>,
     decoder: Option<Decoder>,
+    adapter: Option<Box<Adapter>>,
     watcher: Watcher,
 
     recording: Recording,
@@ -57,6 +68,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     let (mut head, upstream) = reply.response.into_parts();
     head.headers = headers::for_client(&head.headers);
     mask_headers(&mut head.headers, &recording);
+    headers::warn(&mut recording.reply_headers, reply.warnings);
     head.headers.extend(std::mem::take(&mut recording.reply_headers));
     head.version = http::Version::HTTP_11;
     recording.call.status = head.status.as_u16();
@@ -88,7 +100,19 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     if decoder.is_some() {
         head.headers.remove(CONTENT_ENCODING);
     }
-    if decoder.is_some() || matches!(watcher, Watcher::Events(_)) || upstream.size_hint().exact().is_none() {
+    let adapter = reply.adapter.filter(|_| is_legible);
+    if adapter.is_some() {
+        if is_error {
+            head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+        // Where OpenAI's SDKs look for it.
+        head.headers.get("request-id").cloned().map(|id| head.headers.insert("x-request-id", id));
+    }
+    if decoder.is_some()
+        || adapter.is_some()
+        || matches!(watcher, Watcher::Events(_))
+        || upstream.size_hint().exact().is_none()
+    {
         head.headers.remove(CONTENT_LENGTH);
     }
     let has_no_body = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
@@ -101,6 +125,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
         upstream: Some(upstream),
         promised,
         decoder,
+        adapter,
         watcher,
         stall: Stall::new(recording.proxy.timeouts.idle_seconds.0),
         recording,
@@ -115,7 +140,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
 }
 
 fn mask_headers(headers: &mut HeaderMap, recording: &Recording) {
-    let secrets = &recording.proxy.secrets;
+    let secrets = &recording.upstreams.secrets;
     for value in headers.values_mut().filter(|value| secrets.are_in(value.as_bytes())) {
         *value = HeaderValue::from_maybe_shared(secrets.masked(Bytes::copy_from_slice(value.as_bytes())))
             .unwrap_or(HeaderValue::from_static(""));
@@ -140,6 +165,19 @@ impl Relay {
             Some(Ok(decoded)) => decoded,
             None => bytes,
         };
+        let Some(adapter) = &mut self.adapter else { return self.watch(bytes) };
+        let mut adapted = Vec::new();
+        let result = adapter.push(bytes, &mut adapted);
+        if let Some(reported) = adapter.reported() {
+            self.recording.observed.reported = reported;
+        }
+        self.watch(adapted.into());
+        if let Err(error) = result {
+            self.end(Some(error));
+        }
+    }
+
+    fn watch(&mut self, bytes: Bytes) {
         if let Watcher::Events(events) = &mut self.watcher
             && let Some(held) = events.give_up_unless_stream(&bytes)
         {
@@ -151,10 +189,14 @@ impl Relay {
             Watcher::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
             Watcher::Document(document) => document.push(bytes, &mut self.recording, &mut self.ready),
         }
-        self.recording.hold(match &self.watcher {
-            Watcher::Events(events) => events.held_bytes(),
-            Watcher::Document(document) => document.held_bytes(),
-        });
+        let adapting = self.adapter.as_ref().map_or(0, |adapter| adapter.held_bytes());
+        self.recording.hold(
+            adapting
+                + match &self.watcher {
+                    Watcher::Events(events) => events.held_bytes(),
+                    Watcher::Document(document) => document.held_bytes(),
+                },
+        );
         if self.promised == Some(0) {
             self.end(None);
         }
@@ -169,6 +211,11 @@ impl Relay {
                 .err()
                 .map(|cause| broke_off(format_args!("it cannot be unpacked ({cause})")))
         });
+        if let Some(mut adapter) = self.adapter.take().filter(|_| cause.is_none()) {
+            let mut rest = Vec::new();
+            adapter.finish(&mut rest);
+            self.watch(rest.into());
+        }
         self.failure = match &mut self.watcher {
             Watcher::Events(events) => events.end(cause, &mut self.recording, &mut self.ready).err(),
             Watcher::Document(document) => {

@@ -12,6 +12,7 @@ use crate::config::Retry;
 use crate::error::Error;
 use crate::provider::UNREACHABLE;
 use crate::time::Time;
+use crate::wire::anthropic::UNTRANSLATABLE;
 
 /// The SDKs obey it, whichever way it goes.
 pub const SHOULD_RETRY: &str = "x-should-retry";
@@ -90,6 +91,7 @@ pub fn is_final(result: Result<&Response<Body>, &Error>) -> bool {
 fn verdict(result: Result<&Response<Body>, &Error>) -> Verdict {
     match result.map(|reply| (reply, reply.status().as_u16())) {
         Err(error) if error.code == UNREACHABLE => Verdict::Again(None),
+        Err(error) if error.code == UNTRANSLATABLE => Verdict::Elsewhere,
         Ok((reply, 429 | 500 | 502 | 503 | 529)) if reply.headers().get(SHOULD_RETRY) != Some(&NO) => {
             Verdict::Again(asked_wait(reply))
         }

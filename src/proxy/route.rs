@@ -73,6 +73,8 @@ const ROUTES: &[Route] = &[
 ];
 
 impl Route {
+    pub const CHAT: &'static Self = &ROUTES[0];
+
     pub fn find(method: &Method, path: &str) -> Result<&'static Self> {
         let mut matching = Self::matching(path);
         if let Some(route) = matching.clone().find(|route| route.methods.contains(&method.as_str())) {
@@ -95,10 +97,6 @@ impl Route {
             "unknown_route",
             format!("Promptgate does not relay {}. {advice}", quoted(path)),
         ))
-    }
-
-    pub fn generating(dialect: Dialect) -> &'static Self {
-        ROUTES.iter().find(|route| route.kind == Kind::Generate(dialect)).unwrap_or(&ROUTES[0])
     }
 
     pub fn dialect(&self) -> Option<Dialect> {

@@ -24,7 +24,7 @@ use crate::call::{Call, Outcome, Source, dollars, milliseconds};
 use crate::error::{Error, Result};
 use crate::prompt::Used;
 use crate::text::first_chars;
-use crate::wire::dialect::{Dialect, Vendor};
+use crate::wire::dialect::Vendor;
 
 /// Those of the admin request's headers that also apply to the call.
 const PASSED_HEADERS: [&str; 5] = [
@@ -34,8 +34,6 @@ const PASSED_HEADERS: [&str; 5] = [
     "x-promptgate-user",
     "x-promptgate-session",
 ];
-/// Anthropic's API needs a limit, where OpenAI's does not.
-const DEFAULT_MAX_TOKENS: u32 = 4096;
 
 pub struct Trial {
     pub version: Used,
@@ -76,8 +74,7 @@ struct TrialBody<'a> {
     messages: Option<&'a RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     prompt_variables: Option<&'a RawValue>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    max_tokens: Option<u32>,
+
     prompt_fallback_to_latest: bool,
 }
 
@@ -90,8 +87,7 @@ impl Proxy {
         trial: Trial,
     ) -> Result<TrialResult> {
         self.journal.admit()?;
-        let (dialect, body) = self.trial_request(&trial, request_headers)?;
-        let (route, vendor) = (Route::generating(dialect), dialect.vendor());
+        let (body, route, vendor) = (trial.request()?, Route::CHAT, Vendor::OpenAi);
         let mut head = Request::new(()).into_parts().0;
         (head.method, head.uri) = (Method::POST, http::Uri::from_static(route.template));
         head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
@@ -135,36 +131,32 @@ impl Proxy {
             _ => Err(refusal(&call, &body, provider_keys).with_detail("call_id", call_id)),
         }
     }
+}
 
-    fn trial_request(&self, trial: &Trial, headers: &HeaderMap) -> Result<(Dialect, Bytes)> {
-        let defaults = trial.version.version.defaults();
-        let model = trial.model.as_ref().or(defaults.model.as_ref()).filter(|model| !model.is_empty());
+impl Trial {
+    fn request(&self) -> Result<Bytes> {
+        let defaults = self.version.version.defaults();
+        let model = self.model.as_ref().or(defaults.model.as_ref()).filter(|model| !model.is_empty());
         let model = model.filter(|model| !model.starts_with("prompt:")).ok_or_else(|| {
             Error::bad_request(
                 "missing_model",
                 "Give a `model`, or set one in the config. echo needs no provider.",
             )
         })?;
-        let chosen = headers::text(headers, "x-promptgate-provider");
-        let speaks = |vendor| self.providers.route(Some(model), chosen.as_deref(), vendor).is_ok();
-        let is_anthropic = !speaks(Vendor::OpenAi) && speaks(Vendor::Anthropic);
-        let dialect = if is_anthropic { Dialect::Messages } else { Dialect::Chat };
         let body = TrialBody {
             model,
-            messages: trial.messages.as_deref(),
-            prompt_variables: trial.variables.as_deref(),
-            prompt_fallback_to_latest: trial.fallback_to_latest,
-            max_tokens: (is_anthropic && !defaults.sets(dialect, "max_tokens")).then_some(DEFAULT_MAX_TOKENS),
+            messages: self.messages.as_deref(),
+            prompt_variables: self.variables.as_deref(),
+            prompt_fallback_to_latest: self.fallback_to_latest,
         };
-        Ok((dialect, serde_json::to_vec(&body).map_err(Error::internal)?.into()))
+        Ok(serde_json::to_vec(&body).map_err(Error::internal)?.into())
     }
 }
 
 impl TrialResult {
-    /// `reply` is a chat completion, or an Anthropic message.
     fn new(call: Call, reply_headers: &HeaderMap, reply: &Value) -> Self {
         let choice = &reply["choices"][0];
-        let message = if choice.is_null() { reply } else { &choice["message"] };
+        let message = &choice["message"];
         let items = |name: &str| message[name].as_array().into_iter().flatten();
         let parts = || items("content").filter_map(|part| part["text"].as_str()).collect();
         let warnings = headers::text(reply_headers, "x-promptgate-warning");
@@ -174,14 +166,8 @@ impl TrialResult {
                 .as_str()
                 .or(message["refusal"].as_str())
                 .map_or_else(parts, str::to_owned),
-            tool_calls: items("tool_calls")
-                .chain(items("content").filter(|part| part["type"] == "tool_use"))
-                .cloned()
-                .collect(),
-            finish_reason: choice["finish_reason"]
-                .as_str()
-                .or(reply["stop_reason"].as_str())
-                .map(str::to_owned),
+            tool_calls: items("tool_calls").cloned().collect(),
+            finish_reason: choice["finish_reason"].as_str().map(str::to_owned),
             tokens_in: call.usage.map(|usage| usage.input),
             tokens_out: call.usage.map(|usage| usage.output),
             cost: call.cost.map(dollars),

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{Change, Registry, Revision, Subject};
-use crate::access::{Caller, Key, Role, new_secret};
+use crate::access::{Caller, Key, Limits, Role, new_secret};
 use crate::audit::Action;
 use crate::error::{Error, Result};
 use crate::glob::Glob;
@@ -37,6 +37,7 @@ pub struct NewKey {
     expires_at: Option<Time>,
     expand: Option<Expand>,
     strict: Option<bool>,
+    limits: Option<Limits>,
 }
 
 /// A field that is left out stays as it is, and null clears one.
@@ -52,6 +53,9 @@ pub struct KeyChanges {
     expand: Option<Option<Expand>>,
     #[serde(default, deserialize_with = "present")]
     strict: Option<Option<bool>>,
+    /// Replaces all of them.
+    #[serde(default, deserialize_with = "present")]
+    limits: Option<Option<Limits>>,
 }
 
 fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
@@ -72,6 +76,7 @@ impl Registry {
             prompts: new.prompts,
             expand: new.expand,
             strict: new.strict,
+            limits: new.limits.unwrap_or_default(),
             expires_at: new.expires_at.map(in_future).transpose()?,
             created_by: caller.actor().to_owned(),
             ..Key::root(&secret)
@@ -91,6 +96,7 @@ impl Registry {
             expires_at: expires_at.unwrap_or(old.expires_at),
             expand: changes.expand.unwrap_or(old.expand),
             strict: changes.strict.unwrap_or(old.strict),
+            limits: changes.limits.map_or(old.limits, Option::unwrap_or_default),
             ..old
         };
         revision.commit_key(Action::KeyUpdated, key).await
@@ -146,7 +152,7 @@ impl Revision<'_> {
         check(&key)?;
         let details = json!({
             "role": key.role, "scope": key.scope, "prompts": key.prompts, "expires_at": key.expires_at,
-            "expand": key.expand, "strict": key.strict,
+            "expand": key.expand, "strict": key.strict, "limits": key.limits,
         });
         self.note(action, Subject { project: &key.project, name: &key.name, id: Some(key.id) }, details);
         let key = Arc::new(key);
@@ -175,6 +181,7 @@ fn check(key: &Key) -> Result<()> {
              Use the role editor.",
         ));
     }
+    key.limits.check()?;
     let globs = key.prompts.as_deref().unwrap_or_default();
     if globs.len() > MAX_GLOBS {
         return Err(Error::invalid(format!("`prompts` may have up to {MAX_GLOBS} globs.")));

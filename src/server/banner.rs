@@ -31,8 +31,9 @@ pub fn show(
         tracing::info!(url, data_dir = %data_dir.display(), admin_key_in = key_place, version, "listening");
         return;
     }
+    let upstreams = proxy.upstreams.load();
     let describe = |provider: &Provider| {
-        let default = if provider.name == proxy.providers.default { "default, " } else { "" };
+        let default = if provider.name == upstreams.providers.default { "default, " } else { "" };
         format!(
             "{} at {} ({default}{})",
             provider.name,
@@ -40,7 +41,7 @@ pub fn show(
             if provider.has_key() { "with its own key" } else { "with each caller's key" }
         )
     };
-    let providers: Vec<_> = proxy.providers.all().map(describe).collect();
+    let providers: Vec<_> = upstreams.providers.all().map(describe).collect();
     let access = match (address.ip().to_canonical().is_loopback(), config.allow_anonymous) {
         (true, _) => "from this machine only; the proxy needs no key".to_owned(),
         (false, false) => format!("on {address}; every call needs a gateway key"),

@@ -14,10 +14,13 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::dispatch::Gateway;
+use super::reload::Tls;
 use super::socket::Socket;
 
 pub fn resolve(address: &str) -> anyhow::Result<SocketAddr> {
@@ -65,6 +68,7 @@ async fn until_crowded(place: &OwnedSemaphorePermit) {
 pub struct Connections {
     gateway: Arc<Gateway>,
     http: http1::Builder,
+    tls: Tls,
     patience: Duration,
     draining: CancellationToken,
     closing: CancellationToken,
@@ -77,12 +81,13 @@ pub struct Connections {
 }
 
 impl Connections {
-    pub fn new(gateway: Gateway, patience: Duration) -> Self {
+    pub fn new(gateway: Gateway, tls: Tls, patience: Duration) -> Self {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(patience);
         Self {
             gateway: Arc::new(gateway),
             http,
+            tls,
             patience,
             draining: CancellationToken::new(),
             closing: CancellationToken::new(),
@@ -140,7 +145,22 @@ impl Connections {
         let mut http = self.http.clone();
         http.keep_alive(!is_late);
 
+        let (tls, patience) = (self.tls.load_full(), self.patience);
         let task = async move {
+            let stream = match tls {
+                None => Either::Left(stream),
+                Some(tls) => {
+                    let handshake =
+                        Box::pin(tokio::time::timeout(patience, TlsAcceptor::from(tls).accept(stream)));
+                    let shaken = tokio::select! {
+                        shaken = handshake => shaken,
+                        () = draining.cancelled(), if !is_late => return,
+                        () = until_crowded(&place) => return,
+                    };
+                    let Ok(Ok(stream)) = shaken else { return };
+                    Either::Right(Box::new(stream))
+                }
+            };
             let service =
                 service_fn(|request| async { Ok::<_, Infallible>(gateway.handle(request, is_late).await) });
             let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));

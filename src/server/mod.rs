@@ -5,6 +5,7 @@ mod dispatch;
 mod listener;
 mod logging;
 mod presence;
+mod reload;
 mod socket;
 
 use std::fs::{File, TryLockError};
@@ -17,22 +18,23 @@ use anyhow::{Context, anyhow};
 use dispatch::Gateway;
 use listener::Connections;
 pub use presence::Presence;
+use reload::{Reloader, Tls};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
 use crate::api::{Api, Services};
-use crate::auth::{Gate, Secrets, admin_key};
+use crate::auth::{Gate, admin_key};
 use crate::body::BodyLimits;
-use crate::config::Config;
+use crate::config::{Config, Flags};
 use crate::files;
 use crate::memory::Budget;
 use crate::metrics::Metrics;
 use crate::outbox::Outbox;
-use crate::provider::Providers;
-use crate::proxy::{Policy, Proxy};
-use crate::record::{Journal, Prices, retention, writer};
+
+use crate::proxy::{Policy, Proxy, Upstreams};
+use crate::record::{Journal, retention, writer};
 use crate::registry::{LocalCopy, Registry};
 use crate::store::Store;
 use crate::time::Time;
@@ -40,21 +42,25 @@ use crate::time::Time;
 /// How long a shutdown waits for the database, once the calls have ended.
 const LAST_WRITES: Duration = Duration::from_secs(20);
 
-pub async fn serve(config: Config) -> anyhow::Result<()> {
+pub async fn serve(flags: Flags) -> anyhow::Result<()> {
+    let config = Config::load(flags.clone())?;
     logging::start(config.log_format, config.log_level()?);
     let (mut signals, started) = (Signals::listen()?, Time::now());
-    let (data_dir, database, providers) = (config.data_dir()?, config.database()?, Providers::new(&config)?);
+    let hang_ups = signal(SignalKind::hangup())?;
+    let (data_dir, database, tls) =
+        (config.data_dir()?, config.database()?, Tls::new(reload::tls(&config)?.into()));
     let _lock = lock_data_dir(&data_dir)?;
     let listener = listener::bind(config.listen())?;
     let address = listener.local_addr()?;
-    providers.check_none_is_at(address)?;
+
     let admin_key = admin_key::find_or_create(&data_dir)?;
+    let upstreams = reload::upstreams(&config, address, &admin_key.secret)?;
     let (store, copy) = (Store::new(&database), LocalCopy::new(&data_dir, &database));
     let registry = Registry::new(store.clone(), copy.first_snapshot(&store).await?, &config);
 
     let gate =
         Gate::new(&admin_key.secret, address.ip().to_canonical().is_loopback(), config.allow_anonymous);
-    let proxy = Arc::new(proxy(&config, gate, providers, &admin_key.secret, registry)?);
+    let proxy = Arc::new(proxy(&config, gate, upstreams, registry)?);
     let (tasks, stop_tasks) = (TaskTracker::new(), CancellationToken::new());
     start_tasks(&tasks, &stop_tasks, &config, &proxy, &store, started);
     tasks.spawn(copy.keep(proxy.registry.clone(), stop_tasks.clone()));
@@ -63,6 +69,15 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
             stop_tasks.clone().run_until_cancelled_owned(follow_admin_key(proxy.clone(), data_dir.clone())),
         );
     }
+    let reloader = Reloader {
+        flags,
+        address,
+        admin_key: admin_key.secret.clone(),
+        proxy: proxy.clone(),
+        tls: tls.clone(),
+    };
+    tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(reloader.run(hang_ups)));
+    load_budgets(&proxy, &store).await;
     let services = Services {
         registry: proxy.registry.clone(),
         store: store.clone(),
@@ -72,8 +87,8 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
     let patience = config.timeouts.client_seconds.0;
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", patience };
     let api = Api::new(services, limits, &tasks);
-    let connections = Connections::new(Gateway { proxy: proxy.clone(), api }, patience);
-    let presence = Presence::of(address, &admin_key);
+    let connections = Connections::new(Gateway { proxy: proxy.clone(), api }, tls.clone(), patience);
+    let presence = Presence::of(address, tls.load().is_some(), &admin_key);
     presence.publish(&data_dir)?;
     banner::show(&config, address, &presence.url, &data_dir, &admin_key, &proxy);
 
@@ -121,7 +136,10 @@ fn start_tasks(
     store: &Store,
     started: Time,
 ) {
-    let Proxy { journal, registry, metrics, .. } = proxy;
+    let Proxy { journal, registry, metrics, limiter, .. } = proxy;
+    tasks.spawn(
+        stop.clone().run_until_cancelled_owned(limiter.clone().keep_fresh(registry.clone(), store.clone())),
+    );
     tasks.spawn(writer::run(journal.clone(), store.clone(), stop.clone()));
     tasks.spawn(writer::keep_open_calls_noted(journal.clone(), stop.clone()));
     tasks.spawn(Outbox::new(store.clone(), registry.clone(), config.extra_ca_file.clone()).run(stop.clone()));
@@ -135,11 +153,25 @@ fn start_tasks(
     tasks.spawn(stop.clone().run_until_cancelled_owned(registry.clone().follow(metrics.database_up.clone())));
 }
 
+/// Before the first call, and after the journal has had a moment to give up what a crash left in it.
+async fn load_budgets(proxy: &Proxy, store: &Store) {
+    if proxy.registry.keyring().all().any(|key| key.limits.has_budget()) {
+        proxy.journal.settle().await;
+        if proxy.limiter.refresh(&proxy.registry, store).await.is_err() {
+            tracing::warn!("budgets count from zero until the database is back");
+        }
+    }
+}
+
+fn configured_models(config: &Config, upstreams: &Upstreams) -> impl Iterator<Item = String> {
+    upstreams.providers.configured_models().map(str::to_owned).chain(config.prices.keys().cloned())
+}
+
 /// Takes a data directory that no gateway is using, and stores what its journal still holds. Gives the lock.
 pub async fn settle_data_dir(config: &Config, store: &Store) -> anyhow::Result<File> {
     logging::start(config.log_format, config.log_level()?);
     let lock = lock_data_dir(&config.data_dir()?)?;
-    let journal = open_journal(config, Arc::new(Metrics::new(std::iter::empty())?))?;
+    let journal = open_journal(config, Arc::new(Metrics::new()?))?;
     writer::store_all(&journal, store).await.context("cannot store the calls in the journal")?;
     Ok(lock)
 }
@@ -151,8 +183,9 @@ fn open_journal(config: &Config, metrics: Arc<Metrics>) -> anyhow::Result<Arc<Jo
 /// Makes every check of the settings that a start does, and gives a summary. Warnings go to the log.
 pub fn check(config: &Config) -> anyhow::Result<serde_json::Value> {
     logging::start(config.log_format, config.log_level()?);
-    let (address, providers) = (listener::resolve(config.listen())?, Providers::new(config)?);
-    providers.check_none_is_at(address)?;
+    let address = listener::resolve(config.listen())?;
+    let Upstreams { providers, .. } = reload::upstreams(config, address, "")?;
+    reload::tls(config)?;
     let database = config.database()?;
     Ok(serde_json::json!({
         "listen": address.to_string(), "data_dir": config.data_dir()?.display().to_string(),
@@ -161,22 +194,15 @@ pub fn check(config: &Config) -> anyhow::Result<serde_json::Value> {
     }))
 }
 
-fn proxy(
-    config: &Config,
-    gate: Gate,
-    providers: Providers,
-    admin_key: &str,
-    registry: Registry,
-) -> anyhow::Result<Proxy> {
-    let metrics = Arc::new(Metrics::new(
-        providers.configured_models().map(str::to_owned).chain(config.prices.keys().cloned()),
-    )?);
+fn proxy(config: &Config, gate: Gate, upstreams: Upstreams, registry: Registry) -> anyhow::Result<Proxy> {
+    let metrics = Arc::new(Metrics::new()?);
+    metrics.add_models(configured_models(config, &upstreams));
     Ok(Proxy {
         gate,
         registry: Arc::new(registry),
         journal: open_journal(config, metrics.clone())?,
-        secrets: Secrets::new(providers.secrets().chain([admin_key.as_bytes()])).and_gateway_keys(),
-        prices: Prices(config.prices.clone()),
+        upstreams: Arc::new(upstreams).into(),
+        limiter: Arc::default(),
         policy: Policy { expand: config.expand, strict: config.strict },
         record: config.record,
         limits: config.limits,
@@ -185,7 +211,6 @@ fn proxy(
         memory: Budget::new(config.limits.in_flight_bytes),
         via: format!("1.1 promptgate-{}", &Uuid::new_v4().simple().to_string()[..12]).try_into()?,
         is_cutting_calls: false.into(),
-        providers,
         metrics,
     })
 }

@@ -18,8 +18,12 @@ pub struct Presence {
 }
 
 impl Presence {
-    pub fn of(address: SocketAddr, admin_key: &AdminKey) -> Self {
-        Self { url: Self::url_of(address), reads_admin_key_file: admin_key.file.is_some() }
+    pub fn of(address: SocketAddr, is_tls: bool, admin_key: &AdminKey) -> Self {
+        let url = Self::url_of(address);
+        Self {
+            url: if is_tls { url.replacen("http", "https", 1) } else { url },
+            reads_admin_key_file: admin_key.file.is_some(),
+        }
     }
 
     /// Where this machine reaches a listener.

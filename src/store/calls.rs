@@ -12,7 +12,7 @@ use crate::wire::usage::Usage;
 columns!(Call {
     id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
     status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
-    prompts; usage
+    prompts; usage, key_id
 });
 columns!(Usage {
     input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",

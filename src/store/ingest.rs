@@ -105,6 +105,8 @@ async fn add_rollups(session: &mut Session, records: &[&Record]) -> sqlx::Result
         args![key.project, key.fingerprint, key.hour, key.agent, key.model]
     });
     add(session, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
+    let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
+    add(session, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
     note_sightings(session, &rollups).await
 }
 

@@ -1,5 +1,7 @@
 //! Gateway keys, and the projects that keys and prompts have made.
 
+use uuid::Uuid;
+
 use super::Store;
 use super::db::{Sql, args, columns};
 use crate::access::Key;
@@ -15,6 +17,7 @@ columns!(Key {
     prompts,
     expand,
     strict,
+    limits,
     hash,
     hint,
     previous_hash,
@@ -26,6 +29,16 @@ columns!(Key {
 });
 
 impl Store {
+    /// What each key has spent since the start of the day, and since that of the month.
+    pub async fn key_spend(&self, [day, month]: [Time; 2]) -> sqlx::Result<Vec<(Uuid, [i64; 2])>> {
+        let sql = "SELECT key_id, CAST(sum(CASE WHEN day >= $1 THEN cost ELSE 0 END) AS BIGINT) AS daily,
+             CAST(sum(cost) AS BIGINT) AS monthly FROM key_spend WHERE day >= $2 GROUP BY key_id";
+        let rows = self.db.fetch(Sql::new(sql, args![day, month])).await?;
+        rows.into_iter()
+            .map(|mut row| Ok((row.take("key_id")?, [row.take("daily")?, row.take("monthly")?])))
+            .collect()
+    }
+
     /// By name, each with the time of its first use.
     pub async fn projects(
         &self,

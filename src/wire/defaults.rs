@@ -102,10 +102,6 @@ impl Defaults {
         }
     }
 
-    pub fn sets(&self, dialect: Dialect, name: &str) -> bool {
-        self.by_dialect[dialect as usize].sent.iter().any(|field| field.name == name)
-    }
-
     /// Adds what the request does not say itself, and gives the parameters that could not be sent.
     pub fn apply(
         &self,

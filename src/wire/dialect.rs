@@ -68,6 +68,8 @@ impl Vendor {
         let kind = match (self, error.status.as_u16()) {
             (_, 401) => "authentication_error",
             (_, 403) => "permission_error",
+            (Self::OpenAi, 429) if error.code == "insufficient_quota" => error.code,
+            (_, 429) => "rate_limit_error",
             (Self::Anthropic, 404) => "not_found_error",
             (Self::Anthropic, 413) => "request_too_large",
             (Self::Anthropic, 500..) => "api_error",

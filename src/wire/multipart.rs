@@ -4,21 +4,21 @@ use std::ops::Range;
 
 use memchr::memmem;
 
-/// Where the value of the first field called `name` is.
-pub fn field_span(body: &[u8], content_type: &str, name: &str) -> Option<Range<usize>> {
-    let delimiter = format!("\r\n--{}", parameter(content_type, "boundary")?);
+/// Where the values of the fields called `name` are: the first two.
+pub fn field_spans(body: &[u8], content_type: &str, name: &str) -> Vec<Range<usize>> {
+    let Some(boundary) = parameter(content_type, "boundary") else { return Vec::new() };
+    let delimiter = format!("\r\n--{boundary}");
     // The first delimiter needs no line break before it.
-    let mut start = memmem::find(body, &delimiter.as_bytes()[2..])? + delimiter.len() - 2;
-    for end in memmem::find_iter(body, delimiter.as_bytes()) {
-        let Some(part) = body.get(start..end) else { continue };
-        if let Some(head) = memmem::find(part, b"\r\n\r\n")
-            && String::from_utf8_lossy(&part[..head]).lines().any(|line| names_field(line, name))
-        {
-            return Some(start + head + 4..end);
-        }
-        start = end + delimiter.len();
-    }
-    None
+    let Some(first) = memmem::find(body, &delimiter.as_bytes()[2..]) else { return Vec::new() };
+    let mut next = first + delimiter.len() - 2;
+    let spans = memmem::find_iter(body, delimiter.as_bytes()).filter_map(|end| {
+        let (start, part) = (next, body.get(next..end)?);
+        next = end + delimiter.len();
+        let head = memmem::find(part, b"\r\n\r\n")?;
+        let is_named = String::from_utf8_lossy(&part[..head]).lines().any(|line| names_field(line, name));
+        is_named.then_some(start + head + 4..end)
+    });
+    spans.take(2).collect()
 }
 
 fn names_field(header: &str, name: &str) -> bool {
@@ -54,10 +54,10 @@ mod tests {
             parts.insert(position.index(parts.len() + 1), "name=\"model\"\r\n\r\nwhisper-1".to_owned());
             let parts: String = parts.iter().map(|part| format!("--b0\r\nContent-Disposition: form-data; {part}\r\n")).collect();
             let body = format!("{preamble}{parts}--b0--\r\n");
-            let span = field_span(body.as_bytes(), "multipart/form-data; boundary=\"b0\"", "model").unwrap();
+            let span = field_spans(body.as_bytes(), "multipart/form-data; boundary=\"b0\"", "model").pop().unwrap();
             prop_assert_eq!(&body[span], "whisper-1");
             for end in 0..body.len() {
-                let span = field_span(&body.as_bytes()[..end], "multipart/form-data; boundary=b0", "model");
+                let span = field_spans(&body.as_bytes()[..end], "multipart/form-data; boundary=b0", "model").pop();
                 prop_assert!(span.is_none_or(|span| &body[span] == "whisper-1"));
             }
         }

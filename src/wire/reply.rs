@@ -31,6 +31,9 @@ pub struct Observed {
     pub has_error: bool,
     /// The provider's own code for that error.
     pub error_code: Option<String>,
+    /// This and the next bear on the price.
+    pub model: Option<String>,
+    pub service_tier: Option<String>,
 }
 
 /// What one JSON object said, apart from what adds up over a stream.
@@ -107,6 +110,7 @@ impl Observed {
                 "usage" => self.read_usage(reader.value()?, facts),
                 "error" => self.read_error(reader.value()?, facts),
                 "code" => self.error_code = reader.value()?.as_str().map(String::from),
+                name @ ("model" | "service_tier") => self.read_billing(name, reader.value()?),
                 "delta" => self.read_delta(reader)?,
                 "choices" => {
                     reader.array(|reader| {
@@ -119,6 +123,7 @@ impl Observed {
                         match key.inside() {
                             "usage" => self.read_usage(reader.value()?, facts),
                             "error" => self.read_error(reader.value()?, facts),
+                            name @ ("model" | "service_tier") => self.read_billing(name, reader.value()?),
                             _ => {}
                         }
                         Ok(())
@@ -162,6 +167,16 @@ impl Observed {
         })?;
         self.output_bytes += delta.escaped().map_or(0, str::len);
         Ok(())
+    }
+
+    /// Every chunk repeats these, so they are copied only when they change.
+    fn read_billing(&mut self, name: &str, value: Raw<'_>) {
+        let slot = if name == "model" { &mut self.model } else { &mut self.service_tier };
+        if let Some(text) =
+            value.escaped().filter(|text| (1..=256).contains(&text.len()) && Some(*text) != slot.as_deref())
+        {
+            *slot = Some(text.to_owned());
+        }
     }
 
     fn read_usage(&mut self, usage: Raw<'_>, facts: &mut Facts) {

@@ -26,13 +26,18 @@ pub struct Reported {
     input: Option<u32>,
     output: Option<u32>,
     total: Option<u32>,
-    reasoning: Option<u32>,
+    pub(super) reasoning: Option<u32>,
     /// OpenAI's cache counts are part of its input count.
     cached_within: Option<u32>,
     written_within: Option<u32>,
     /// Anthropic's come on top of it.
-    cached_beside: Option<u32>,
-    written_beside: Option<u32>,
+    pub(super) cached_beside: Option<u32>,
+    pub(super) written_beside: Option<u32>,
+    /// The part of the cache writes that costs more.
+    pub written_for_an_hour: Option<u32>,
+    pub web_searches: Option<u32>,
+    /// OpenRouter's own figure, in US dollars.
+    pub cost: Option<f64>,
 }
 
 impl Reported {
@@ -48,7 +53,10 @@ impl Reported {
                 "cache_write_tokens" => &mut self.written_within,
                 "cache_read_input_tokens" => &mut self.cached_beside,
                 "cache_creation_input_tokens" => &mut self.written_beside,
-                "prompt_tokens_details"
+                "cost" => return self.cost = member.value.text.parse().ok().or(self.cost),
+                "cache_creation"
+                | "server_tool_use"
+                | "prompt_tokens_details"
                 | "input_tokens_details"
                 | "completion_tokens_details"
                 | "output_tokens_details" => {
@@ -63,6 +71,8 @@ impl Reported {
     fn update_details(&mut self, details: Raw<'_>) {
         details.each_member(|member| {
             let slot = match &*member.name {
+                "ephemeral_1h_input_tokens" => &mut self.written_for_an_hour,
+                "web_search_requests" => &mut self.web_searches,
                 "cached_tokens" => &mut self.cached_within,
                 "cache_write_tokens" => &mut self.written_within,
                 "reasoning_tokens" | "thinking_tokens" => &mut self.reasoning,

@@ -1,21 +1,29 @@
-//! Providers behind TLS, with a certificate authority of their own.
+//! TLS to providers and from clients, with a certificate authority of the test's own.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use http::Version;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::pki_types::PrivateKeyDer;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::support::*;
 
-/// A provider with a certificate for `name`, and its authority's certificate as PEM.
-async fn tls_provider(name: &str, protocol: &str) -> (Provider, String) {
+/// A new authority's certificate as PEM, and a certificate from it for `name` with its key.
+fn certified(name: &str) -> (String, Certificate, KeyPair) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "Test authority");
     let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
     let key = KeyPair::generate().unwrap();
     let certificate = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
+    (authority.pem(), certificate, key)
+}
+
+/// A provider with a certificate for `name`, and its authority's certificate as PEM.
+async fn tls_provider(name: &str, protocol: &str) -> (Provider, String) {
+    let (authority, certificate, key) = certified(name);
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     let mut config =
         rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
@@ -25,7 +33,7 @@ async fn tls_provider(name: &str, protocol: &str) -> (Provider, String) {
             .with_single_cert(vec![certificate.der().clone()], key)
             .unwrap();
     config.alpn_protocols = vec![protocol.into()];
-    (Provider::listen(Some(Arc::new(config).into())).await, authority.pem())
+    (Provider::listen(Some(Arc::new(config).into())).await, authority)
 }
 
 async fn trusting(provider: &Provider, setting: &str, pem: &str) -> Gateway {
@@ -93,4 +101,75 @@ async fn a_handshake_that_hangs_counts_against_the_connect_timeout() {
             .expect_error(502, "provider_unreachable")
             .contains("timeouts.connect_seconds")
     );
+}
+
+/// A proxy that tunnels to `target` whatever it is asked for. Gives its URL and the requests that it has had.
+async fn tunnel(target: String) -> (String, Arc<Mutex<Vec<String>>>) {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (url, seen) =
+        (format!("http://user:secret@{}", listener.local_addr().unwrap()), Arc::new(Mutex::new(Vec::new())));
+    let requests = seen.clone();
+    tokio::spawn(async move {
+        let ((mut client, _), mut head) = (listener.accept().await.unwrap(), String::new());
+        while !head.ends_with("\r\n\r\n") {
+            head.push(client.read_u8().await.unwrap().into());
+        }
+        requests.lock().unwrap().push(head);
+        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+        let _ =
+            tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(target).await.unwrap()).await;
+    });
+    (url, seen)
+}
+
+#[tokio::test]
+async fn https_goes_through_the_proxy_unless_no_proxy_names_the_host() {
+    for (exceptions, is_tunnelled) in [("example.test", true), ("example.test, 127.0.0.0/8", false)] {
+        let (provider, pem) = tls_provider("127.0.0.1", "h2").await;
+        let address = provider.url.split('/').nth(2).unwrap().to_owned();
+        let (url, seen) = tunnel(address.clone()).await;
+        let gateway = Gateway::new("extra_ca_file = 'ca.pem'")
+            .upstream(&provider)
+            .env("HTTPS_PROXY", &url)
+            .env("NO_PROXY", exceptions);
+        gateway.write("ca.pem", pem);
+        assert_eq!(gateway.start().await.say("Hi").await.text(), COMPLETION);
+        let seen = seen.lock().unwrap().concat();
+        assert_eq!(
+            seen.starts_with(&format!("CONNECT {address} ")) && seen.contains("Basic dXNlcjpzZWNyZXQ="),
+            is_tunnelled,
+            "{seen}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_listener_speaks_tls_and_takes_up_a_new_certificate() {
+    let mut inner = Gateway::new("tls_cert_file = 'cert.pem'\ntls_key_file = 'key.pem'");
+    let [old, new] = [(); 2].map(|()| certified("127.0.0.1"));
+    inner.write("cert.pem", old.1.pem());
+    inner.write("key.pem", new.2.serialize_pem());
+    assert!(inner.refusal().await.contains("is not the key of"));
+    inner.write("key.pem", old.2.serialize_pem());
+    let inner = inner.start().await;
+    // Another gateway serves as a client that checks certificates.
+    let status_trusting = async |authority: &str| {
+        let config = format!(
+            "extra_ca_file = 'ca.pem'\nretry.attempts = 1\nproviders.inner.base_url = 'https://{}/v1'",
+            inner.address
+        );
+        let outer = Gateway::new(config);
+        outer.write("ca.pem", authority);
+        outer.start().await.post(CHAT, json!({"model": "inner/echo", "messages": []})).await.status
+    };
+    assert_eq!((status_trusting(&old.0).await, status_trusting(&new.0).await), (200, 502));
+    assert!(inner.request("GET", "/healthz").attempt().await.is_none());
+
+    inner.write("cert.pem", new.1.pem());
+    inner.write("key.pem", new.2.serialize_pem());
+    inner.signal("HUP");
+    eventually("the reload", async || inner.log().contains("reloaded").then_some(())).await;
+    assert_eq!(status_trusting(&new.0).await, 200);
+    inner.write("ca.pem", &new.0);
+    inner.run("PROMPTGATE_EXTRA_CA_FILE=ca.pem prompt list").await.ok();
 }

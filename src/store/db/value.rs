@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::access::Role;
+use crate::access::{Limits, Role};
 use crate::audit::DeliveryStatus;
 use crate::call::{Attempt, Outcome, PromptUse, Source, Timing, UsageSource};
 use crate::glob::Glob;
@@ -110,7 +110,7 @@ stored_as!(
 );
 stored_as!(
     Text, |own| serde_json::to_string(own).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
-    serde_json::Value, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
+    serde_json::Value, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
 );
 
 /// PostgreSQL refuses NUL in text, and with it the whole statement.

@@ -96,6 +96,10 @@ impl<'a> ObjectEdit<'a> {
         Self { closing_brace: object.end() - 1, members, changes: Vec::new() }
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.members.iter().map(|member| &*member.name)
+    }
+
     /// A member as it came, null included.
     pub fn original(&self, name: &str) -> Option<Raw<'a>> {
         self.members.iter().rev().find(|member| member.name == name).map(|member| member.value)

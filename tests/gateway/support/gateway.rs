@@ -99,8 +99,8 @@ impl Gateway {
             let log = self.log();
             assert!(self.process.as_mut().unwrap().try_wait().unwrap().is_none(), "it did not start:\n{log}");
             let (_, rest) =
-                log.split_once("listening on http://").or_else(|| log.split_once(r#""url":"http://"#))?;
-            Some(rest.split_once(['\n', '"'])?.0.to_owned())
+                log.split_once("listening on http").or_else(|| log.split_once(r#""url":"http"#))?;
+            Some(rest.split_once("://")?.1.split_once(['\n', '"'])?.0.to_owned())
         })
         .await;
         self

@@ -1,0 +1,153 @@
+//! Holds each key to its rates and budgets, in memory, so that no call waits for the database.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dashmap::DashMap;
+use http::StatusCode;
+use uuid::Uuid;
+
+use crate::access::Key;
+use crate::call::{Call, dollars};
+use crate::error::Error;
+use crate::registry::Registry;
+use crate::store::Store;
+use crate::time::Time;
+
+const REFRESH_PERIOD: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Limiter {
+    meters: DashMap<Uuid, Meter>,
+}
+
+pub struct Refusal {
+    pub error: Error,
+    /// None where waiting a little will not help.
+    pub wait: Option<Duration>,
+}
+
+#[derive(Default)]
+struct Meter {
+    requests: Bucket,
+    tokens: Bucket,
+    /// The day's and the month's.
+    spent: [Spent; 2],
+}
+
+/// What has been used and has not yet drained away, at a minute's allowance a minute.
+#[derive(Default)]
+struct Bucket {
+    used: f64,
+    at: Option<Instant>,
+}
+
+#[derive(Default, Clone, Copy)]
+struct Spent {
+    since: Time,
+    cost: i64,
+}
+
+impl Bucket {
+    /// How long until there is room for one more.
+    fn wait(&mut self, per_minute: Option<u32>) -> Duration {
+        let (now, limit) = (Instant::now(), per_minute.map_or(f64::INFINITY, f64::from));
+        let minutes = self.at.replace(now).map_or(0.0, |at| (now - at).as_secs_f64() / 60.0);
+        self.used = if limit.is_finite() { (self.used - minutes * limit).max(0.0) } else { 0.0 };
+        Duration::try_from_secs_f64((self.used + 1.0 - limit) / limit * 60.0).unwrap_or_default()
+    }
+}
+
+impl Spent {
+    /// The cost in the period that begins at `since`, or None if that period is over.
+    fn of(&mut self, since: Time) -> Option<&mut i64> {
+        if since > self.since {
+            *self = Self { since, cost: 0 };
+        }
+        (since == self.since).then_some(&mut self.cost)
+    }
+}
+
+fn periods(time: Time) -> [Time; 2] {
+    [time.day(), time.month()]
+}
+
+impl Limiter {
+    /// Counts the request and `tokens`, an estimate that `settle` corrects. A request that is free has none.
+    pub fn admit(&self, key: &Key, tokens: Option<u32>) -> Result<(), Refusal> {
+        let (limits, mut meter) = (&key.limits, self.meters.entry(key.id).or_default());
+        let budgets = [("daily", limits.daily_budget), ("monthly", limits.monthly_budget)];
+        for (((name, budget), spent), since) in
+            budgets.into_iter().zip(&mut meter.spent).zip(periods(Time::now()))
+        {
+            let spent = dollars(spent.of(since).map_or(0, |cost| *cost));
+            if let Some(budget) = budget.filter(|budget| tokens.is_some() && spent >= *budget) {
+                let message = format!(
+                    "This key has spent ${spent} of its {name} budget of ${budget}. An admin can raise it."
+                );
+                return Err(Refusal {
+                    error: Error::new(StatusCode::TOO_MANY_REQUESTS, "insufficient_quota", message),
+                    wait: None,
+                });
+            }
+        }
+        let waits = [
+            (meter.requests.wait(limits.requests_per_minute), "requests", limits.requests_per_minute),
+            (meter.tokens.wait(limits.tokens_per_minute), "tokens", limits.tokens_per_minute),
+        ];
+        if let Some((wait, name, Some(limit))) = waits.into_iter().max().filter(|(wait, ..)| !wait.is_zero())
+        {
+            let message = format!(
+                "This key may use {limit} {name} a minute. Try again in {:.1} s.",
+                wait.as_secs_f64()
+            );
+            return Err(Refusal {
+                error: Error::new(StatusCode::TOO_MANY_REQUESTS, "rate_limit_exceeded", message),
+                wait: Some(wait),
+            });
+        }
+        meter.requests.used += 1.0;
+        meter.tokens.used += f64::from(tokens.unwrap_or(0));
+        Ok(())
+    }
+
+    /// It must come before the call is journalled, or `refresh` might count the call first and this again.
+    pub fn settle(&self, key_id: Uuid, call: &Call, estimate: u32) {
+        let mut meter = self.meters.entry(key_id).or_default();
+        let tokens = call.usage.map_or(0.0, |usage| f64::from(usage.input) + f64::from(usage.output));
+        meter.tokens.used = (meter.tokens.used + tokens - f64::from(estimate)).max(0.0);
+        for (spent, since) in meter.spent.iter_mut().zip(periods(call.started_at())) {
+            if let Some(cost) = spent.of(since) {
+                *cost = cost.saturating_add(call.cost.unwrap_or(0));
+            }
+        }
+    }
+
+    /// Takes up what the database has, which includes other replicas' calls and those before a restart. Both
+    /// figures can only be too low, so the higher one wins.
+    pub async fn refresh(&self, registry: &Registry, store: &Store) -> sqlx::Result<()> {
+        let keyring = Arc::clone(&registry.keyring());
+        if !keyring.all().any(|key| key.limits.has_budget() && key.revoked_at.is_none()) {
+            return Ok(());
+        }
+        let starts = periods(Time::now());
+        for (key_id, costs) in store.key_spend(starts).await? {
+            let mut meter = self.meters.entry(key_id).or_default();
+            for ((spent, since), stored) in meter.spent.iter_mut().zip(starts).zip(costs) {
+                if let Some(cost) = spent.of(since) {
+                    *cost = stored.max(*cost);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs until it is dropped. The registry's follower reports a database that is down.
+    pub async fn keep_fresh(self: Arc<Self>, registry: Arc<Registry>, store: Store) {
+        let mut changes = registry.published.subscribe();
+        loop {
+            let _ = self.refresh(&registry, &store).await;
+            let _ = tokio::time::timeout(REFRESH_PERIOD, changes.changed()).await;
+        }
+    }
+}

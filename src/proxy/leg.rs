@@ -1,0 +1,107 @@
+//! One request on its way to one provider, translated if need be.
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VIA};
+use http::{HeaderValue, Response};
+use hyper::body::Body as _;
+
+use super::adapter::Adapter;
+use super::forward::Outbound;
+use super::headers;
+use super::prepare::Prepared;
+use super::recording::Recording;
+use super::relay::Reply;
+use crate::body::{in_proportion, parsed_size};
+use crate::client::{Connection, Payload};
+use crate::error::Result;
+use crate::provider::{Provider, STALE};
+use crate::wire::anthropic;
+use crate::wire::json::Edits;
+
+#[derive(Clone, Copy)]
+pub struct Leg<'a> {
+    pub outbound: &'a Outbound<'a>,
+    pub provider: &'a Provider,
+    pub model: Option<&'a str>,
+    /// Whether it may have the caller's key.
+    pub is_addressed: bool,
+    pub is_translated: bool,
+}
+
+impl Leg<'_> {
+    /// Some servers, llama.cpp among them, close a connection without saying that they will.
+    pub async fn send(&self, recording: &mut Recording, pieces: Vec<Bytes>) -> Result<Response<Body>> {
+        match self.attempt(recording, Payload::from_pieces(&pieces), Connection::Pooled).await {
+            Err(error) if error.code == STALE => {}
+            result => return result,
+        }
+        self.attempt(recording, Payload::from_pieces(&pieces), Connection::Fresh).await
+    }
+
+    pub async fn attempt(
+        &self,
+        recording: &mut Recording,
+        payload: Payload,
+        connection: Connection,
+    ) -> Result<Response<Body>> {
+        let head = self.outbound.head;
+        let mut headers = headers::for_provider(&head.headers);
+        headers.append(VIA, recording.proxy.via.clone());
+        if self.is_addressed && !self.provider.has_key() {
+            let keys = &self.outbound.provider_keys;
+            headers.extend(if self.is_translated { keys.as_x_api_key() } else { keys.0.clone() });
+        }
+        if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
+        let url = match self.is_translated {
+            true => self.provider.url("/messages", None, None),
+            false => self.provider.url(path, head.uri.query(), self.model),
+        }?;
+        if self.is_translated {
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+        recording.begin_attempt(&self.provider.name, self.model);
+        let sending = self.provider.send(head.method.clone(), url, headers, payload, connection);
+        let result = sending.await.map(|reply| reply.map(Body::new));
+        recording.end_attempt(&result);
+        result
+    }
+}
+
+/// A chat call to Anthropic's own API.
+pub async fn try_translated(
+    recording: &mut Recording,
+    leg: Leg<'_>,
+    prepared: &Prepared<'_>,
+) -> Result<Reply> {
+    let Leg { provider, outbound, .. } = leg;
+    let settings = anthropic::Settings {
+        default_max_tokens: provider.default_max_tokens,
+        api_version: provider.anthropic_version(&outbound.head.headers),
+    };
+    let translate = |recording: &mut Recording| {
+        let chat = prepared.edits_for(leg.model, false).0.apply(prepared.body).concat();
+        let mut working = recording.proxy.memory.share();
+        working.grow(parsed_size(&chat))?;
+        let (body, notes) = anthropic::translate(&chat, &settings)?;
+        let (body, mut edits) = (Bytes::from(body), Edits::default());
+        edits.replace(0..prepared.body.len(), body.clone());
+        recording.keep_forwarded(edits, std::slice::from_ref(&body));
+        Result::<_>::Ok((body, notes))
+    };
+    let (body, notes) =
+        recording.as_overhead(|recording| in_proportion(prepared.body.len(), || translate(recording)))?;
+    let mut held = recording.proxy.memory.share();
+    held.set(body.len());
+    let response = leg.send(recording, vec![body]).await?;
+    let adapter = Adapter::anthropic(recording.call.started_at().0 / 1000, response.status().as_u16() >= 400);
+    Ok(Reply {
+        response,
+        hides_usage: !prepared.asks_for_usage(),
+        adapter: Some(adapter.into()),
+        warnings: Vec::from_iter(notes.0),
+    })
+}

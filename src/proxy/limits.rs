@@ -1,0 +1,56 @@
+//! Applies a key's limits to one call.
+
+use http::header::RETRY_AFTER;
+use http::{Method, StatusCode};
+
+use super::forward::Outbound;
+use super::recording::Recording;
+use super::route::Kind;
+use super::{headers, retry};
+use crate::error::{Error, Result};
+use crate::text::quoted;
+use crate::wire::usage::estimate_tokens;
+
+impl Recording {
+    /// `model` is as the request or its prompt names it.
+    pub(super) fn apply_limits(&mut self, outbound: &Outbound<'_>, model: Option<&str>) -> Result<()> {
+        // The gateway's own admin key has none.
+        let Some(key) = self.caller.key.as_ref().filter(|key| !key.id.is_nil()) else { return Ok(()) };
+        let (limits, head) = (&key.limits, outbound.head);
+        if self.route.kind != Kind::Stored {
+            // Otherwise the header would take an allowed name to any provider.
+            let provider =
+                headers::text(&head.headers, "x-promptgate-provider").map(|name| format!("{name}/"));
+            let asked = provider.unwrap_or_default() + model.unwrap_or_default();
+            if !limits.allows_model(&asked) {
+                let allowed: Vec<_> = limits.models.iter().flatten().map(|glob| glob.as_str()).collect();
+                let message = format!(
+                    "This key may not use the model {}. It may use: {}.",
+                    quoted(&asked),
+                    allowed.join(", ")
+                );
+                return Err(Error::new(StatusCode::FORBIDDEN, "model_not_allowed", message));
+            }
+        } else if head.method == Method::POST
+            && self.route.template.ends_with("/batches")
+            && (limits.models.is_some() || limits.has_budget())
+        {
+            return Err(Error::forbidden(
+                "The gateway cannot see a batch's models or cost, so a key with `models` or a budget cannot make one.",
+            ));
+        }
+        let estimate = self.route.is_metered().then(|| estimate_tokens(self.input_bytes));
+        let Err(refusal) = self.proxy.limiter.admit(key, estimate) else {
+            (self.admitted, self.call.key_id) = (Some((key.id, estimate.unwrap_or(0))), Some(key.id));
+            return Ok(());
+        };
+        match refusal.wait.map(|wait| wait.as_millis() as u64 + 1) {
+            Some(wait) => {
+                self.reply_headers.insert("retry-after-ms", wait.into());
+                self.reply_headers.insert(RETRY_AFTER, wait.div_ceil(1000).into())
+            }
+            None => self.reply_headers.insert(retry::SHOULD_RETRY, retry::NO),
+        };
+        Err(refusal.error)
+    }
+}

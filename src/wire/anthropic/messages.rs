@@ -1,0 +1,164 @@
+//! A conversation's turns and parts.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Map, Value, json};
+
+use super::{Notes, carry, list, object, refusal, take, unknown_kind};
+use crate::error::{Error, Result};
+
+/// Gives the system blocks and the turns.
+pub fn conversation(messages: Value, notes: &mut Notes) -> Result<(Vec<Value>, Vec<Value>)> {
+    let (mut system, mut turns) = (Vec::new(), Vec::<(&str, Vec<Value>)>::new());
+    for message in list(messages, "`messages`")? {
+        let mut message = object(message, "A message")?;
+        let (role, content) = (take(&mut message, "role"), take(&mut message, "content"));
+        let mut content = blocks(content, notes)?;
+        let (role, mut own) = match role.as_str().unwrap_or_default() {
+            "system" | "developer" => ("system", content),
+            "user" => ("user", content),
+            "assistant" => ("assistant", assistant(&mut message, content, notes)?),
+            "tool" => {
+                let mut result = json!({"type": "tool_result", "tool_use_id": call_id(&take(&mut message, "tool_call_id"))});
+                // Anthropic wants the mark on the result, and not inside it.
+                for block in content.iter_mut().filter_map(Value::as_object_mut) {
+                    carry(block, &["cache_control"], &mut result);
+                }
+                if !content.is_empty() {
+                    result["content"] = content.into();
+                }
+                carry(&mut message, &["is_error"], &mut result);
+                // The call that it answers has the name.
+                take(&mut message, "name");
+                ("user", vec![result])
+            }
+            _ => return Err(unknown_kind("The role", &role)),
+        };
+        if let Some(last) = own.last_mut() {
+            carry(&mut message, &["cache_control"], last);
+        }
+        notes.rest("messages[].", message);
+        match turns.last_mut() {
+            _ if own.is_empty() => {}
+            last if role == "system" => {
+                last.inspect(|_| notes.add("a system message was moved to the start"));
+                system.append(&mut own);
+            }
+            Some((last_role, blocks)) if *last_role == role => blocks.append(&mut own),
+            _ => turns.push((role, own)),
+        }
+    }
+    if turns.is_empty() && !system.is_empty() {
+        notes.add("the system text was sent as the user's, since Anthropic needs a message");
+        turns.push(("user", std::mem::take(&mut system)));
+    }
+    Ok((system, turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})).collect()))
+}
+
+/// Signed reasoning comes first and unchanged, or Anthropic refuses the turn.
+fn assistant(message: &mut Map<String, Value>, content: Vec<Value>, notes: &mut Notes) -> Result<Vec<Value>> {
+    let mut own = list(take(message, "thinking_blocks"), "`thinking_blocks`")?;
+    if !own.iter().all(Value::is_object) {
+        return Err(Error::invalid("`thinking_blocks` must be as the reply gave them."));
+    }
+    if !own.is_empty() {
+        take(message, "reasoning_content");
+    }
+    own.extend(content.into_iter().chain(blocks(take(message, "refusal"), notes)?));
+    if !take(message, "function_call").is_null() {
+        return Err(refusal("`function_call`", "Use `tool_calls`."));
+    }
+    // The official SDK adds this to a message that it has parsed.
+    take(message, "parsed");
+    for call in list(take(message, "tool_calls"), "`tool_calls`")? {
+        let mut call = object(call, "A tool call")?;
+        let (kind, function) = (take(&mut call, "type"), take(&mut call, "function"));
+        if !function.is_object() {
+            return Err(unknown_kind("A tool call of the type", &kind));
+        }
+        let arguments = function["arguments"].as_str().filter(|text| !text.trim().is_empty()).unwrap_or("{}");
+        let input = Some(&function["arguments"]).filter(|given| given.is_object()).cloned();
+        let input = input.or_else(|| serde_json::from_str(arguments).ok().filter(Value::is_object));
+        let input =
+            input.ok_or_else(|| refusal("A tool call whose `arguments` are not a JSON object", ""))?;
+        let mut block = json!({"type": "tool_use", "id": call_id(&take(&mut call, "id")), "name": function["name"], "input": input});
+        carry(&mut call, &["cache_control"], &mut block);
+        take(&mut call, "index");
+        notes.rest("tool_calls[].", call);
+        own.push(block);
+    }
+    Ok(own)
+}
+
+/// Another provider may have made the ID, with characters that Anthropic refuses.
+fn call_id(id: &Value) -> String {
+    let spell = |own: char| {
+        if own.is_ascii_alphanumeric() || "_-".contains(own) {
+            own.into()
+        } else {
+            format!("_{:x}", u32::from(own))
+        }
+    };
+    id.as_str().unwrap_or_default().chars().map(spell).collect()
+}
+
+/// Anthropic refuses blank text, so there is no block for that.
+fn blocks(content: Value, notes: &mut Notes) -> Result<Vec<Value>> {
+    let parts = match content {
+        Value::String(text) => vec![json!({"type": "text", "text": text})],
+        parts => list(parts, "A message's `content` is a string, or else it")?,
+    };
+    let mut blocks =
+        parts.into_iter().map(|part| block(object(part, "A part")?, notes)).collect::<Result<Vec<_>>>()?;
+    blocks.retain(|block| {
+        block["type"] != "text" || block["text"].as_str().is_some_and(|text| !text.trim().is_empty())
+    });
+    Ok(blocks)
+}
+
+fn block(mut part: Map<String, Value>, notes: &mut Notes) -> Result<Value> {
+    let kind = part.get("type").cloned().unwrap_or_default();
+    let mut block = match kind.as_str().unwrap_or_default() {
+        name @ ("text" | "refusal") => json!({"type": "text", "text": take(&mut part, name)}),
+        "image_url" => {
+            let image = take(&mut part, "image_url");
+            if image["detail"].as_str().is_some_and(|detail| detail != "auto") {
+                notes.unsent("image_url.detail");
+            }
+            json!({"type": "image", "source": source(image["url"].as_str().or(image.as_str()).unwrap_or_default())?})
+        }
+        "file" => {
+            let file = take(&mut part, "file");
+            let data = file["file_data"]
+                .as_str()
+                .ok_or_else(|| refusal("A file's ID", "Send it as `file_data`."))?;
+            let mut block = json!({"type": "document", "source": source(data)?});
+            if file["filename"].is_string() {
+                block["title"] = file["filename"].clone();
+            }
+            block
+        }
+        // Anthropic's own blocks.
+        "image" | "document" | "search_result" | "thinking" | "redacted_thinking" => return Ok(part.into()),
+        _ => return Err(unknown_kind("A part of the type", &kind)),
+    };
+    take(&mut part, "type");
+    carry(&mut part, &["cache_control", "citations"], &mut block);
+    notes.rest("content[].", part);
+    Ok(block)
+}
+
+fn source(url: &str) -> Result<Value> {
+    if url.starts_with("http://") || url.starts_with("https://") {
+        return Ok(json!({"type": "url", "url": url}));
+    }
+    let unusable = || refusal("An image or file that is neither a URL nor a base64 data: URL", "");
+    let (kind, data) =
+        url.strip_prefix("data:").and_then(|rest| rest.split_once(";base64,")).ok_or_else(unusable)?;
+    let kind = kind.split(';').next().unwrap_or_default();
+    if !kind.starts_with("text/") {
+        return Ok(json!({"type": "base64", "media_type": kind, "data": data}));
+    }
+    let text = BASE64_STANDARD.decode(data).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    let text = text.ok_or_else(|| refusal("A text file that is not UTF-8", ""))?;
+    Ok(json!({"type": "text", "media_type": "text/plain", "data": text}))
+}

@@ -1,0 +1,295 @@
+//! A request's parameters.
+
+use serde_json::{Map, Value, json};
+
+use super::{Notes, carry, list, messages, object, refusal, take, unknown_kind};
+use crate::error::{Error, Result};
+
+/// Anthropic's own, which a client may send as extra fields.
+const OWN_FIELDS: &[&str] = &[
+    "model",
+    "stream",
+    "thinking",
+    "output_config",
+    "cache_control",
+    "container",
+    "inference_geo",
+    "speed",
+    "context_management",
+    "mcp_servers",
+];
+const SAMPLING: [&str; 3] = ["temperature", "top_p", "top_k"];
+const LEAST_THINKING: u64 = 1024;
+
+pub struct Settings<'a> {
+    /// For a request that sets no limit, since Anthropic needs one.
+    pub default_max_tokens: u32,
+    pub api_version: &'a str,
+}
+
+/// Every field is carried, noted, or the cause of a refusal.
+pub fn translate(body: &[u8], settings: &Settings<'_>) -> Result<(Vec<u8>, Notes)> {
+    let invalid =
+        |cause| Error::bad_request("invalid_json", format!("The request cannot be translated: {cause}."));
+    let mut chat: Map<String, Value> = serde_json::from_slice(body).map_err(invalid)?;
+    chat.retain(|name, value| !value.is_null() && !is_default(name, value));
+    refuse_the_impossible(&chat)?;
+    let (mut out, mut notes) = (json!({}), Notes::default());
+    carry(&mut chat, OWN_FIELDS, &mut out);
+    if ["thinking", "output_config"].iter().any(|name| out.get(name).is_some_and(|own| !own.is_object())) {
+        return Err(Error::invalid("`thinking` and `output_config` must be objects."));
+    }
+    let (system, turns) = messages::conversation(take(&mut chat, "messages"), &mut notes)?;
+    if !system.is_empty() {
+        out["system"] = system.into();
+    }
+    out["messages"] = turns.into();
+    let release = release(out["model"].as_str().unwrap_or_default());
+    limits(&mut chat, &mut out, release, settings, &mut notes);
+    sampling(
+        &mut chat,
+        &mut out,
+        release >= Some((4, 7)) || settings.api_version >= "2026-10-21",
+        &mut notes,
+    );
+    tools(&mut chat, &mut out, &mut notes)?;
+    others(&mut chat, &mut out, &mut notes)?;
+    notes.rest("", chat);
+    Ok((out.to_string().into_bytes(), notes))
+}
+
+/// What asks for nothing loses nothing by being left out.
+fn is_default(name: &str, value: &Value) -> bool {
+    match name {
+        "n" => *value == 1,
+        "frequency_penalty" | "presence_penalty" | "top_logprobs" => value.as_f64() == Some(0.0),
+        "logprobs" | "store" => *value == false,
+        "parallel_tool_calls" => *value == true,
+        "modalities" => *value == json!(["text"]),
+        "reasoning_effort" => *value == "none",
+        // The gateway itself gives the usage chunk.
+        "stream_options" => true,
+        _ => false,
+    }
+}
+
+fn refuse_the_impossible(chat: &Map<String, Value>) -> Result<()> {
+    let impossible = [
+        ("n", "Make several calls."),
+        ("logprobs", ""),
+        ("top_logprobs", ""),
+        ("modalities", ""),
+        ("audio", ""),
+        ("functions", "Use `tools`."),
+        ("function_call", "Use `tool_choice`."),
+        ("web_search_options", "Put Anthropic's web search tool in `tools`."),
+    ];
+    match impossible.into_iter().find(|(name, _)| chat.contains_key(*name)) {
+        Some((name, advice)) => Err(refusal(&format!("This value of `{name}`"), advice)),
+        None => Ok(()),
+    }
+}
+
+/// 4.5 from `claude-haiku-4-5-20251001`, and 3.5 from `claude-3-5-sonnet`.
+fn release(model: &str) -> Option<(u32, u32)> {
+    let words =
+        model.split_once("claude")?.1.split(['-', '.', '@']).take_while(|word| !word.starts_with('v'));
+    let mut numbers = words.filter(|word| word.len() <= 2).filter_map(|word| word.parse().ok());
+    Some((numbers.next()?, numbers.next().unwrap_or(0)))
+}
+
+/// The limit on output, and how much of it is for reasoning.
+fn limits(
+    chat: &mut Map<String, Value>,
+    out: &mut Value,
+    release: Option<(u32, u32)>,
+    settings: &Settings<'_>,
+    notes: &mut Notes,
+) {
+    let [newer, older] = ["max_completion_tokens", "max_tokens"].map(|name| chat.shift_remove(name));
+    let (limit, effort) = (newer.or(older), take(chat, "reasoning_effort"));
+    match effort.as_str().map(|effort| if effort == "minimal" { "low" } else { effort }) {
+        None => {}
+        Some(effort) if release.is_none_or(|release| release >= (4, 6)) => {
+            out["output_config"]["effort"] = effort.into();
+            out["thinking"] = out.get("thinking").cloned().unwrap_or_else(|| json!({"type": "adaptive"}));
+        }
+        Some(effort) => {
+            let wanted = [("low", 1), ("medium", 4)]
+                .iter()
+                .find(|(own, _)| *own == effort)
+                .map_or(16, |(_, share)| *share);
+            // It must leave room for the answer.
+            let room = limit.as_ref().and_then(Value::as_u64).map_or(u64::MAX, |limit| limit / 4 * 3);
+            match room.min(wanted * LEAST_THINKING) {
+                budget @ LEAST_THINKING.. if out.get("thinking").is_none() => {
+                    out["thinking"] = json!({"type": "enabled", "budget_tokens": budget});
+                }
+                _ => notes.add(
+                    "reasoning_effort was not sent, since thinking is set or the token limit is too low",
+                ),
+            }
+        }
+    }
+    let thinking = out.pointer("/thinking/budget_tokens").and_then(Value::as_u64).unwrap_or(0);
+    out["max_tokens"] =
+        limit.unwrap_or_else(|| thinking.saturating_add(settings.default_max_tokens.into()).into());
+}
+
+fn sampling(chat: &mut Map<String, Value>, out: &mut Value, is_fixed: bool, notes: &mut Notes) {
+    let is_thinking = out.pointer("/thinking/type").is_some_and(|kind| kind != "disabled");
+    for name in SAMPLING {
+        match chat.shift_remove(name) {
+            None => {}
+            Some(_) if is_fixed || is_thinking => {
+                notes.add(format!("{name} was not sent, since this model refuses it here"))
+            }
+            Some(value) if name == "temperature" && value.as_f64() > Some(1.0) => {
+                notes.add("temperature was lowered to 1, which is Anthropic's highest");
+                out[name] = 1.into();
+            }
+            Some(_) if name == "top_p" && out.get("temperature").is_some() => {
+                notes.add("top_p was not sent, since Anthropic's models take it or temperature");
+            }
+            Some(value) => out[name] = value,
+        }
+    }
+}
+
+fn tools(chat: &mut Map<String, Value>, out: &mut Value, notes: &mut Notes) -> Result<()> {
+    let mut tools = Vec::new();
+    for tool in list(take(chat, "tools"), "`tools`")? {
+        let mut tool = object(tool, "A tool")?;
+        let Some(function) = tool.shift_remove("function") else {
+            if tool.contains_key("custom") {
+                return Err(refusal("A custom tool", "Use a function."));
+            }
+            // It is one of Anthropic's own.
+            tools.push(tool.into());
+            continue;
+        };
+        let (mut function, mut own) = (object(function, "A tool's `function`")?, json!({}));
+        carry(&mut function, &["name", "description", "strict", "cache_control"], &mut own);
+        let mut schema =
+            Some(take(&mut function, "parameters")).filter(Value::is_object).unwrap_or_else(|| json!({}));
+        schema["type"] = schema.get("type").cloned().unwrap_or_else(|| "object".into());
+        own["input_schema"] = schema;
+        carry(&mut tool, &["cache_control"], &mut own);
+        take(&mut tool, "type");
+        tool.append(&mut function);
+        notes.rest("tools[].", tool);
+        tools.push(own);
+    }
+    let (choice, is_serial) = (take(chat, "tool_choice"), take(chat, "parallel_tool_calls") == false);
+    let mut own = match choice.as_str() {
+        Some("required") => json!({"type": "any"}),
+        Some(mode @ ("auto" | "none")) => json!({"type": mode}),
+        _ if choice.is_null() => json!({"type": "auto"}),
+        _ if choice["function"].is_object() => json!({"type": "tool", "name": choice["function"]["name"]}),
+        _ => return Err(unknown_kind("The `tool_choice`", choice.get("type").unwrap_or(&choice))),
+    };
+    if is_serial && own["type"] != "none" {
+        own["disable_parallel_tool_use"] = true.into();
+    }
+    if !tools.is_empty() {
+        out["tools"] = tools.into();
+    }
+    let is_moot = out.get("tools").is_none() && (own["type"] == "auto" || own["type"] == "none");
+    if !is_moot && (is_serial || !choice.is_null()) {
+        out["tool_choice"] = own;
+    }
+    Ok(())
+}
+
+fn others(chat: &mut Map<String, Value>, out: &mut Value, notes: &mut Notes) -> Result<()> {
+    if let Some(stop) = chat.shift_remove("stop") {
+        out["stop_sequences"] = if stop.is_string() { json!([stop]) } else { stop };
+    }
+    if let Some(user) = chat.shift_remove("safety_identifier").or_else(|| chat.shift_remove("user")) {
+        out["metadata"] = json!({"user_id": user});
+    }
+    match take(chat, "service_tier").as_str() {
+        None => {}
+        Some("auto") => out["service_tier"] = "auto".into(),
+        Some("default" | "standard_only") => out["service_tier"] = "standard_only".into(),
+        Some(_) => notes.unsent("service_tier"),
+    }
+    let format = take(chat, "response_format");
+    match format["type"].as_str() {
+        None | Some("text") => {}
+        Some("json_schema") if format["json_schema"]["schema"].is_object() => {
+            if format["json_schema"]["description"].is_string() {
+                notes.unsent("json_schema.description");
+            }
+            out["output_config"]["format"] =
+                json!({"type": "json_schema", "schema": format["json_schema"]["schema"]});
+        }
+        Some(_) => return Err(refusal("A `response_format` with no schema", "Use the type json_schema.")),
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{any_json, seeded};
+
+    #[test]
+    fn a_models_release_is_read_from_its_name() {
+        for (model, expected) in [
+            ("claude-haiku-4-5-20251001", Some((4, 5))),
+            ("claude-3-5-sonnet-latest", Some((3, 5))),
+            ("claude-sonnet-4-20250514", Some((4, 0))),
+            ("us.anthropic.claude-opus-5-v1:0", Some((5, 0))),
+            ("other-4-7", None),
+        ] {
+            assert_eq!(release(model), expected, "{model}");
+        }
+    }
+
+    fn whole_request() -> Value {
+        json!({
+            "model": "claude-haiku-4-5", "max_tokens": 9000, "reasoning_effort": "high", "stop": "x", "thinking": null,
+            "output_config": {}, "tool_choice": {"type": "function", "function": {"name": "f"}}, "parallel_tool_calls": false,
+            "response_format": {"type": "json_schema", "json_schema": {"schema": {}}},
+            "tools": [{"type": "function", "function": {"name": "f", "parameters": {}}}],
+            "messages": [
+                {"role": "user", "cache_control": {}, "content": [{"type": "image_url", "image_url": {"url": "https://a"}}, {"type": "file", "file": {"file_data": "data:text/plain;base64,YQ=="}}]},
+                {"role": "assistant", "cache_control": {}, "thinking_blocks": [{}], "tool_calls": [{"id": "a", "function": {"name": "f", "arguments": ""}}]},
+                {"role": "tool", "tool_call_id": "a", "content": [{"type": "text", "text": "R"}]},
+            ],
+        })
+    }
+
+    fn pointers(value: &Value, at: String, all: &mut Vec<String>) {
+        value
+            .as_object()
+            .into_iter()
+            .flatten()
+            .for_each(|(name, inner)| pointers(inner, format!("{at}/{name}"), all));
+        value
+            .as_array()
+            .into_iter()
+            .flatten()
+            .enumerate()
+            .for_each(|(index, inner)| pointers(inner, format!("{at}/{index}"), all));
+        all.push(at);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(3000))]
+
+        #[test]
+        fn any_value_anywhere_is_translated_or_refused(place in any::<prop::sample::Index>(), value in any_json()) {
+            let (mut request, mut places) = (whole_request(), Vec::new());
+            pointers(&request, String::new(), &mut places);
+            *request.pointer_mut(place.get::<String>(&places)).unwrap() = value;
+            match translate(request.to_string().as_bytes(), &Settings { default_max_tokens: 1, api_version: "" }) {
+                Ok((body, _)) => prop_assert!(serde_json::from_slice::<Value>(&body)?["messages"].is_array()),
+                Err(error) => prop_assert_eq!(error.status, 400),
+            }
+        }
+    }
+}

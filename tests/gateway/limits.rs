@@ -1,0 +1,123 @@
+//! What a key may spend.
+
+use crate::support::*;
+
+/// Each call then costs $0.29.
+const PRICED: &str = "prices.m = { input = 10000, output = 10000 }";
+
+async fn limited(gateway: &Gateway, limits: Value) -> (String, String) {
+    let key = gateway
+        .api("POST", "/keys", json!({"name": "k", "role": "app", "limits": limits}))
+        .await
+        .expect(201)
+        .json();
+    (key["key"].as_str().unwrap().to_owned(), format!("/keys/{}", key["id"].as_str().unwrap()))
+}
+
+#[tokio::test]
+async fn a_key_gets_only_its_models_however_it_asks() {
+    let (gateway, provider) = pair().await;
+    let (key, _) = limited(&gateway, json!({"models": ["gpt-*"]})).await;
+    gateway.create_with("a", "A", json!({"model": "o3"})).await;
+    let post = |path, body| gateway.post(path, body).bearer(&key);
+    post(CHAT, json!({"model": "gpt-4o"})).await.expect(200);
+    for request in [
+        post(CHAT, json!({"model": "o3"})),
+        post(CHAT, json!({})),
+        post(CHAT, json!({"prompt_id": "a"})),
+        post(CHAT, json!({"model": "gpt-4o"})).header("x-promptgate-provider", "upstream"),
+        post("/v1/embeddings", json!({"model": "e"})),
+    ] {
+        assert!(request.await.expect_error(403, "model_not_allowed").contains("It may use: gpt-*"));
+    }
+    let field = |model| format!("--b\r\nContent-Disposition: form-data; name=\"model\"\r\n\r\n{model}\r\n");
+    for (path, body) in [
+        (CHAT, r#"{"model":"o3","model":"gpt-4o"}"#.to_owned()),
+        ("/v1/embeddings", r#"{"model":"gpt-4o","MODEL":"o3"}"#.to_owned()),
+        ("/v1/audio/transcriptions", field("gpt-4o") + &field("o3") + "--b--\r\n"),
+    ] {
+        let request = gateway.request("POST", path).header("content-type", "multipart/form-data; boundary=b");
+        assert!(
+            request
+                .bearer(&key)
+                .body(body)
+                .await
+                .expect_error(400, "invalid_request")
+                .contains("more than one")
+        );
+    }
+    assert_eq!(provider.seen().len(), 1);
+    assert_eq!(post("/v1/batches", json!({})).await.status, 403);
+}
+
+#[tokio::test]
+async fn a_rate_is_refused_with_the_time_to_wait() {
+    for (limits, passed, unit) in
+        [(json!({"requests_per_minute": 2}), 2, "requests"), (json!({"tokens_per_minute": 10}), 1, "tokens")]
+    {
+        let (gateway, provider) = pair().await;
+        let (key, _) = limited(&gateway, limits).await;
+        for _ in 0..passed {
+            gateway.say("Hi").bearer(&key).await.expect(200);
+        }
+        let reply = gateway.say("Hi").bearer(&key).await;
+        assert!(reply.expect_error(429, "rate_limit_exceeded").contains(unit));
+        let [seconds, ms] =
+            ["retry-after", "retry-after-ms"].map(|name| reply.header(name).unwrap().parse::<u64>().unwrap());
+        assert!(ms > 0 && seconds == ms.div_ceil(1000));
+        assert_has(&gateway.record(&reply).await, json!({"outcome": "rejected", "attempts": 0}));
+        let reply = gateway.post("/v1/messages", json!({"model": "m"})).bearer(&key).await.expect(429);
+        assert_has(&reply.json(), json!({"type": "error", "error": {"type": "rate_limit_error"}}));
+        assert_eq!(provider.seen().len(), passed);
+        gateway.say("Another caller is not held up.").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_budget_outlasts_a_crash_and_a_rotation_and_can_be_raised() {
+    for period in ["daily", "monthly"] {
+        let ((mut gateway, _provider), setting) = (pair_with(PRICED).await, format!("{period}_budget"));
+        let (key, path) = limited(&gateway, json!({&setting: 0.5})).await;
+        for _ in 0..2 {
+            gateway.say("Hi").bearer(&key).await.expect(200);
+        }
+        let is_spent = async |gateway: &Gateway, key: &str| {
+            let reply = gateway.say("Hi").bearer(key).await;
+            assert!(
+                reply
+                    .expect_error(429, "insufficient_quota")
+                    .contains(&format!("$0.58 of its {period} budget of $0.5"))
+            );
+            assert_eq!(reply.header("x-should-retry"), Some("false"));
+        };
+        is_spent(&gateway, &key).await;
+        gateway.stop("KILL").await;
+        let gateway = gateway.start().await;
+        is_spent(&gateway, &key).await;
+        let key = gateway.api("POST", &format!("{path}/rotate"), json!({})).await.json()["key"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+        is_spent(&gateway, &key).await;
+        assert_eq!(gateway.get(&path).await["spent"], json!({"today": 0.58, "this_month": 0.58}));
+        gateway.api("PUT", &path, json!({"limits": {&setting: 1}})).await.expect(200);
+        gateway.say("Hi").bearer(&key).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn limits_are_set_and_cleared_one_by_one_from_the_command_line() {
+    let (gateway, _provider) = pair().await;
+    let made = gateway.run("keys create k --role app --models a*,b --daily-budget 2.5 --json").await.json();
+    gateway.run("keys update k --requests-per-minute 9 --clear models").await.ok();
+    let limits = json!({"models": null, "daily_budget": 2.5, "requests_per_minute": 9});
+    assert_has(
+        &gateway.get(&format!("/keys/{}", made["id"].as_str().unwrap())).await,
+        json!({"limits": limits}),
+    );
+    assert!(gateway.run("keys list").await.ok().contains("daily_budget=2.5"));
+    gateway.run("keys update k --daily-budget inf").await.fails(2, "US dollars");
+    for limits in [json!({"tokens_per_minute": 0}), json!({"monthly_budget": -1}), json!({"budget": 1})] {
+        gateway.api("POST", "/keys", json!({"name": "k", "role": "app", "limits": limits})).await.expect(400);
+    }
+}
