@@ -74,7 +74,7 @@ async fn a_conversation_arrives_in_anthropics_form() {
         {"role": "tool", "tool_call_id": "c.2", "content": ""},
     ]);
     let reply = gateway
-        .post(CHAT, asking(json!({"messages": messages})))
+        .post(CHAT, asking(json!({"messages": messages, "reasoning_effort": "low"})))
         .bearer("sk-ant-callers-key")
         .await
         .expect(200);
@@ -85,7 +85,7 @@ async fn a_conversation_arrives_in_anthropics_form() {
     assert_eq!(
         seen.json(),
         json!({
-            "model": MODEL, "max_tokens": 4096,
+            "model": MODEL, "max_tokens": 5120, "thinking": {"type": "enabled", "budget_tokens": 1024},
             "system": [text("Be brief."), {"type": "text", "text": "Cached.", "cache_control": cache}],
             "messages": [
                 message("user", json!([
@@ -157,6 +157,11 @@ async fn parameters_are_carried_or_reported() {
             json!({"reasoning_effort": "low", "max_tokens": 100}),
             json!({"max_tokens": 100}),
             "reasoning_effort was not sent",
+        ),
+        (
+            json!({"reasoning_effort": "low", "tools": tools, "tool_choice": "required"}),
+            json!({"tool_choice": {"type": "any"}}),
+            "reasoning_effort was not sent, since a tool is forced",
         ),
         (json!({"temperature": 1.5}), json!({"temperature": 1}), "temperature was lowered"),
         (json!({"model": "claude-opus-4-7", "temperature": 0.5}), json!({}), "temperature was not sent"),

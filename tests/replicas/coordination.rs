@@ -33,6 +33,26 @@ async fn replicas_that_start_together_migrate_once() {
 }
 
 #[tokio::test]
+async fn a_budget_is_shared_and_a_rate_is_each_replicas_own() {
+    let (url, provider) = (new_postgres().await, Provider::start().await);
+    let priced =
+        || Gateway::new("prices.m = { input = 10000, output = 10000 }").upstream(&provider).on_database(&url);
+    let first = priced().start().await;
+    let slow = first.key(json!({"name": "slow", "role": "app", "limits": {"requests_per_minute": 1}})).await;
+    let poor = first.key(json!({"name": "poor", "role": "app", "limits": {"daily_budget": 0.1}})).await;
+    let second = priced().start().await;
+    for gateway in [&first, &second] {
+        gateway.say("Hi").bearer(&slow).await.expect(200);
+        gateway.say("Hi").bearer(&slow).await.expect_error(429, "rate_limit_exceeded");
+    }
+    first.say("Hi").bearer(&poor).await.expect(200);
+    let free_call = || second.post(CHAT, json!({"model": "echo"})).bearer(&poor);
+    let refusal =
+        eventually("the budget", async || Some(free_call().await).filter(|reply| reply.status != 200));
+    refusal.await.expect_error(429, "insufficient_quota");
+}
+
+#[tokio::test]
 async fn every_kind_of_change_reaches_the_other_replica() {
     let (first, second, _provider) = replicas().await;
     first.create("a", "One").await;

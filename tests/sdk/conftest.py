@@ -5,8 +5,9 @@ import os
 import subprocess
 import threading
 import time
+import urllib.error
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -17,6 +18,21 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = ROOT / os.environ.get("PROMPTGATE", "target/debug/promptgate")
 ADMIN_KEY = "pg-sdk-test-admin-key"
+OPENING = {"type": "message_start", "message": {"id": "m", "content": [], "usage": {"input_tokens": 7}}}
+
+
+def block(index, content, *deltas):
+    return [
+        {"type": "content_block_start", "index": index, "content_block": content},
+        *({"type": "content_block_delta", "index": index, "delta": delta} for delta in deltas),
+        {"type": "content_block_stop", "index": index},
+    ]
+
+
+def anthropic_stream(*blocks):
+    end = {"type": "message_delta", "delta": {"stop_reason": "tool_use"}, "usage": {"output_tokens": 3}}
+    events = [OPENING, *blocks, end, {"type": "message_stop"}]
+    return [f"event: {event['type']}\ndata: {json.dumps(event)}\n\n" for event in events]
 
 
 class Provider(BaseHTTPRequestHandler):
@@ -46,6 +62,13 @@ class Gateway:
         request = urllib.request.Request(f"{self.url}/api/v1{path}", data, {"x-api-key": key}, method=method)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as reply:
             return json.load(reply)
+
+    def record(self, response):
+        for _ in range(3000):
+            with suppress(urllib.error.HTTPError):
+                return self.api("GET", f"/calls/{response.headers['x-promptgate-call-id']}")
+            time.sleep(0.01)
+        raise TimeoutError("the call was never recorded")
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import json
 import anthropic
 import pytest
 
+from conftest import anthropic_stream, block
+
 REQUEST = {
     "model": "echo",
     "max_tokens": 100,
@@ -34,3 +36,25 @@ def test_a_stream_that_breaks_off_after_heartbeats_raises(claude, provider):
     with pytest.raises(anthropic.APIStatusError, match="incomplete"):
         next(stream)
     assert "pg-" not in str(provider.seen[0][0])
+
+
+def test_a_streamed_tool_call_accumulates(claude, provider):
+    call = {"type": "tool_use", "id": "a", "name": "f", "input": {}}
+    pieces = [{"type": "input_json_delta", "partial_json": piece} for piece in ('{"n"', ":1}")]
+    provider.script = anthropic_stream(*block(0, call, *pieces))
+    with claude.messages.stream(**{**REQUEST, "model": "m"}) as stream:
+        assert stream.get_final_message().content[0].input == {"n": 1}
+
+
+def test_leaving_a_stream_is_recorded_as_cancelled(gateway, claude, provider):
+    provider.script = [anthropic_stream()[0], 30]
+    with claude.messages.create(**{**REQUEST, "model": "m"}, stream=True) as stream:
+        next(stream)
+    assert gateway.record(stream.response)["outcome"] == "cancelled"
+
+
+def test_a_spent_budget_is_a_rate_limit_error(gateway, claude):
+    key = gateway.api("POST", "/keys", {"name": "k", "role": "app", "limits": {"monthly_budget": 0}})["key"]
+    with pytest.raises(anthropic.RateLimitError, match="monthly budget"):
+        claude.with_options(api_key=key, max_retries=2).messages.create(**REQUEST)
+    assert gateway.api("GET", "/usage")["totals"]["call_count"] == 1

@@ -45,6 +45,7 @@ pub fn translate(body: &[u8], settings: &Settings<'_>) -> Result<(Vec<u8>, Notes
     }
     out["messages"] = turns.into();
     let release = release(out["model"].as_str().unwrap_or_default());
+    tools(&mut chat, &mut out, &mut notes)?;
     limits(&mut chat, &mut out, release, settings, &mut notes);
     sampling(
         &mut chat,
@@ -52,7 +53,7 @@ pub fn translate(body: &[u8], settings: &Settings<'_>) -> Result<(Vec<u8>, Notes
         release >= Some((4, 7)) || settings.api_version >= "2026-10-21",
         &mut notes,
     );
-    tools(&mut chat, &mut out, &mut notes)?;
+
     others(&mut chat, &mut out, &mut notes)?;
     notes.rest("", chat);
     Ok((out.to_string().into_bytes(), notes))
@@ -114,6 +115,9 @@ fn limits(
             out["output_config"]["effort"] = effort.into();
             out["thinking"] = out.get("thinking").cloned().unwrap_or_else(|| json!({"type": "adaptive"}));
         }
+        Some(_) if !may_think_on_a_budget(out) => {
+            notes.add("reasoning_effort was not sent, since a tool is forced or a tool call came back without its thinking_blocks");
+        }
         Some(effort) => {
             let wanted = [("low", 1), ("medium", 4)]
                 .iter()
@@ -134,6 +138,15 @@ fn limits(
     let thinking = out.pointer("/thinking/budget_tokens").and_then(Value::as_u64).unwrap_or(0);
     out["max_tokens"] =
         limit.unwrap_or_else(|| thinking.saturating_add(settings.default_max_tokens.into()).into());
+}
+
+/// Anthropic refuses a budget beside a forced tool, or in a turn that did not begin with signed reasoning.
+fn may_think_on_a_budget(out: &Value) -> bool {
+    let opening = |turn: &Value| turn["content"][0]["type"].as_str().unwrap_or_default().to_owned();
+    let turns = out["messages"].as_array().into_iter().flatten().rev();
+    let under_way = turns.take_while(|turn| turn["role"] == "assistant" || opening(turn) == "tool_result");
+    !matches!(out["tool_choice"]["type"].as_str(), Some("any" | "tool"))
+        && under_way.last().is_none_or(|first| opening(first).ends_with("thinking"))
 }
 
 fn sampling(chat: &mut Map<String, Value>, out: &mut Value, is_fixed: bool, notes: &mut Notes) {
