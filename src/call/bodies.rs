@@ -105,6 +105,6 @@ impl Bodies {
         while !input.is_empty() {
             bodies.edits.replace(length(&mut input)?..length(&mut input)?, text(&mut input)?);
         }
-        Some(bodies)
+        bodies.edits.fit(bodies.request.start.len()).then_some(bodies)
     }
 }

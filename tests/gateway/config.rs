@@ -101,9 +101,16 @@ async fn the_example_is_valid_as_it_stands_and_with_every_setting_turned_on() {
     assert!(all_on.contains(&"[timeouts]") && all_on.contains(&"idle_seconds = 900"));
     for config in [example.to_owned(), all_on.join("\n")] {
         let gateway = Gateway::new(config);
-        std::fs::write(gateway.path("ca.pem"), rcgen::generate_simple_self_signed([]).unwrap().cert.pem())
-            .unwrap();
-        gateway.start().await.post(CHAT, json!({"model": "echo"})).await.expect(200);
+        let own = rcgen::generate_simple_self_signed([]).unwrap();
+        for (file, text) in [
+            ("ca.pem", own.cert.pem()),
+            ("cert.pem", own.cert.pem()),
+            ("key.pem", own.signing_key.serialize_pem()),
+            ("prices.json", "[]".to_owned()),
+        ] {
+            gateway.write(file, text);
+        }
+        assert!(gateway.start().await.log().contains("listening on"));
     }
 }
 

@@ -31,10 +31,24 @@ impl Edits {
         self.0.iter()
     }
 
-    /// The edited document, as slices of `original` around the replacements.
-    pub fn apply(&self, original: &Bytes) -> Vec<Bytes> {
+    /// For edits that were read back, and so may be anything.
+    pub fn fit(&self, length: usize) -> bool {
+        self.in_order()
+            .into_iter()
+            .flat_map(|edit| [edit.span.start, edit.span.end])
+            .chain([length])
+            .is_sorted()
+    }
+
+    fn in_order(&self) -> Vec<&Edit> {
         let mut ordered: Vec<&Edit> = self.0.iter().collect();
         ordered.sort_by_key(|edit| (edit.span.start, edit.span.end));
+        ordered
+    }
+
+    /// The edited document, as slices of `original` around the replacements.
+    pub fn apply(&self, original: &Bytes) -> Vec<Bytes> {
+        let ordered = self.in_order();
         let mut pieces = Vec::with_capacity(2 * ordered.len() + 1);
         let mut copied = 0;
         for edit in ordered {
