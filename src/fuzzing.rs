@@ -144,7 +144,7 @@ pub fn journal(input: &[u8]) {
     if let Some(record) = decode_payload(Bytes::copy_from_slice(input)) {
         Bodies::decode(&record.bodies).map(|bodies| bodies.forwarded());
         let mut rollups = Rollups::default();
-        rollups.add(&record);
+        rollups.add(&record.call);
         assert_eq!(rollups.daily_usage().len(), 1);
     }
 }

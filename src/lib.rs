@@ -23,6 +23,7 @@ mod limiter;
 mod memory;
 mod metrics;
 mod outbox;
+mod pattern;
 mod prompt;
 mod provider;
 mod proxy;

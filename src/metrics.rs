@@ -162,7 +162,20 @@ impl Metrics {
         let provider = call.provider.as_deref().unwrap_or("none");
         self.requests.with_label_values(&[&call.endpoint, provider, self.model_label(call), outcome]).inc();
         self.overhead.observe(overhead.as_secs_f64());
-        self.unregistered.inc_by(call.fingerprint.is_some().into());
+        self.observe_prompts(call);
+    }
+
+    /// For a call that the writer has stored, and may have linked or clustered.
+    pub fn observe_sorted(&self, call: &Call) {
+        if call.cluster.is_some() {
+            self.unregistered.inc();
+        } else if call.sighting.is_some() {
+            self.observe_prompts(call);
+        }
+    }
+
+    fn observe_prompts(&self, call: &Call) {
+        let outcome = call.outcome.name();
         for prompt in &call.prompts {
             let number = prompt.version.to_string();
             let labels @ [project, name, version] = [&*call.project, &*prompt.name, &number];

@@ -51,6 +51,8 @@ pub struct CallView {
     cost: Option<f64>,
     prompt_hash: Option<String>,
     fingerprint: Option<String>,
+    /// A fingerprint of the cluster that it was put in.
+    cluster: Option<String>,
     prompt: Option<PromptUse>,
     prompts: Vec<PromptUse>,
 }
@@ -86,6 +88,7 @@ impl From<Call> for CallView {
             cost: call.cost.map(dollars),
             prompt_hash: call.prompt_hash,
             fingerprint: call.fingerprint,
+            cluster: call.cluster,
             prompt: call.prompts.first().cloned(),
             prompts: call.prompts,
         }
@@ -145,6 +148,7 @@ pub struct Filter {
     prompt: Option<String>,
     version: Option<VersionNumber>,
     prompt_hash: Option<String>,
+    /// Any fingerprint of a cluster, or of one of its calls.
     #[serde(alias = "fingerprint")]
     cluster: Option<String>,
     /// A gateway key's name.
@@ -161,13 +165,19 @@ pub struct Filter {
 }
 
 impl Filter {
-    fn for_store(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
+    async fn for_store(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
+        let clusters = match &self.cluster {
+            Some(name) => {
+                Some(services.store.cluster_members(caller.project(), &name.to_ascii_lowercase()).await?)
+            }
+            None => None,
+        };
         Ok(CallFilter {
             source: self.source,
             prompt_id: self.prompt.as_ref().map(|key| services.prompt_id(caller, key)).transpose()?,
             version: self.version.map(|number| number.0),
             prompt_hash: self.prompt_hash.as_deref().map(str::to_ascii_lowercase),
-            fingerprint: self.cluster.as_deref().map(str::to_ascii_lowercase),
+            clusters,
             key: self.key.clone(),
             agent: self.agent.clone(),
             user: self.user.clone(),
@@ -188,8 +198,8 @@ pub async fn list_calls(
     caller: Caller,
     Query(query): Query<Filter>,
 ) -> Result<Json<Page<CallView>>> {
-    let filter = CallFilter { before_id: query.cursor.key()?, ..query.for_store(&services, &caller)? };
     services.journal.settle().await;
+    let filter = CallFilter { before_id: query.cursor.key()?, ..query.for_store(&services, &caller).await? };
     let calls = services.store.calls(caller.project(), &filter, query.limit.and_one_more()).await?;
     Ok(Json(Page::of(calls, query.limit, |call| call.id).map(CallView::from)))
 }
@@ -212,7 +222,7 @@ pub async fn follow_calls(
     caller: Caller,
     Query(query): Query<Filter>,
 ) -> Result<Json<Feed>> {
-    let filter = query.for_store(&services, &caller)?;
+    let filter = query.for_store(&services, &caller).await?;
     let arrivals = services.store.arrivals(query.cursor.key()?, query.limit.and_one_more() as usize).await?;
     let order: HashMap<Uuid, usize> = arrivals.call_ids.iter().copied().zip(0..).collect();
     let mut calls = Vec::new();

@@ -1,5 +1,7 @@
 //! `/prompts/discover`.
 
+use std::time::Duration;
+
 use axum::Json;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -13,22 +15,30 @@ use crate::discovery::{self, Found, Item, Registered, Registrar};
 use crate::error::{Error, Result};
 use crate::prompt::Label;
 use crate::registry::{note, tags};
-use crate::store::Ignored;
+use crate::store::{ClusterFilter, ClusterOrder, Ignored};
 
 use crate::time::Time;
 
 const MAX_BATCH_ITEMS: usize = 1000;
+/// How long a reply waits for past calls to join their prompts. The rest follow in the background.
+const ADOPTING_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
     days: Days,
+    /// Only this agent's calls count.
+    agent: Option<String>,
+    #[param(inline)]
+sort: ClusterOrder,
+    /// 2 by default, which leaves out one-off texts.
+    min_calls: Option<u32>,
     limit: Limit,
     cursor: Cursor,
 }
 
-/// Lists the prompts in recent traffic that nobody has registered, busiest first.
+/// Lists the prompts in recent traffic that nobody has registered, busiest or costliest first.
 #[utoipa::path(get, path = "/prompts/discover", params(Filter), responses((status = 200, body = Page<Found>)))]
 pub async fn list_discovered(
     services: State,
@@ -36,17 +46,30 @@ pub async fn list_discovered(
     Query(filter): Query<Filter>,
 ) -> Result<Json<Page<Found>>> {
     services.journal.settle().await;
-    let catalog = services.registry.snapshot();
-    let found = discovery::list(
-        &services.store,
-        &catalog,
-        caller.project(),
-        filter.days.ago(),
-        filter.cursor.key()?,
-        filter.limit.and_one_more(),
-    )
-    .await?;
-    Ok(Json(Page::of(found, filter.limit, |found| (found.totals.call_count, found.fingerprint.clone()))))
+    let Filter { days, agent, sort, min_calls, limit, cursor } = filter;
+    let filter = ClusterFilter {
+        since: days.ago(),
+        agent,
+        order: sort,
+        min_calls: min_calls.unwrap_or(2),
+        after: cursor.key()?,
+    };
+    let found =
+        discovery::list(&services.discovery, &services.store, caller.project(), filter, limit.and_one_more())
+            .await?;
+    Ok(Json(Page::of(found, limit, |found| (found.rank, found.fingerprint.clone()))))
+}
+
+/// Shows a cluster, by any fingerprint that it or one of its calls has had.
+#[utoipa::path(get, path = "/prompts/discover/{fingerprint}", responses((status = 200, body = Found)))]
+pub async fn get_discovered(
+    services: State,
+    caller: Caller,
+    _: Query<Nothing>,
+    Path(fingerprint): Path<String>,
+) -> Result<Json<Found>> {
+    services.journal.settle().await;
+    discovery::find(&services.discovery, &services.store, caller.project(), &fingerprint).await.map(Json)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -72,7 +95,7 @@ struct Skipped {
     reason: String,
 }
 
-/// Registers discovered texts as prompts. Later calls that carry them are linked by content.
+/// Registers clusters as prompts. Their past calls join them, and later calls are linked.
 #[utoipa::path(post, path = "/prompts/discover/register-batch", params(Force), request_body = Registration, responses((status = 200, body = RegistrationResult)))]
 pub async fn register_discovered(
     services: State,
@@ -87,7 +110,7 @@ pub async fn register_discovered(
         RegistrationResult { dry_run: batch.dry_run.unwrap_or(false), ..RegistrationResult::default() };
     let mut registrar = Registrar {
         store: &services.store,
-        registry: &services.registry,
+        discovery: &services.discovery,
         change: writer.change(),
         label: batch.default_label,
         tags: tags(batch.default_tags.unwrap_or_default())?,
@@ -104,6 +127,7 @@ pub async fn register_discovered(
             }),
         }
     }
+    discovery::adopt_for(&services.store, ADOPTING_TIME).await;
     Ok(Json(result))
 }
 
@@ -138,7 +162,14 @@ pub async fn ignore_discovered(
 ) -> Result<(StatusCode, Json<Ignored>)> {
     services.journal.settle().await;
     let ignored = Ignored {
-        fingerprint: discovery::find(&services.store, caller.project(), &body.fingerprint).await?.fingerprint,
+        fingerprint: discovery::find(
+            &services.discovery,
+            &services.store,
+            caller.project(),
+            &body.fingerprint,
+        )
+        .await?
+        .fingerprint,
         note: body.note.map(|text| note("note", text)).transpose()?,
         ignored_by: caller.actor().to_owned(),
         ignored_at: Time::now(),

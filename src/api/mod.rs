@@ -39,6 +39,7 @@ use uuid::Uuid;
 use crate::access::Caller;
 use crate::auth::Secrets;
 use crate::body::{self, BodyLimits, ClientBody};
+use crate::discovery::Discovery;
 use crate::error::{Error, Result};
 use crate::proxy::Proxy;
 use crate::record::Journal;
@@ -54,6 +55,7 @@ pub struct Services {
     pub store: Store,
     pub journal: Arc<Journal>,
     pub proxy: Arc<Proxy>,
+    pub discovery: Arc<Discovery>,
 }
 
 type State = axum::extract::State<Services>;

@@ -83,6 +83,7 @@ fn observing() -> Routes {
         .routes(routes!(calls::get_call))
         .routes(routes!(figures::get_usage))
         .routes(routes!(discovery::list_discovered))
+        .routes(routes!(discovery::get_discovered))
         .routes(routes!(discovery::list_ignored))
         .routes(routes!(audit::list_audit_log))
 }

@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use crate::prompt::{Label, Name, Project, Used};
 use crate::time::Time;
+use crate::wire::request::Author;
 use crate::wire::usage::Usage;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -46,6 +47,12 @@ pub struct Call {
     pub cost: Option<i64>,
     pub prompt_hash: Option<String>,
     pub fingerprint: Option<String>,
+    /// The writer sets it. It stays valid, though the cluster may come to be listed under another.
+    #[serde(skip)]
+    pub cluster: Option<String>,
+    /// For discovery alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sighting: Option<Sighting>,
     /// The first is the call's own prompt.
     pub prompts: Vec<PromptUse>,
 }
@@ -125,6 +132,20 @@ pub enum Source {
     Playground,
 }
 
+/// What a call that names no prompt says beside its instruction text.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Sighting {
+    pub author: Author,
+    /// The messages in the request.
+    pub turns: u32,
+    /// The model as it was asked for, and the parameters, as a JSON object.
+    pub parameters: Option<String>,
+}
+
+/// Stands for the middle of an instruction text that is too long to keep.
+pub const CUT_MARK: &str = "\n[\u{2026} cut by Promptgate \u{2026}]\n";
+
 /// One request to one provider.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
@@ -164,6 +185,7 @@ pub enum Link {
     Id,
     Reference,
     Content,
+    Template,
 }
 
 /// A call and what is kept beside it, on its way to the database.

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::timing::{Timing, bucket};
-use super::{Call, Outcome, Record, Source, dollars};
+use super::{Call, Outcome, Source, dollars};
 use crate::time::Time;
 
 /// The version number under which a prompt's calls are counted once each, however many of its versions they used.
@@ -136,10 +136,13 @@ pub struct ClusterKey<'a> {
     pub model: &'a str,
 }
 
+/// When a cluster's calls were made.
 #[derive(Debug)]
-pub struct Sighting<'a> {
+pub struct Span<'a> {
+    pub prompt_hash: &'a str,
     pub first_seen: Time,
-    pub latest: &'a Record,
+    pub last_seen: Time,
+    pub call_count: i64,
 }
 
 #[derive(Debug, Default)]
@@ -152,7 +155,7 @@ pub struct Rollups<'a> {
     /// By day and key.
     pub key_spend: HashMap<(Time, Uuid), i64>,
     /// By project and fingerprint.
-    pub sightings: HashMap<(&'a str, &'a str), Sighting<'a>>,
+    pub spans: HashMap<(&'a str, &'a str), Span<'a>>,
 }
 
 impl<'a> Rollups<'a> {
@@ -173,9 +176,25 @@ impl<'a> Rollups<'a> {
         daily
     }
 
-    pub fn add(&mut self, record: &'a Record) {
-        let call = &record.call;
-        let (project, hour, totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
+    pub fn add(&mut self, call: &'a Call) {
+        self.count(call, 1);
+        if let (Some(cluster), []) = (&call.cluster, &call.prompts[..]) {
+            let (at, prompt_hash) = (call.started_at(), call.prompt_hash.as_deref().unwrap_or_default());
+            let first = Span { prompt_hash, first_seen: at, last_seen: at, call_count: 0 };
+            let span = self.spans.entry((&call.project, cluster)).or_insert(first);
+            (span.first_seen, span.last_seen) = (span.first_seen.min(at), span.last_seen.max(at));
+            span.call_count += 1;
+        }
+    }
+
+    /// For a call that has been stored, and is about to be added again in another form.
+    pub fn take_back(&mut self, call: &'a Call) {
+        self.count(call, -1);
+    }
+
+    fn count(&mut self, call: &'a Call, sign: i64) {
+        let (project, hour, mut totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
+        totals.fields().into_iter().for_each(|field| *field = field.saturating_mul(sign));
         let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
             .map(|text| text.as_deref().map_or("", as_key));
         let (prompt_name, prompt_version) =
@@ -196,7 +215,7 @@ impl<'a> Rollups<'a> {
         self.usage.entry(usage).or_default().add(totals);
         if let Some((key_id, cost)) = call.key_id.zip(call.cost) {
             let spent = self.key_spend.entry((hour.day(), key_id)).or_default();
-            *spent = spent.saturating_add(cost);
+            *spent = spent.saturating_add(cost.saturating_mul(sign));
         }
         if call.source != Source::Proxy {
             return;
@@ -211,23 +230,15 @@ impl<'a> Rollups<'a> {
             let version = VersionKey { prompt_id, project, hour, version };
             self.versions.entry(version).or_default().add(totals);
             for (timing, duration) in call.timings().filter(|_| version.version != ANY_VERSION) {
-                *self.timings.entry((version, timing, bucket(duration))).or_default() += 1;
+                *self.timings.entry((version, timing, bucket(duration))).or_default() += sign;
             }
         }
 
-        if let Some(fingerprint) = &call.fingerprint {
+        if let (Some(fingerprint), []) = (&call.cluster, &call.prompts[..]) {
             self.clusters
                 .entry(ClusterKey { project, fingerprint, hour, agent, model })
                 .or_default()
                 .add(totals);
-            let sighting = self
-                .sightings
-                .entry((project, fingerprint))
-                .or_insert(Sighting { first_seen: call.started_at(), latest: record });
-            sighting.first_seen = sighting.first_seen.min(call.started_at());
-            if call.id > sighting.latest.call.id {
-                sighting.latest = record;
-            }
         }
     }
 }

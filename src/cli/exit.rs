@@ -23,6 +23,8 @@ const WORDING: &[(&str, &str)] = &[
     ("use `revert`", "add --revert"),
     ("with POST /api/v1/prompts.", "with `promptgate prompt create`."),
     ("GET /api/v1/approvals", "`promptgate approvals list --all`"),
+    ("GET /api/v1/prompts/discover", "`promptgate prompt discover`"),
+    ("as the item's `template`", "with `promptgate prompt register --file`"),
     ("GET /api/v1/keys", "`promptgate keys list`"),
     ("GET /api/v1/webhooks", "`promptgate webhooks list`"),
 ];

@@ -5,6 +5,8 @@ use serde::Deserialize;
 use super::values::{Rate, Seconds, WhenFull};
 
 /// US dollars per million tokens.
+use crate::time::Time;
+
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Price {
@@ -22,6 +24,20 @@ pub struct Record {
     pub discovery_text: bool,
     pub retention_days: u32,
     pub call_retention_days: u32,
+}
+
+impl Record {
+    /// Calls from before this are deleted. Zero days means for ever.
+    pub fn call_cutoff(self, now: Time) -> Option<Time> {
+        (self.call_retention_days > 0).then(|| now.plus_days(-i64::from(self.call_retention_days)))
+    }
+
+    /// The same for bodies and for what discovery keeps.
+    pub fn text_cutoff(self, now: Time) -> Option<Time> {
+        (self.retention_days > 0)
+            .then(|| now.plus_days(-i64::from(self.retention_days)))
+            .max(self.call_cutoff(now))
+    }
 }
 
 impl Default for Record {

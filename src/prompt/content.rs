@@ -103,19 +103,18 @@ impl Content {
         }
     }
 
-    /// The instruction text of a call that sends a chat prompt's messages as they stand.
-    pub(super) fn chat_instruction_text(&self) -> Option<String> {
-        let Self::Chat(json) = self else { return None };
-        let body = format!(r#"{{"messages":{}}}"#, json.get());
-        Some(Request::read(body.as_bytes(), Some(Dialect::Chat), |_| false).ok()?.instruction_text()?.0)
-    }
-
     pub(super) fn template(&self) -> Result<Template> {
         match self {
             Self::Text(text) => Text::parse(text).map(Template::Text),
             Self::Chat(json) => Template::chat(&messages(json)),
         }
     }
+}
+
+/// That of a call that sends these messages as they stand.
+pub(super) fn instruction_text(messages: &str) -> Option<String> {
+    let body = format!(r#"{{"messages":{messages}}}"#);
+    Some(Request::read(body.as_bytes(), Some(Dialect::Chat), |_| false).ok()?.instruction_text()?.0)
 }
 
 fn messages(json: &RawValue) -> Vec<Value> {

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::content::{Content, PromptType};
+use super::content::{Content, PromptType, instruction_text};
 use super::hash::Hash;
 use super::name::{Label, Name, Project};
 use super::reference::{Reference, Selector, has_mark};
@@ -231,7 +231,7 @@ impl Version {
     pub(super) fn instruction_hash(&self) -> Option<Hash> {
         match self.content {
             Content::Text(_) => Some(self.content_hash),
-            Content::Chat(_) => self.content.chat_instruction_text().map(Hash::of),
+            Content::Chat(_) => instruction_text(self.content.stored()).map(Hash::of),
         }
     }
 }

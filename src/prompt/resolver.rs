@@ -5,7 +5,7 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 
 use super::catalog::{Catalog, Used};
-use super::content::PromptType;
+use super::content::{PromptType, instruction_text};
 use super::model::Prompt;
 use super::name::Label;
 use super::reference::{Reference, Selector};
@@ -14,9 +14,10 @@ use super::template::{self, Body, Item, Piece, Template, Text};
 use super::transcript;
 use super::variables::Variables;
 use crate::error::{Error, Result};
+use crate::pattern::Named;
 use crate::text::{byte_size, quoted};
 use crate::wire::dialect::Dialect;
-use crate::wire::json::quote;
+use crate::wire::json::{quote, unescape};
 use crate::wire::message::{Content, Message, Part, comma_separated};
 
 /// The longest chain of prompts, counting the one that a request names.
@@ -48,6 +49,15 @@ impl Rendered {
                 )
             }
         }
+    }
+
+    /// The instruction text of a call that sends this, with a gap for each variable.
+    pub fn instruction_pattern(&self) -> Option<Named> {
+        let text = match self {
+            Self::Text(escaped) => unescape(escaped),
+            Self::Chat(_) => instruction_text(&self.to_json())?.into(),
+        };
+        Some(template::as_pattern(&text))
     }
 
     pub fn readable(&self) -> String {

@@ -1,10 +1,13 @@
 //! A version's content, parsed and JSON-escaped once, ready to be filled in.
 
+use std::ops::Range;
+
 use serde_json::{Map, Value};
 
 use super::name::is_word_character;
 use super::reference::{self, Reference};
 use crate::error::{Error, Result};
+use crate::pattern::Named;
 use crate::text::quoted;
 use crate::wire::json::{escape, quote, unescape};
 use crate::wire::message::Others;
@@ -113,17 +116,11 @@ impl Text {
     }
 
     fn push_with_variables(&mut self, text: &str) {
-        let (mut copied, mut from) = (0, 0);
-        while let Some(start) = text[from..].find("{{").map(|at| from + at) {
-            from = start + 1;
-            if let Some((name, length)) = variable_at(&text[start..]) {
-                self.push_literal(&text[copied..start]);
-                self.0.push(Piece::Variable {
-                    name: name.to_owned(),
-                    written: text[start..start + length].to_owned(),
-                });
-                (copied, from) = (start + length, start + length);
-            }
+        let mut copied = 0;
+        for (span, name) in variables_in(text) {
+            self.push_literal(&text[copied..span.start]);
+            copied = span.end;
+            self.0.push(Piece::Variable { name: name.to_owned(), written: text[span].to_owned() });
         }
         self.push_literal(&text[copied..]);
     }
@@ -133,6 +130,34 @@ impl Text {
             self.0.push(Piece::Literal { escaped: escape(text), size: text.len() });
         }
     }
+}
+
+/// For a text whose references have been resolved.
+pub(super) fn as_pattern(text: &str) -> Named {
+    let (mut named, mut copied) = (Named::default(), 0);
+    for (span, name) in variables_in(text) {
+        named.pattern.push_literal(&text.as_bytes()[copied..span.start]);
+        named.pattern.push_gap();
+        named.names.push(name.to_owned());
+        copied = span.end;
+    }
+    named.pattern.push_literal(&text.as_bytes()[copied..]);
+    named
+}
+
+/// Each one's place and name.
+fn variables_in(text: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
+    let mut from = 0;
+    std::iter::from_fn(move || {
+        loop {
+            let start = from + text[from..].find("{{")?;
+            from = start + 1;
+            if let Some((name, length)) = variable_at(&text[start..]) {
+                from = start + length;
+                return Some((start..from, name));
+            }
+        }
+    })
 }
 
 /// The name and the length of the `{{ name }}` that starts `text`.

@@ -10,14 +10,15 @@ use super::expand::{Expanded, Expander};
 use super::recording::Recording;
 use super::route::Kind;
 use super::{Proxy, headers};
-use crate::call::{Link, MAX_BODY_BYTES, PromptUse, Source};
+use crate::call::{CUT_MARK, Link, MAX_BODY_BYTES, PromptUse, Sighting, Source};
 use crate::error::{Error, Result};
 use crate::prompt::{Catalog, Hash, Used, fingerprint, reference};
 use crate::text::column;
+use crate::wire::defaults::config_in;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, ObjectEdit, Raw, quote};
 use crate::wire::multipart;
-use crate::wire::request::{Author, Request};
+use crate::wire::request::Request;
 
 /// A request that lacks only what depends on the provider.
 pub struct Prepared<'a> {
@@ -137,11 +138,16 @@ impl Proxy {
         }
         call.prompt_hash = Some(hash.to_string());
         call.fingerprint = Some(fingerprint(&text));
-        if self.record.discovery_text && (self.record.bodies || author == Author::System) {
-            text.truncate(text.floor_char_boundary(MAX_BODY_BYTES));
+        let parameters = self.record.discovery_text.then(|| config_in(&request.fields));
+        call.sighting = Some(Sighting { author, turns: request.turns, parameters });
+        // A template's own text may come before the long values or after them.
+        if text.len() > MAX_BODY_BYTES {
+            let middle = text.floor_char_boundary(MAX_BODY_BYTES / 2)
+                ..text.ceil_char_boundary(text.len() - MAX_BODY_BYTES / 2);
+            text.replace_range(middle, CUT_MARK);
             text.shrink_to_fit();
-            recording.sample = text.into_bytes();
         }
+        recording.sample = text.into_bytes();
     }
 }
 

@@ -230,7 +230,7 @@ impl Recording {
             self.proxy.limiter.settle(key_id, &self.call, estimate);
         }
         if outcome == Outcome::Rejected {
-            self.call.fingerprint = None;
+            (self.call.fingerprint, self.call.sighting, self.sample) = (None, None, Vec::new());
         }
         self.journal();
         self.proxy.metrics.observe_call(&self.call, self.overhead + finishing.elapsed());
@@ -273,10 +273,11 @@ impl Recording {
 
     fn mask_call(&mut self) {
         let secrets = [&self.upstreams.secrets, &self.callers_keys];
-        let Call { agent, user, session, model, error_code, attempts, .. } = &mut self.call;
+        let Call { agent, user, session, model, error_code, attempts, sighting, .. } = &mut self.call;
         for text in [agent, user, session, model, error_code]
             .into_iter()
             .chain(attempts.iter_mut().map(|attempt| &mut attempt.model))
+            .chain(sighting.as_mut().map(|own| &mut own.parameters))
             .flatten()
         {
             secrets.iter().for_each(|secrets| secrets.mask_string(text));
@@ -295,6 +296,10 @@ impl Recording {
                 Secrets::mask_credential_members(text);
             })
         });
+        let settings = self.proxy.record;
+        if !(sample.is_empty() || settings.bodies && settings.discovery_text) {
+            self.proxy.journal.hold_text(self.call.id, std::mem::take(&mut sample));
+        }
         self.proxy.journal.append(&self.call, &bodies.unwrap_or_default(), &sample);
     }
 

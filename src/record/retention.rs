@@ -31,13 +31,10 @@ pub async fn run(store: Store, journal: Arc<Journal>, settings: config::Record, 
 
 async fn sweep(store: &Store, settings: config::Record) -> sqlx::Result<()> {
     while store.expire_deliveries(Time::now().plus_days(-DELIVERY_DAYS)).await? {}
-    // Zero days means for ever.
-    let cutoff = |days: u32| (days > 0).then(|| Time::now().plus_days(-i64::from(days)));
-    let calls = cutoff(settings.call_retention_days);
-    if let Some(before) = cutoff(settings.retention_days).max(calls) {
+    if let Some(before) = settings.text_cutoff(Time::now()) {
         while store.expire_bodies(before).await? {}
     }
-    if let Some(before) = calls {
+    if let Some(before) = settings.call_cutoff(Time::now()) {
         while store.expire_calls(before).await? {}
         while store.expire_clusters(before).await? {}
     }

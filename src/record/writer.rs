@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::journal::{Batch, Journal, Tail, open_calls};
 use super::packing::Packer;
 use crate::call::Record;
+use crate::discovery::Sorter;
 use crate::store::{Store, is_about_the_data};
 
 /// How long records gather, so that one commit carries many.
@@ -20,7 +21,7 @@ const SYNC_PERIOD: Duration = Duration::from_millis(500);
 const SEGMENT_AGE: Duration = Duration::from_secs(10);
 
 /// Runs until `stop`, and then stores what is left.
-pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
+pub async fn run(journal: Arc<Journal>, store: Store, mut sorter: Sorter, stop: CancellationToken) {
     let tail = Tail(journal.clone());
     let (backlog, end) = (tail.clone(), journal.end());
     if let Ok(Ok(records @ 1..)) = spawn_blocking(move || backlog.count_backlog(end)).await {
@@ -29,7 +30,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
     let (mut is_failing, mut is_full) = (false, false);
     while !stop.is_cancelled() {
         journal.seal_older_than(SEGMENT_AGE);
-        let result = catch_up(&tail, &store).await;
+        let result = catch_up(&tail, &store, &mut sorter).await;
         match (&result, is_failing) {
             (Err(cause), false) => tracing::error!(
                 cause = format!("{cause:#}"),
@@ -52,7 +53,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
         };
         stop.run_until_cancelled(pause).await;
     }
-    if let Err(cause) = store_all(&journal, &store).await {
+    if let Err(cause) = store_all(&journal, &store, &mut sorter).await {
         tracing::error!(
             cause = format!("{cause:#}"),
             "cannot store the last records; they wait in the journal for the next start"
@@ -62,9 +63,9 @@ pub async fn run(journal: Arc<Journal>, store: Store, stop: CancellationToken) {
 }
 
 /// For when no more calls will come.
-pub async fn store_all(journal: &Arc<Journal>, store: &Store) -> anyhow::Result<()> {
+pub async fn store_all(journal: &Arc<Journal>, store: &Store, sorter: &mut Sorter) -> anyhow::Result<()> {
     journal.seal_older_than(Duration::ZERO);
-    catch_up(&Tail(journal.clone()), store).await
+    catch_up(&Tail(journal.clone()), store, sorter).await
 }
 
 /// Runs until `stop`, by when every call has ended, and so the last round clears the notes away.
@@ -101,12 +102,14 @@ async fn sync(journal: &Arc<Journal>) {
     }
 }
 
-async fn catch_up(tail: &Tail, store: &Store) -> anyhow::Result<()> {
+async fn catch_up(tail: &Tail, store: &Store, sorter: &mut Sorter) -> anyhow::Result<()> {
     let end = tail.0.end();
     while tail.is_behind(end) {
         let (reading, releasing) = (tail.clone(), tail.clone());
-        let batch = spawn_blocking(move || read_packed(&reading)).await??;
+        let mut batch = spawn_blocking(move || read_packed(&reading)).await??;
+        sorter.sort(store, &mut batch.records).await?;
         insert_all_but_bad(&tail.0, store, &batch.records).await?;
+        batch.records.iter().for_each(|record| tail.0.metrics.observe_sorted(&record.call));
         spawn_blocking(move || releasing.release(&batch)).await?;
     }
     Ok(())

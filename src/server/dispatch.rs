@@ -44,6 +44,8 @@ impl Gateway {
     async fn metrics(&self, mut request: Request<Incoming>) -> Result<Response> {
         let (caller, _) = self.proxy.admit(request.headers_mut(), Permission::Read)?;
         let sight = caller.key.is_some().then_some(caller.sight);
+        // Calls that name no prompt are counted as they are stored.
+        self.proxy.journal.settle().await;
         self.proxy.metrics.in_flight_bytes.set(self.proxy.memory.used() as i64);
         let (metrics, catalog) = (self.proxy.metrics.clone(), self.proxy.registry.snapshot());
         let text = tokio::task::spawn_blocking(move || metrics.render(&catalog, sight.as_ref()))

@@ -28,6 +28,7 @@ use crate::api::{Api, Services};
 use crate::auth::{Gate, admin_key};
 use crate::body::BodyLimits;
 use crate::config::{Config, Flags};
+use crate::discovery::{Discovery, Sorter, keep_adopting};
 use crate::files;
 use crate::memory::Budget;
 use crate::metrics::Metrics;
@@ -62,7 +63,8 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
         Gate::new(&admin_key.secret, address.ip().to_canonical().is_loopback(), config.allow_anonymous);
     let proxy = Arc::new(proxy(&config, gate, upstreams, registry)?);
     let (tasks, stop_tasks) = (TaskTracker::new(), CancellationToken::new());
-    start_tasks(&tasks, &stop_tasks, &config, &proxy, &store, started);
+    let discovery = Discovery::new(proxy.registry.clone());
+    start_tasks(&tasks, &stop_tasks, &config, &proxy, &store, &discovery, started);
     tasks.spawn(copy.keep(proxy.registry.clone(), stop_tasks.clone()));
     if admin_key.file.is_some() {
         tasks.spawn(
@@ -79,6 +81,7 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
     tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(reloader.run(hang_ups)));
     load_budgets(&proxy, &store).await;
     let services = Services {
+        discovery,
         registry: proxy.registry.clone(),
         store: store.clone(),
         journal: proxy.journal.clone(),
@@ -134,13 +137,20 @@ fn start_tasks(
     config: &Config,
     proxy: &Proxy,
     store: &Store,
+    discovery: &Arc<Discovery>,
     started: Time,
 ) {
     let Proxy { journal, registry, metrics, limiter, .. } = proxy;
     tasks.spawn(
         stop.clone().run_until_cancelled_owned(limiter.clone().keep_fresh(registry.clone(), store.clone())),
     );
-    tasks.spawn(writer::run(journal.clone(), store.clone(), stop.clone()));
+    tasks.spawn(writer::run(
+        journal.clone(),
+        store.clone(),
+        Sorter::new(discovery.clone(), config.record),
+        stop.clone(),
+    ));
+    tasks.spawn(stop.clone().run_until_cancelled_owned(keep_adopting(store.clone())));
     tasks.spawn(writer::keep_open_calls_noted(journal.clone(), stop.clone()));
     tasks.spawn(Outbox::new(store.clone(), registry.clone(), config.extra_ca_file.clone()).run(stop.clone()));
     tasks.spawn(stop.clone().run_until_cancelled_owned(writer::keep_synced(journal.clone())));
@@ -172,7 +182,10 @@ pub async fn settle_data_dir(config: &Config, store: &Store) -> anyhow::Result<F
     logging::start(config.log_format, config.log_level()?);
     let lock = lock_data_dir(&config.data_dir()?)?;
     let journal = open_journal(config, Arc::new(Metrics::new()?))?;
-    writer::store_all(&journal, store).await.context("cannot store the calls in the journal")?;
+    let snapshot = LocalCopy::new(&config.data_dir()?, &config.database()?).first_snapshot(store).await?;
+    let mut sorter =
+        Sorter::new(Discovery::new(Registry::new(store.clone(), snapshot, config).into()), config.record);
+    writer::store_all(&journal, store, &mut sorter).await.context("cannot store the calls in the journal")?;
     Ok(lock)
 }
 

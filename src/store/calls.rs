@@ -4,6 +4,7 @@ use uuid::Uuid;
 
 use super::Store;
 use super::db::{Columns, Database, Kind, Row, Sql, Value, args, columns};
+use super::learning::padded;
 use crate::call::{Call, Outcome, Source, as_key};
 use crate::prompt::Project;
 use crate::time::{DAY_MS, HOUR_MS, Time};
@@ -12,7 +13,7 @@ use crate::wire::usage::Usage;
 columns!(Call {
     id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
     status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
-    prompts; usage, key_id
+    cluster, prompts; usage, key_id, sighting
 });
 columns!(Usage {
     input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",
@@ -28,7 +29,8 @@ pub struct CallFilter {
     pub prompt_id: Option<Uuid>,
     pub version: Option<u32>,
     pub prompt_hash: Option<String>,
-    pub fingerprint: Option<String>,
+    /// A cluster's members.
+    pub clusters: Option<Vec<String>>,
     pub agent: Option<String>,
     pub key: Option<String>,
     pub user: Option<String>,
@@ -46,7 +48,7 @@ impl CallFilter {
         [
             ("session", "calls_by_session", self.session.as_deref()),
             ("end_user", "calls_by_user", self.user.as_deref()),
-            ("fingerprint", "calls_by_fingerprint", self.fingerprint.as_deref()),
+            ("cluster", "calls_by_cluster", self.clusters.as_ref().map(|_| "")),
             (
                 "outcome",
                 "calls_by_outcome",
@@ -171,7 +173,12 @@ impl Store {
         let sql = ids.iter().fold(sql, |sql, id| {
             sql.and(&format!("{id} >="), filter.from.map(Call::first_id_at)).and(&format!("{id} <"), end)
         });
-        let sql = indexed.iter().fold(sql, |sql, (column, _, value)| sql.and(&format!("{column} ="), *value));
+        let sql = indexed.iter().fold(sql, |sql, (column, _, value)| match &filter.clusters {
+            Some(members) if *column == "cluster" => {
+                sql.push("AND cluster IS NOT NULL AND cluster").among(padded(members))
+            }
+            _ => sql.and(&format!("{column} ="), *value),
+        });
         // In the words of the partial index, so that it can serve.
         let sql = match filter.outcome {
             Some(Outcome::Ok) => sql.push("AND outcome = 'ok'"),
@@ -199,7 +206,7 @@ pub(super) fn row_of(call: &Call) -> Vec<Value> {
     row
 }
 
-fn call(mut row: Row) -> sqlx::Result<Call> {
+pub(super) fn call(mut row: Row) -> sqlx::Result<Call> {
     // A call with no usage has nulls there, which no count can be read from.
     Ok(Call { usage: Usage::from_row(&mut row).ok(), ..row.read()? })
 }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::db::{Lock, Session, Sql, args};
-use super::{Ignored, Mark, Store, Update, audit, clusters, prompts, unavailable, updates, webhooks};
+use super::{
+    Adoption, Ignored, Mark, Store, Update, adoption, audit, clusters, prompts, unavailable, updates,
+    webhooks,
+};
 use crate::access::Key;
 use crate::audit::{AuditEntry, Webhook};
 use crate::error::Result;
@@ -26,6 +29,8 @@ pub enum Write {
     },
     Ignore(Project, Ignored),
     Unignore(Project, String),
+    /// A cluster's calls go to a prompt.
+    Adopt(Project, String, Adoption),
 }
 
 /// While one of these exists, no replica makes an admin write.
@@ -81,6 +86,9 @@ pub(super) async fn apply(session: &mut Session, writes: &[Write]) -> sqlx::Resu
             Write::DeleteWebhook(id) => delete(session, "webhooks", *id).await?,
             Write::RetryDelivery { webhook_id, event_id } => {
                 webhooks::retry(session, *webhook_id, *event_id).await?
+            }
+            Write::Adopt(project, fingerprint, own) => {
+                adoption::begin(session, project, fingerprint, own).await?
             }
             Write::Ignore(project, ignored) => clusters::ignore(session, project, ignored).await?,
             Write::Unignore(project, fingerprint) => {

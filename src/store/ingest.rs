@@ -5,10 +5,12 @@ use std::collections::HashSet;
 use uuid::Uuid;
 
 use super::db::{Columns, Lock, Session, Value, args};
+use super::learning::keeping_span;
 use super::{Store, arrivals, calls};
 use crate::call::{Record, Rollups, Totals};
 use crate::time::Time;
 
+pub(super) const USE_COLUMNS: &[&str] = &["prompt_id", "call_id", "version"];
 const USAGE_KEY: &[&str] = &[
     "source",
     "project",
@@ -37,7 +39,9 @@ impl Store {
             if !fresh.is_empty() {
                 // Every replica adds to the same few rows, and would otherwise deadlock over them.
                 session.lock(Lock::Rollups).await?;
-                add_rollups(&mut session, &fresh).await?;
+                let mut rollups = Rollups::default();
+                fresh.iter().for_each(|record| rollups.add(&record.call));
+                add_rollups(&mut session, &rollups).await?;
                 arrivals::note(&mut session, fresh.iter().flat_map(|own| own.call.id.into_bytes()).collect())
                     .await?;
             }
@@ -61,16 +65,12 @@ async fn insert_calls<'a>(session: &mut Session, records: &'a [Record]) -> sqlx:
         uses.extend(call.prompts.iter().map(|prompt| args![prompt.id, call.id, prompt.version]));
         bodies.extend((!packed.is_empty()).then(|| args![call.id, **packed]));
     }
-    session
-        .insert("call_prompts", &["prompt_id", "call_id", "version"], uses, "ON CONFLICT DO NOTHING")
-        .await?;
+    session.insert("call_prompts", USE_COLUMNS, uses, "ON CONFLICT DO NOTHING").await?;
     session.insert("call_bodies", &["call_id", "packed"], bodies, "ON CONFLICT DO NOTHING").await?;
     Ok(fresh)
 }
 
-async fn add_rollups(session: &mut Session, records: &[&Record]) -> sqlx::Result<()> {
-    let mut rollups = Rollups::default();
-    records.iter().for_each(|record| rollups.add(record));
+pub(super) async fn add_rollups(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {
     for (table, usage) in [("usage_rollups", &rollups.usage), ("daily_usage_rollups", &rollups.daily_usage())]
     {
         let rows = with_totals(usage, |key| {
@@ -107,25 +107,23 @@ async fn add_rollups(session: &mut Session, records: &[&Record]) -> sqlx::Result
     add(session, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
     let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
     add(session, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
-    note_sightings(session, &rollups).await
+    note_spans(session, rollups).await
 }
 
-async fn note_sightings(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {
+async fn note_spans(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {
     let mut rows = Vec::new();
-    for ((project, fingerprint), sighting) in &rollups.sightings {
-        let Record { call, sample, .. } = sighting.latest;
-        let (hash, sample) =
-            (call.prompt_hash.as_deref().unwrap_or_default(), (!sample.is_empty()).then_some(&sample[..]));
-        rows.push(args![project, fingerprint, hash, sample, sighting.first_seen, call.started_at()]);
+    for ((project, fingerprint), own) in &rollups.spans {
+        rows.push(args![
+            project,
+            fingerprint,
+            own.prompt_hash,
+            own.first_seen,
+            own.last_seen,
+            own.call_count
+        ]);
     }
-    let (least, greatest) =
-        if matches!(session, Session::Sqlite(_)) { ("min", "max") } else { ("least", "greatest") };
-    let merge = format!(
-        "ON CONFLICT (project, fingerprint) DO UPDATE SET prompt_hash = excluded.prompt_hash,
-         sample = excluded.sample, first_seen = {least}(clusters.first_seen, excluded.first_seen),
-         last_seen = {greatest}(clusters.last_seen, excluded.last_seen)"
-    );
-    let columns = ["project", "fingerprint", "prompt_hash", "sample", "first_seen", "last_seen"];
+    let merge = format!("{}, call_count = clusters.call_count + excluded.call_count", keeping_span(session));
+    let columns = ["project", "fingerprint", "prompt_hash", "first_seen", "last_seen", "call_count"];
     session.insert("clusters", &columns, rows, &merge).await.map(drop)
 }
 

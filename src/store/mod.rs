@@ -1,5 +1,6 @@
 //! All SQL, for SQLite and PostgreSQL.
 
+mod adoption;
 mod approvals;
 mod arrivals;
 mod audit;
@@ -10,6 +11,7 @@ mod copy;
 mod db;
 mod ingest;
 mod keys;
+mod learning;
 mod partitions;
 mod prompts;
 mod retention;
@@ -20,14 +22,16 @@ mod webhooks;
 
 use std::sync::Arc;
 
+pub use adoption::Adoption;
 pub use approvals::ApprovalFilter;
 pub use audit::AuditFilter;
 pub use calls::CallFilter;
 pub use changes::{Turn, Write};
-pub use clusters::{Cluster, Ignored};
+pub use clusters::{ClusterFigures, ClusterFilter, ClusterOrder, Ignored};
 pub use copy::Snapshot;
 use db::Database;
 pub use db::{is_about_the_data, is_foreign_schema, is_misconfigured};
+pub use learning::{Cluster, Example, Standing};
 pub use totals::{Dimension, UsageGroup};
 pub use updates::{Mark, Notices, Update};
 pub use webhooks::DeliveryFilter;

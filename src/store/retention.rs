@@ -24,15 +24,22 @@ impl Store {
     /// Bodies, and the texts that discovery keeps.
     pub async fn expire_bodies(&self, before: Time) -> sqlx::Result<bool> {
         let bodies = "DELETE FROM call_bodies WHERE call_id IN (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)";
-        let samples = "UPDATE clusters SET sample = NULL WHERE (project, fingerprint) IN
-             (SELECT project, fingerprint FROM clusters WHERE last_seen < $1 AND sample IS NOT NULL LIMIT $2)";
+        let samples = "UPDATE clusters SET pattern = NULL, parameters = NULL WHERE (project, fingerprint) IN
+             (SELECT project, fingerprint FROM clusters WHERE last_seen < $1 AND pattern IS NOT NULL LIMIT $2)";
+        let examples =
+            "UPDATE clusters SET examples = '[]', oldest_example_at = NULL WHERE (project, fingerprint) IN
+             (SELECT project, fingerprint FROM clusters WHERE oldest_example_at < $1 LIMIT $2)";
         let had_bodies = match *self.db {
             Database::Sqlite(_) => {
                 self.db.execute(Sql::new(bodies, args![Call::first_id_at(before), BATCH])).await?
             }
             Database::Postgres(_) => self.drop_partition(BODIES, before).await?,
         };
-        Ok(had_bodies || self.db.execute(Sql::new(samples, args![before, BATCH])).await?)
+        let mut session = self.db.write().await?;
+        session.lock(Lock::Rollups).await?;
+        let had_texts = session.execute(Sql::new(examples, args![before, BATCH])).await?
+            || session.execute(Sql::new(samples, args![before, BATCH])).await?;
+        session.commit().await.map(|()| had_bodies || had_texts)
     }
 
     /// Deliveries that have ended. Their audit entries stay.
@@ -69,7 +76,7 @@ impl Store {
         let mut session = self.db.write().await?;
         session.lock(Lock::Rollups).await?;
         let old = "WHERE (project, fingerprint) IN (SELECT project, fingerprint FROM clusters
-             WHERE last_seen < $1 AND sample IS NULL ORDER BY last_seen, project, fingerprint LIMIT $2)";
+             WHERE last_seen < $1 AND pattern IS NULL ORDER BY last_seen, project, fingerprint LIMIT $2)";
         session.execute(Sql::new(format!("DELETE FROM cluster_rollups {old}"), args![before, BATCH])).await?;
         let had_any =
             session.execute(Sql::new(format!("DELETE FROM clusters {old}"), args![before, BATCH])).await?;

@@ -50,6 +50,29 @@ const PARAMETERS: &[Parameter] = &[
 
 const TOKEN_LIMITS: &[&str] = &["max_completion_tokens", "max_tokens", "max_output_tokens"];
 
+/// Those that say how a prompt is to be answered, as opposed to what the app can do or who asks.
+const STYLE: &[&str] = &[
+    "model",
+    "temperature",
+    "top_p",
+    "top_k",
+    "max_completion_tokens",
+    "max_tokens",
+    "max_output_tokens",
+    "stop",
+    "stop_sequences",
+    "presence_penalty",
+    "frequency_penalty",
+    "response_format",
+    "text",
+    "verbosity",
+    "reasoning",
+    "reasoning_effort",
+    "thinking",
+    "output_config",
+];
+const MAX_STYLE_BYTES: usize = 4096;
+
 /// The token-count routes refuse any other parameter.
 const COUNTED: &[&str] = &[
     "tools",
@@ -219,6 +242,18 @@ fn anthropic_tool(tool: &Value) -> Value {
     let schema = function.shift_remove("parameters").unwrap_or_else(|| json!({"type": "object"}));
     function.insert("input_schema".to_owned(), schema);
     function.into()
+}
+
+/// A request's model and parameters as a config, in JSON. Any that would make it large are left out.
+pub fn config_in(request: &ObjectEdit<'_>) -> String {
+    let mut json = String::from("{");
+    for name in request.names().filter(|name| STYLE.contains(name)).take(STYLE.len()) {
+        if let Some(value) = request.get(name).filter(|value| json.len() + value.text.len() < MAX_STYLE_BYTES)
+        {
+            json.extend([if json.len() > 1 { ",\"" } else { "\"" }, name, "\":", value.text]);
+        }
+    }
+    json + "}"
 }
 
 pub fn snake_case(key: &str) -> String {

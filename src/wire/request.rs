@@ -9,9 +9,13 @@ const MAX_FIELDS: usize = 4096;
 /// The same for a body of tiny messages or parts.
 const MAX_TEXTS: usize = 100_000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema,
+)]
+#[serde(rename_all = "lowercase")]
 pub enum Author {
     /// The `system` and `developer` roles.
+    #[default]
     System,
     User,
 }
@@ -43,6 +47,8 @@ pub struct Request<'a> {
     pub texts: Vec<Text<'a>>,
     /// The size of all text in the conversation, for estimating tokens.
     pub text_bytes: usize,
+    /// The messages, or the items of `input`.
+    pub turns: u32,
 }
 
 impl<'a> Request<'a> {
@@ -85,6 +91,7 @@ impl<'a> Request<'a> {
             fields: ObjectEdit::new(root, members),
             texts: system.kept,
             text_bytes: system.bytes + turns.bytes,
+            turns: turns.messages,
         })
     }
 
@@ -111,6 +118,7 @@ struct Texts<'a> {
     worth_keeping: fn(&str) -> bool,
     kept: Vec<Text<'a>>,
     has_user_text: bool,
+    messages: u32,
     bytes: usize,
     /// The strings of the content just read. They wait here because `role` may follow `content`.
     strings: Vec<Raw<'a>>,
@@ -118,7 +126,14 @@ struct Texts<'a> {
 
 impl<'a> Texts<'a> {
     fn new(worth_keeping: fn(&str) -> bool) -> Self {
-        Self { worth_keeping, kept: Vec::new(), has_user_text: false, bytes: 0, strings: Vec::new() }
+        Self {
+            worth_keeping,
+            kept: Vec::new(),
+            has_user_text: false,
+            messages: 0,
+            bytes: 0,
+            strings: Vec::new(),
+        }
     }
 
     fn read_system(&mut self, reader: &mut Reader<'a>) -> Result<Raw<'a>, SyntaxError> {
@@ -142,6 +157,7 @@ impl<'a> Texts<'a> {
     }
 
     fn read_message(&mut self, reader: &mut Reader<'a>) -> Result<(), SyntaxError> {
+        self.messages += 1;
         let (mut author, mut is_whole) = (None, false);
         let message = reader.object(|reader, key| {
             match &*key.name() {

@@ -83,7 +83,7 @@ async fn with_unregistered_traffic(config: &str) -> Gateway {
 #[tokio::test]
 async fn unregistered_prompts_are_listed_busiest_first_until_they_are_registered() {
     let gateway = with_unregistered_traffic("prices.m = { input = 1000, output = 0 }").await.restart().await;
-    let listed = gateway.all_pages("/prompts/discover?days=1&limit=1").await;
+    let listed = gateway.all_pages("/prompts/discover?days=1&min_calls=1&limit=1").await;
     assert_has(
         &listed,
         json!([
@@ -99,7 +99,7 @@ async fn unregistered_prompts_are_listed_busiest_first_until_they_are_registered
     gateway.create("sell", "Sell.").await;
     assert_eq!(
         column(&gateway.all_pages("/prompts/discover?limit=1").await, "preview"),
-        json!(["Haggle.", "Rare."])
+        json!(["Haggle."])
     );
 }
 
@@ -130,7 +130,7 @@ async fn a_batch_registers_what_its_dry_run_said_it_would() {
 #[tokio::test]
 async fn an_ignored_text_comes_back_when_its_time_is_up() {
     let gateway = with_unregistered_traffic("").await;
-    let listed = async || column(&gateway.get("/prompts/discover").await["data"], "preview");
+    let listed = async || column(&gateway.get("/prompts/discover?min_calls=1").await["data"], "preview");
     for body in [
         json!({"fingerprint": fingerprint("Sell."), "days": 7, "note": "Soon"}),
         json!({"fingerprint": fingerprint("Rare.")}),

@@ -29,7 +29,7 @@ async fn bodies_and_then_calls_expire_and_the_totals_stay() {
     assert_eq!(gateway.get(&format!("/calls/{}", ids[2])).await["bodies"], Value::Null);
     assert_eq!(gateway.get(&format!("/calls/{}", ids[3])).await["bodies"]["request"]["text"], "New");
     assert_eq!(
-        column(&gateway.get("/prompts/discover?days=99").await["data"], "preview"),
+        column(&gateway.get("/prompts/discover?min_calls=1&days=99").await["data"], "preview"),
         json!(["New", null])
     );
     let mut database = gateway.database().await;

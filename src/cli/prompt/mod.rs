@@ -1,5 +1,6 @@
 //! `promptgate prompt`.
 
+mod discover;
 mod files;
 mod folder;
 mod labels;
@@ -39,6 +40,16 @@ pub enum Command {
     Pull(files::Pull),
     /// Make the prompts match their files, all or none
     Push(files::Push),
+    /// List the prompts in traffic that nobody has registered, or show one
+    Discover(discover::Discover),
+    /// Make a prompt of a discovered template
+    Register(discover::Register),
+    /// Make a prompt of each discovered template
+    RegisterAll(discover::RegisterAll),
+    /// Hide a discovered template
+    Ignore(discover::Ignore),
+    /// Show a hidden template again
+    Unignore(discover::Unignore),
     /// List the prompts that use this one
     Dependents(read::Dependents),
     /// Make every change to a label wait for approval
@@ -70,6 +81,11 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
         Command::Compare(command) => command.run(session),
         Command::Pull(command) => command.run(session),
         Command::Push(command) => command.run(session),
+        Command::Discover(command) => command.run(session),
+        Command::Register(command) => command.run(session),
+        Command::RegisterAll(command) => command.run(session),
+        Command::Ignore(command) => command.run(session),
+        Command::Unignore(command) => command.run(session),
         Command::Dependents(command) => command.run(session),
         Command::Protect(command) => command.protect(session),
         Command::Unprotect(command) => command.unprotect(session),

@@ -1,6 +1,7 @@
 //! The journal: numbered files of checksummed records, which are the queue in front of the database.
 
 pub mod format;
+mod held;
 pub(super) mod open_calls;
 mod room;
 mod side;
@@ -36,11 +37,12 @@ pub struct Journal {
     dir: PathBuf,
     salt: Salt,
     head: Mutex<Head>,
-    metrics: Arc<Metrics>,
+    pub(super) metrics: Arc<Metrics>,
     settings: JournalSettings,
     /// Only where calls are refused for want of room.
     lacks_disk: AtomicBool,
     open: open_calls::OpenCalls,
+    held: held::Held,
     pub(super) appended: Notify,
     /// Everything before this is in the database.
     stored: watch::Sender<Position>,
@@ -85,6 +87,7 @@ impl Journal {
             settings,
             lacks_disk: false.into(),
             open: Default::default(),
+            held: Default::default(),
             dir,
         })
     }
@@ -107,6 +110,9 @@ impl Journal {
         }
         drop(head);
         self.note_ended(call.id);
+        if result.is_err() {
+            self.held.forget([call.id]);
+        }
         match result {
             Ok(()) if was_failing => tracing::info!("the journal can be written again"),
             Err(cause) if !was_failing => {

@@ -46,7 +46,8 @@ impl Tail {
         let start = *self.0.stored.borrow();
         let (scan, next) = self.scan(start, self.0.end())?;
         let found = scan.payloads.len();
-        let records: Vec<Record> = scan.payloads.into_iter().filter_map(format::decode_payload).collect();
+        let mut records: Vec<Record> = scan.payloads.into_iter().filter_map(format::decode_payload).collect();
+        self.0.held.attach(&mut records);
         Ok(Batch { damaged: scan.damaged + (found - records.len()) as u64, records, start, next })
     }
 
@@ -58,6 +59,9 @@ impl Tail {
             journal.metrics.records_dropped.inc_by(batch.damaged);
             tracing::error!(entries = batch.damaged, file = %path.display(), "skipped damaged journal entries");
         }
+        journal
+            .held
+            .forget(batch.records.iter().filter(|own| own.call.sighting.is_some()).map(|own| own.call.id));
         let is_whole = batch.next.segment > batch.start.segment;
         let reached = if is_whole { path.metadata().map_or(0, |file| file.len()) } else { batch.next.offset };
         if is_whole && let Err(cause) = crate::files::remove_if_there(&path) {

@@ -40,6 +40,11 @@ impl Sql {
         values.into_iter().fold(self.push("IN (NULL"), |sql, value| sql.push(",").bind(value)).push(")")
     }
 
+    /// Puts the text so far into a larger one, which may have it more than once.
+    pub fn within(self, larger: impl FnOnce(&str) -> String) -> Self {
+        Self { text: larger(&self.text), ..self }
+    }
+
     pub fn newest_first(self, column: &str, limit: u32) -> Self {
         self.push(format_args!("ORDER BY {column} DESC LIMIT")).bind(limit)
     }

@@ -9,11 +9,14 @@ use crate::access::{Limits, Role};
 use crate::audit::DeliveryStatus;
 use crate::call::{Attempt, Outcome, PromptUse, Source, Timing, UsageSource};
 use crate::glob::Glob;
+use crate::pattern::Pattern;
 use crate::prompt::{
     ApprovalStatus, Config, Expand, Hash, Label, LabelAction, Name, Project, PromptType, Scope,
 };
+use crate::store::{Adoption, Example, Standing};
 use crate::text::name_of;
 use crate::time::Time;
+use crate::wire::request::Author;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -99,6 +102,7 @@ stored_as!(Int, |own| i64::from(*own), |number| number.try_into().ok(); u16, u32
 stored_as!(Int, |own| own.0, |number| Some(Time(number)); Time);
 stored_as!(Bool, |own| *own, Some; bool);
 stored_as!(Blob, Clone::clone, Some; Vec<u8>);
+stored_as!(Blob, |own| own.bytes().to_vec(), |bytes| Some(Pattern::new(bytes)); Pattern);
 stored_as!(Uuid, |own| *own, Some; Uuid);
 stored_as!(Text, |own| clean(own), Some; String);
 stored_as!(Text, ToString::to_string, |text| Hash::parse(&text); Hash);
@@ -106,11 +110,11 @@ stored_as!(Text, |own| own.stored().to_owned(), |text| Config::from_stored(text)
 stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
 stored_as!(
     Text, name_of, |text| serde_json::from_value(text.into()).ok();
-    ApprovalStatus, DeliveryStatus, Expand, LabelAction, Outcome, PromptType, Role, Scope, Source, Timing, UsageSource
+    ApprovalStatus, Author, Standing, DeliveryStatus, Expand, LabelAction, Outcome, PromptType, Role, Scope, Source, Timing, UsageSource
 );
 stored_as!(
     Text, |own| serde_json::to_string(own).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
-    serde_json::Value, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
+    serde_json::Value, Adoption, Vec<Example>, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
 );
 
 /// PostgreSQL refuses NUL in text, and with it the whole statement.

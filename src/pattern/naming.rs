@@ -1,0 +1,241 @@
+//! Names for a pattern's gaps, from the words around them and the shape of their values.
+
+use std::collections::HashSet;
+
+use super::{Pattern, is_unspaced};
+
+/// How far around a gap its words are looked for.
+const NEAR_BYTES: usize = 80;
+
+/// Labels that come before material, as opposed to instructions.
+const DATA_LABELS: &str = "article chunk code content context conversation data document email excerpt history input \
+    knowledge memory message passage query question result review snippet source text transcript 上下文 内容 文本 文档 \
+    资料 问题 文章 本文 文脈 資料 質問 コンテキスト";
+const FILLERS: &str = "a about all an and any are as at be below by can for from has have here i in into is it its me my \
+    not of on or our please s so that the their these this to use using was we will with you your following given current";
+/// What a gap is, by the words that end the text before it.
+const PHRASES: &[(&str, &str)] = &[
+    ("talking to", "user"),
+    ("speaking to", "user"),
+    ("speaking with", "user"),
+    ("chatting with", "user"),
+    ("help", "user"),
+    ("helping", "user"),
+    ("named", "name"),
+    ("called", "name"),
+    ("dear", "name"),
+    ("hello", "name"),
+    ("hi", "name"),
+    ("greet", "name"),
+    ("act as", "role"),
+    ("act as a", "role"),
+    ("act as an", "role"),
+    ("you are a", "role"),
+    ("you are an", "role"),
+    ("you are", "name"),
+    ("about", "topic"),
+    ("today is", "date"),
+    ("answer in", "language"),
+    ("reply in", "language"),
+    ("respond in", "language"),
+    ("translate to", "language"),
+    ("translate into", "language"),
+];
+
+/// A pattern, and a variable's name for each of its gaps.
+#[derive(Debug, Clone, Default)]
+pub struct Named {
+    pub pattern: Pattern,
+    pub names: Vec<String>,
+}
+
+impl Named {
+    pub fn template(&self) -> String {
+        self.pattern.fill(self.names.iter().map(|name| format!("{{{{{name}}}}}")))
+    }
+
+    /// The name of its gap that has the same text on one side, if just one has.
+    fn name_between(&self, before: &str, after: &str) -> Option<String> {
+        let literals: Vec<_> = self.pattern.literals().collect();
+        let gaps = || self.names.iter().zip(literals.windows(2));
+        let only = |names: HashSet<&String>| {
+            names.iter().next().filter(|_| names.len() == 1).map(|name| (*name).clone())
+        };
+        let (before, after) = (tail(before, 12).as_bytes(), &after.as_bytes()[..after.len().min(12)]);
+        only(
+            gaps()
+                .filter(|(_, around)| !before.is_empty() && around[0].ends_with(before))
+                .map(|(name, _)| name)
+                .collect(),
+        )
+        .or_else(|| {
+            only(
+                gaps()
+                    .filter(|(_, around)| !after.is_empty() && around[1].starts_with(after))
+                    .map(|(name, _)| name)
+                    .collect(),
+            )
+        })
+    }
+}
+
+/// Each example has a value for each gap. Gaps that have had the same values share a name, and those that `model`
+/// has too take its names.
+pub fn name_gaps(pattern: Pattern, examples: &[Vec<String>], model: Option<&Named>) -> Named {
+    let literals: Vec<_> = pattern.literals().map(String::from_utf8_lossy).collect();
+    let mut names_by_values = foldhash::HashMap::<Vec<&str>, String>::default();
+    // Braces that the app left unfilled are variables as well, once this is a prompt.
+    let written = literals
+        .iter()
+        .flat_map(|literal| literal.split("{{").skip(1))
+        .filter_map(|rest| Some(rest.split_once("}}")?.0.trim().to_owned()));
+    let (mut taken, mut names): (HashSet<String>, _) = (written.collect(), Vec::new());
+    for (gap, around) in literals.windows(2).enumerate() {
+        let values: Vec<&str> = examples.iter().filter_map(|example| Some(&**example.get(gap)?)).collect();
+        let has_varied = values.iter().any(|value| *value != values[0]);
+        if let Some(name) = names_by_values.get(&values).filter(|_| has_varied) {
+            names.push(name.clone());
+            continue;
+        }
+        let known = model
+            .filter(|model| model.names.len() <= 100)
+            .and_then(|model| model.name_between(&around[0], &around[1]));
+        let stem = known.unwrap_or_else(|| guess(tail(&around[0], NEAR_BYTES), &around[1], &values));
+        let numbered = (2..10).chain(gap + 10..).map(|number| format!("{stem}_{number}"));
+        let name = [stem.clone()]
+            .into_iter()
+            .chain(numbered)
+            .find(|name| taken.insert(name.clone()))
+            .unwrap_or(stem);
+        names_by_values.insert(values, name.clone());
+        names.push(name);
+    }
+    Named { pattern, names }
+}
+
+/// Whether `lead` ends in something like `Context:`, `<document>` or `## Sources`.
+pub(super) fn introduces_data(lead: &[u8]) -> bool {
+    let near = String::from_utf8_lossy(&lead[lead.len().saturating_sub(NEAR_BYTES)..]);
+    label(&near).and_then(|words| words.last().cloned()).is_some_and(|last| {
+        DATA_LABELS.split(' ').any(|label| {
+            if label.is_ascii() { last.trim_end_matches('s') == label } else { last.ends_with(label) }
+        })
+    })
+}
+
+fn guess(before: &str, after: &str, values: &[&str]) -> String {
+    let line = |text: &str| words(text).into_iter().filter(|word| !is_filler(word)).collect::<Vec<_>>();
+    let clause = before.rsplit(['\n', '.', '!', '?', '。', '，']).next().unwrap_or_default();
+    let spoken = format!(" {}", words(clause).join(" "));
+    let phrase =
+        PHRASES.iter().find(|(phrase, _)| spoken.ends_with(&format!(" {phrase}"))).map(|(_, name)| *name);
+    let nearest = line(clause).pop();
+    let is_long = values.iter().any(|value| value.len() > 200);
+    let next = || {
+        line(after[..after.floor_char_boundary(NEAR_BYTES)].split(['\n', '.', ',']).next()?)
+            .into_iter()
+            .next()
+    };
+    let name = match (label(before), shape(values)) {
+        (Some(words), _) => Some(words.join("_")),
+        (None, Some("number" | "id")) if nearest.is_some() && phrase.is_none() && !after.starts_with(' ') => {
+            nearest
+        }
+        (None, Some(shape)) => Some(shape.to_owned()),
+        (None, None) if is_long => Some("text".to_owned()),
+        (None, None) => phrase.map(str::to_owned).or(nearest).or_else(next),
+    };
+    name.filter(|name| name.len() <= 40).unwrap_or_else(|| "value".to_owned())
+}
+
+/// The last words of a label, a heading, a key or an opening tag at the end of `before`.
+fn label(before: &str) -> Option<Vec<String>> {
+    let bare = before.trim_end_matches(|own: char| own.is_whitespace() || "\"'`*-[(“「".contains(own));
+    let line = bare.rsplit('\n').next()?;
+    let text = match line.strip_suffix([':', '：', '=']) {
+        Some(text) => text.rsplit(['.', ',', ';', '{', '(', '。', '，']).next()?,
+        None if line.ends_with('>') => {
+            line.rsplit_once('<')?.1.split(' ').next().filter(|tag| !tag.starts_with('/'))?
+        }
+        None => line.strip_prefix('#').filter(|_| before[bare.len()..].contains('\n'))?,
+    };
+    let mut all = words(text);
+    // A label of a word or two is a name as it stands. A sentence gives only its last noun.
+    let wanted = if all.len() <= 3 { 3 } else { 1 };
+    all.retain(|word| !is_filler(word));
+    Some(all.split_off(all.len().saturating_sub(wanted))).filter(|words| !words.is_empty())
+}
+
+fn shape(values: &[&str]) -> Option<&'static str> {
+    let of = |value: &str| {
+        let form: String =
+            value.chars().take(40).map(|own| if own.is_ascii_digit() { '0' } else { own }).collect();
+        let (is_word, has_digit) = (!value.contains(char::is_whitespace), form.contains('0'));
+        Some(match &*form {
+            "0000-00-00" | "00/00/0000" | "0000/00/00" | "00.00.0000" => "date",
+            _ if form.starts_with("0000-00-00") && value.len() < 40 => "timestamp",
+            "00:00" | "0:00" | "00:00:00" => "time",
+            _ if is_word && value.starts_with("http") && value.contains("://") => "url",
+            _ if is_word && value.contains('@') && value.contains('.') => "email",
+            _ if has_digit && form.chars().all(|own| "0.,".contains(own)) => "number",
+            _ if has_digit
+                && value.len() >= 8
+                && value.chars().all(|own| own.is_ascii_hexdigit() || own == '-') =>
+            {
+                "id"
+            }
+            _ => return None,
+        })
+    };
+    of(values.first()?).filter(|first| values.iter().all(|value| of(value) == Some(first)))
+}
+
+/// In lower case. Of a run in an unspaced script, only the end is kept.
+fn words(text: &str) -> Vec<String> {
+    let all =
+        text.split(|own: char| !own.is_alphanumeric()).filter(|word| word.chars().any(char::is_alphabetic));
+    let word = |word: &str| {
+        let is_run = word.chars().any(is_unspaced);
+        let word = if is_run {
+            tail(word.trim_end_matches(['是', '为', '叫', 'は', 'が', 'を', 'の']), 18)
+        } else {
+            word
+        };
+        word.to_lowercase().replace(|own: char| !own.is_alphanumeric(), "")
+    };
+    all.map(word).filter(|word| !word.is_empty()).collect()
+}
+
+fn is_filler(word: &str) -> bool {
+    FILLERS.split(' ').any(|filler| filler == word)
+}
+
+fn tail(text: &str, bytes: usize) -> &str {
+    &text[text.ceil_char_boundary(text.len().saturating_sub(bytes))..]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gap_is_named_by_its_label_its_shape_or_its_neighbours() {
+        for (before, value, after, expected) in [
+            ("Be kind.\n**Customer name:** ", "Ada", "", "customer_name"),
+            ("Summarize the following support article:\n\n\"\"\"", "x", "", "article"),
+            ("<search_results lang=\"en\">\n", "x", "", "search_results"),
+            ("{\"a\": 1, \"plan\": \"", "x", "", "plan"),
+            ("## Sources\n", "x", "", "sources"),
+            ("It is ", "2026-01-31", ".", "date"),
+            ("Write to ", "a@b.example", ".", "email"),
+            ("Ticket ", "123", ".", "ticket"),
+            ("You are talking to ", "Ada", ".", "user"),
+            ("The language is ", "French", ".", "language"),
+            ("", "Acme", " is our company.", "company"),
+            ("请回答。用户名：", "小明", "", "用户名"),
+            ("", "x", "", "value"),
+        ] {
+            assert_eq!(guess(before, after, &[value]), expected, "{before}");
+        }
+    }
+}
