@@ -31,7 +31,7 @@ pub struct Filter {
     /// Only this agent's calls count.
     agent: Option<String>,
     #[param(inline)]
-sort: ClusterOrder,
+    sort: ClusterOrder,
     /// 2 by default, which leaves out one-off texts.
     min_calls: Option<u32>,
     limit: Limit,
@@ -61,7 +61,7 @@ pub async fn list_discovered(
 }
 
 /// Shows a cluster, by any fingerprint that it or one of its calls has had.
-#[utoipa::path(get, path = "/prompts/discover/{fingerprint}", responses((status = 200, body = Found)))]
+#[utoipa::path(get, path = "/clusters/{fingerprint}", responses((status = 200, body = Found)))]
 pub async fn get_discovered(
     services: State,
     caller: Caller,

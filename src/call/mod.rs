@@ -143,8 +143,9 @@ pub struct Sighting {
     pub parameters: Option<String>,
 }
 
-/// Stands for the middle of an instruction text that is too long to keep.
-pub const CUT_MARK: &str = "\n[\u{2026} cut by Promptgate \u{2026}]\n";
+/// Stands for the middle of an instruction text that is too long to keep. It is short, so that inside a long
+/// value it is taken for a part of that.
+pub const CUT_MARK: &str = "\u{27e6}cut\u{27e7}";
 
 /// One request to one provider.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

@@ -14,6 +14,8 @@ use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::client::proxy::matcher::Matcher;
 use tower_service::Service;
 
+use crate::config::env_value;
+
 /// Keeps a connection alive through NAT while a model thinks, and notices a peer that has vanished.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
@@ -24,7 +26,8 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Clone)]
 pub struct Tcp {
     direct: HttpConnector,
-    proxies: Arc<Matcher>,
+    /// None where the variable is set and cannot be read, and going round it might break a rule.
+    proxies: Option<Arc<Matcher>>,
 }
 
 impl Service<Uri> for Tcp {
@@ -37,9 +40,15 @@ impl Service<Uri> for Tcp {
     }
 
     fn call(&mut self, uri: Uri) -> Self::Future {
-        let (mut direct, proxy) = (self.direct.clone(), self.proxies.intercept(&uri));
+        let (mut direct, proxies) = (self.direct.clone(), self.proxies.clone());
         Box::pin(async move {
-            let Some(proxy) = proxy.filter(|_| uri.scheme_str() == Some("https")) else {
+            let proxy = match uri.scheme_str() {
+                Some("https") => {
+                    proxies.ok_or("HTTPS_PROXY is not a URL; percent-encode its password")?.intercept(&uri)
+                }
+                _ => None,
+            };
+            let Some(proxy) = proxy else {
                 return Ok(direct.call(uri).await?);
             };
             if proxy.uri().scheme_str() != Some("http") {
@@ -50,6 +59,15 @@ impl Service<Uri> for Tcp {
             tunnel.call(uri).await.map_err(|cause| format!("{cause}, at the proxy in HTTPS_PROXY").into())
         })
     }
+}
+
+fn proxies() -> Option<Matcher> {
+    let variable = |name: &str| env_value(name).or_else(|| env_value(&name.to_ascii_lowercase()));
+    let exceptions = variable("NO_PROXY").unwrap_or_default();
+    let url = variable("HTTPS_PROXY").or_else(|| variable("ALL_PROXY")).filter(|_| exceptions.trim() != "*");
+    let Some(url) = url else { return Some(Matcher::builder().build()) };
+    Matcher::builder().https(&*url).build().intercept(&Uri::from_static("https://any.invalid"))?;
+    Some(Matcher::builder().https(url).no(exceptions).build())
 }
 
 #[derive(Clone)]
@@ -71,7 +89,7 @@ impl Connector {
                 .with_tls_config(tls)
                 .https_or_http()
                 .enable_all_versions()
-                .wrap_connector(Tcp { direct: tcp, proxies: Matcher::from_env().into() }),
+                .wrap_connector(Tcp { direct: tcp, proxies: proxies().map(Arc::new) }),
             timeout,
         }
     }

@@ -183,7 +183,16 @@ fn assemble<'a>(texts: [&'a [u8]; 2], runs: impl Iterator<Item = Run>) -> Alignm
     let (ends, mut at, mut weak) = (texts.map(<[u8]>::len), [0; 2], Vec::<Range<usize>>::new());
     for run in runs.chain([Run { starts: ends, length: 0 }]) {
         let span = run.starts[0]..run.ends()[0];
-        if run.length < SOLID_BYTES && run.starts != [0; 2] && run.ends() != ends {
+        // Pages of text have more in common by chance than lines do, though seldom across a line break.
+        let around = if texts[0][span.clone()].contains(&b'\n') {
+            0
+        } else {
+            (span.start - at[0]).min(ends[0] - span.end)
+        };
+        if run.length < SOLID_BYTES + (around / 32).min(3 * SOLID_BYTES)
+            && run.starts != [0; 2]
+            && run.ends() != ends
+        {
             weak.push(span);
             continue;
         }

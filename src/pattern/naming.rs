@@ -159,11 +159,10 @@ fn label(before: &str) -> Option<Vec<String>> {
         }
         None => line.strip_prefix('#').filter(|_| before[bare.len()..].contains('\n'))?,
     };
-    let mut all = words(text);
+    let all = words(text);
+    let phrase = all.rsplit(|word| is_filler(word)).find(|phrase| !phrase.is_empty())?;
     // A label of a word or two is a name as it stands. A sentence gives only its last noun.
-    let wanted = if all.len() <= 3 { 3 } else { 1 };
-    all.retain(|word| !is_filler(word));
-    Some(all.split_off(all.len().saturating_sub(wanted))).filter(|words| !words.is_empty())
+    Some(phrase[phrase.len().saturating_sub(if all.len() <= 3 { 3 } else { 1 })..].to_vec())
 }
 
 fn shape(values: &[&str]) -> Option<&'static str> {

@@ -26,6 +26,10 @@ pub const UNREACHABLE: &str = "provider_unreachable";
 /// The code of the error for a pooled connection that the provider had already given up.
 pub const STALE: &str = "stale_connection";
 
+/// The codes for a request that was sent and got no reply, and so may have been billed.
+pub const DISCONNECTED: &str = "provider_disconnected";
+pub const TIMEOUT: &str = "provider_timeout";
+
 pub const ANTHROPIC_VERSION: &str = "anthropic-version";
 /// The routes that Azure's older form has under a deployment.
 const DEPLOYED: &[&str] = &["/chat/completions", "/completions", "/embeddings", "/audio/", "/images/"];
@@ -88,7 +92,8 @@ impl Provider {
     }
 
     pub fn has_key(&self) -> bool {
-        self.key.is_some() || self.headers.contains_key(AUTHORIZATION)
+        self.key.is_some()
+            || [AUTHORIZATION, API_KEY, X_API_KEY].iter().any(|name| self.headers.contains_key(name))
     }
 
     fn serves(&self, vendor: Vendor) -> bool {
@@ -167,7 +172,7 @@ impl Provider {
                     "The provider '{}' did not answer within {:?} (timeouts.header_seconds).",
                     self.name, self.header_timeout
                 );
-                Err(Error::new(StatusCode::GATEWAY_TIMEOUT, "provider_timeout", message))
+                Err(Error::new(StatusCode::GATEWAY_TIMEOUT, TIMEOUT, message))
             }
         }
     }
@@ -179,7 +184,7 @@ impl Provider {
         }
         let (name, cause) = (&self.name, client::root_cause(error));
         if !error.is_connect() {
-            let code = if client::was_stale(error, sent) { STALE } else { "provider_disconnected" };
+            let code = if client::was_stale(error, sent) { STALE } else { DISCONNECTED };
             return Error::new(
                 StatusCode::BAD_GATEWAY,
                 code,

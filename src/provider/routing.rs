@@ -161,7 +161,9 @@ impl Providers {
             },
         };
         let first = targets.first().map_or("", Target::provider_name);
-        targets.iter_mut().for_each(|target| target.is_addressed = target.provider_name() == first);
+        // A caller who names a provider has sent that one's key, wherever the model's name leads.
+        let addressee = chosen.unwrap_or(first);
+        targets.iter_mut().for_each(|target| target.is_addressed = target.provider_name() == addressee);
         targets.retain(|target| {
             target.provider.is_none_or(|provider| is_translatable || provider.serves(vendor))
         });
@@ -176,6 +178,11 @@ impl Providers {
             return Err(Error::bad_request("unsupported_endpoint", message));
         }
         Ok(targets)
+    }
+
+    /// Whether the name itself says where it goes, so that the default provider has no part in it.
+    pub fn has_own_route(&self, model: &str) -> bool {
+        self.aliases.contains_key(model) || self.named_by(model).is_some()
     }
 
     /// The target of `echo`, or of `provider/model` where there is such a provider.

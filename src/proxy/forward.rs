@@ -12,7 +12,7 @@ use super::leg::{Leg, try_translated};
 use super::prepare::Prepared;
 use super::recording::Recording;
 use super::relay::Reply;
-use super::retry::{self, Attempts, Next};
+use super::retry::{self, Attempts, Next, Verdict};
 use super::route::Kind;
 use super::{Proxy, Upstreams, headers};
 use crate::auth::ProviderKeys;
@@ -41,13 +41,7 @@ impl Proxy {
         prepared: &Prepared<'_>,
     ) -> Result<Reply> {
         let (upstreams, model) = (recording.upstreams.clone(), prepared.model.as_deref());
-        if recording.caller.key.as_ref().is_some_and(|key| key.limits.models.is_some())
-            && prepared.has_two_models
-        {
-            return Err(Error::invalid(
-                "This request has more than one `model`, and its key may use only some models.",
-            ));
-        }
+        recording.apply_limits(outbound, Some(prepared))?;
         let targets = targets(&upstreams, recording, outbound, model)?;
 
         let (mut index, mut attempts, mut earlier) = (0, None, None);
@@ -56,12 +50,15 @@ impl Proxy {
             let result = try_target(recording, outbound, prepared, target).await;
             let outcome = result.as_ref().map(|reply| &reply.response);
             self.note_health(target, outcome);
-            if retry::is_final(outcome) {
+            let lacks_key =
+                !target.is_addressed && target.provider.is_some_and(|provider| !provider.has_key());
+            let verdict = Verdict::of(outcome, lacks_key);
+            if matches!(verdict, Verdict::Final) {
                 return result;
             }
             let next = attempts
                 .get_or_insert_with(|| Attempts::new(self.retry, targets.len()))
-                .after(index, outcome);
+                .after(index, verdict);
             let result = match result {
                 // A provider's failure says more than that a fallback could not have helped.
                 Err(error) if error.code == UNTRANSLATABLE && targets.len() > 1 => {
@@ -92,6 +89,7 @@ impl Proxy {
         outbound: &Outbound<'_>,
         upload: ClientBody,
     ) -> Result<Reply> {
+        recording.apply_limits(outbound, None)?;
         let upstreams = recording.upstreams.clone();
         let provider =
             targets(&upstreams, recording, outbound, None)?.first().and_then(|target| target.provider);
@@ -125,14 +123,12 @@ impl Proxy {
     }
 }
 
-/// Where the call may go, if its key lets it go at all.
 fn targets<'a>(
     upstreams: &'a Upstreams,
-    recording: &mut Recording,
+    recording: &Recording,
     outbound: &Outbound<'_>,
     model: Option<&'a str>,
 ) -> Result<Vec<Target<'a>>> {
-    recording.apply_limits(outbound, model)?;
     let wanted = Wanted {
         vendor: outbound.vendor,
         is_translatable: recording.route.kind == Kind::Generate(Dialect::Chat),

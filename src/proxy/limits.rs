@@ -4,24 +4,43 @@ use http::header::RETRY_AFTER;
 use http::{Method, StatusCode};
 
 use super::forward::Outbound;
+use super::prepare::Prepared;
 use super::recording::Recording;
-use super::route::Kind;
+
 use super::{headers, retry};
 use crate::error::{Error, Result};
 use crate::text::quoted;
 use crate::wire::usage::estimate_tokens;
 
 impl Recording {
-    /// `model` is as the request or its prompt names it.
-    pub(super) fn apply_limits(&mut self, outbound: &Outbound<'_>, model: Option<&str>) -> Result<()> {
+    /// `prepared` is None for a route that is passed on as it arrives.
+    pub(super) fn apply_limits(
+        &mut self,
+        outbound: &Outbound<'_>,
+        prepared: Option<&Prepared<'_>>,
+    ) -> Result<()> {
         // The gateway's own admin key has none.
         let Some(key) = self.caller.key.as_ref().filter(|key| !key.id.is_nil()) else { return Ok(()) };
         let (limits, head) = (&key.limits, outbound.head);
-        if self.route.kind != Kind::Stored {
+        if let Some(prepared) = prepared {
+            if limits.models.is_some() && prepared.has_other_models() {
+                return Err(Error::invalid(
+                    "This request names more than one model, and its key may use only some models.",
+                ));
+            }
+            if (limits.has_budget() || limits.tokens_per_minute.is_some())
+                && !self.call.stream
+                && prepared.is_background()
+            {
+                return Err(Error::forbidden(
+                    "The gateway cannot see the tokens of a background call that is not streamed, so a key with a budget or a token limit cannot make one.",
+                ));
+            }
             // Otherwise the header would take an allowed name to any provider.
-            let provider =
-                headers::text(&head.headers, "x-promptgate-provider").map(|name| format!("{name}/"));
-            let asked = provider.unwrap_or_default() + model.unwrap_or_default();
+            let model = prepared.model.as_deref().unwrap_or_default();
+            let chosen = headers::text(&head.headers, "x-promptgate-provider")
+                .filter(|_| !self.upstreams.providers.has_own_route(model));
+            let asked = chosen.map(|name| format!("{name}/")).unwrap_or_default() + model;
             if !limits.allows_model(&asked) {
                 let allowed: Vec<_> = limits.models.iter().flatten().map(|glob| glob.as_str()).collect();
                 let message = format!(

@@ -31,6 +31,7 @@ use recording::Recording;
 use relay::Reply;
 pub use route::has_route;
 use route::{Kind, Route};
+use tokio_util::task::TaskTracker;
 pub use trial::{Trial, TrialResult};
 
 use crate::access::{Caller, Permission};
@@ -71,6 +72,8 @@ pub struct Proxy {
     pub via: HeaderValue,
     /// Set when shutdown cuts the calls that are still open, so that their clients are not blamed.
     pub is_cutting_calls: AtomicBool,
+    /// Calls whose clients have left, and whose usage is about to come.
+    pub lingering: TaskTracker,
 }
 
 impl Proxy {

@@ -25,8 +25,6 @@ pub struct Prepared<'a> {
     pub body: &'a Bytes,
     /// As the request, or its prompt's config, names it.
     pub model: Option<String>,
-    /// Then a provider might read the other. Some take a field's name in any case.
-    pub has_two_models: bool,
     pub missing_variables: IndexSet<String>,
     shape: Shape<'a>,
 }
@@ -36,8 +34,8 @@ enum Shape<'a> {
         fields: ObjectEdit<'a>,
         edits: Edits,
     },
-    /// A multipart form, and where its model is.
-    Form(Range<usize>),
+    /// A multipart form, where its model is, and whether it has another.
+    Form(Range<usize>, bool),
     Opaque,
 }
 
@@ -76,8 +74,6 @@ impl Proxy {
         Ok(Prepared {
             body,
             model,
-            has_two_models: request.fields.names().filter(|name| name.eq_ignore_ascii_case("model")).count()
-                > usize::from(request.fields.original("model").is_some()),
             missing_variables: expanded.expansion.missing,
             shape: Shape::Json { fields: request.fields, edits: expanded.edits },
         })
@@ -156,7 +152,8 @@ impl Recording {
         let fields = &request.fields;
         self.call.model = model.map(column);
         self.call.stream = fields.get("stream").is_some_and(Raw::is_true);
-        self.input_bytes = request.text_bytes;
+        let relayed = fields.get("input").filter(|_| self.route.dialect().is_none());
+        self.input_bytes = relayed.map_or(request.text_bytes, |input| input.text.len());
         if self.call.user.is_none() {
             let user = fields
                 .get("user")
@@ -174,9 +171,11 @@ impl<'a> Prepared<'a> {
         let model = span.clone().and_then(|span| std::str::from_utf8(&body[span]).ok()).map(str::to_owned);
         Self {
             body,
-            shape: span.filter(|_| model.is_some()).map_or(Shape::Opaque, Shape::Form),
+            shape: span
+                .filter(|_| model.is_some())
+                .map_or(Shape::Opaque, |span| Shape::Form(span, spans.next().is_some())),
             model,
-            has_two_models: spans.next().is_some(),
+
             missing_variables: IndexSet::new(),
         }
     }
@@ -187,6 +186,26 @@ impl<'a> Prepared<'a> {
             .get("stream_options")
             .and_then(|options| options.get("include_usage"))
             .is_some_and(Raw::is_true)
+    }
+
+    /// Whether a provider might use a model other than `model`. Some take a field's name in any case, and
+    /// OpenRouter takes a list of fallbacks.
+    pub fn has_other_models(&self) -> bool {
+        match &self.shape {
+            Shape::Json { fields, .. } => {
+                let named = fields.names().filter(|name| name.eq_ignore_ascii_case("model")).count();
+                named > usize::from(fields.original("model").is_some()) || fields.has("models")
+            }
+            Shape::Form(_, has_another) => *has_another,
+            Shape::Opaque => false,
+        }
+    }
+
+    pub fn is_background(&self) -> bool {
+        let Shape::Json { fields, .. } = &self.shape else { return false };
+        fields
+            .get("background")
+            .map_or_else(|| fields.has("background") && fields.original("background").is_none(), Raw::is_true)
     }
 
     pub fn is_json(&self) -> bool {
@@ -207,12 +226,12 @@ impl<'a> Prepared<'a> {
                 fields.write_to(&mut edits);
                 (edits, has_added_usage)
             }
-            Shape::Form(span) if model != self.model.as_deref() => {
+            Shape::Form(span, _) if model != self.model.as_deref() => {
                 let mut edits = Edits::default();
                 edits.replace(span.clone(), model.unwrap_or_default().to_owned());
                 (edits, false)
             }
-            Shape::Form(_) | Shape::Opaque => (Edits::default(), false),
+            Shape::Form(..) | Shape::Opaque => (Edits::default(), false),
         }
     }
 }

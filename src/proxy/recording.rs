@@ -19,6 +19,7 @@ use crate::body::INCOMPLETE;
 use crate::call::{Attempt, Bodies, Call, MAX_BODY_BYTES, Outcome, UsageSource};
 use crate::error::{Error, Result};
 use crate::memory::Share;
+use crate::provider::{DISCONNECTED, TIMEOUT};
 use crate::text::column;
 use crate::wire::dialect::Vendor;
 use crate::wire::echo;
@@ -243,8 +244,9 @@ impl Recording {
     fn usage(&self) -> Option<(Usage, UsageSource)> {
         let (call, observed) = (&self.call, &self.observed);
         let reported = observed.reported.usage().filter(|_| self.route.is_metered());
-        let was_cut =
-            matches!(call.outcome, Outcome::Cancelled | Outcome::Truncated) && !call.attempts.is_empty();
+        let was_cut = matches!(call.outcome, Outcome::Cancelled | Outcome::Truncated)
+            && !call.attempts.is_empty()
+            || matches!(call.error_code.as_deref(), Some(DISCONNECTED | TIMEOUT));
         if let Some(usage) =
             reported.filter(|_| if was_cut { observed.usage_is_final } else { observed.has_usage })
         {

@@ -2,8 +2,11 @@
 //! dropping it cancels the provider's call.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+
+use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
@@ -21,11 +24,14 @@ use super::route::Kind;
 
 use crate::call::Outcome;
 use crate::error::{Error, Result};
+use crate::provider::TIMEOUT;
 use crate::stall::Stall;
 use crate::wire::encoding::{Decoder, is_identity};
 
 /// The most that one piece of a compressed reply may unpack to.
 const MAX_UNPACKED_BYTES: usize = 64 << 20;
+/// How long the usage chunk is awaited for a client that left at the `finish_reason`.
+const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Reply {
     pub response: Response<Body>,
@@ -136,7 +142,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     if promised == Some(0) {
         relay.end(None);
     }
-    Response::from_parts(head, Body::new(relay))
+    Response::from_parts(head, Body::new(Lingering(Some(relay))))
 }
 
 fn mask_headers(headers: &mut HeaderMap, recording: &Recording) {
@@ -249,36 +255,57 @@ impl Relay {
                     "The provider sent nothing for {idle:?} (timeouts.idle_seconds), so its reply is \
                      incomplete."
                 );
-                self.end(Some(Error::new(StatusCode::GATEWAY_TIMEOUT, "provider_timeout", message)));
+                self.end(Some(Error::new(StatusCode::GATEWAY_TIMEOUT, TIMEOUT, message)));
             }
         }
         Poll::Ready(())
     }
+
+    fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+        loop {
+            if let Some(bytes) = self.ready.pop_front() {
+                self.last_sent = Instant::now();
+                return Poll::Ready(Some(Ok(Frame::data(bytes))));
+            }
+            let Some(upstream) = &mut self.upstream else {
+                return Poll::Ready(self.failure.take().map(Err));
+            };
+            match Pin::new(upstream).poll_frame(context) {
+                Poll::Ready(Some(Ok(frame))) => {
+                    self.stall.reset();
+                    self.push(frame.into_data().unwrap_or_default());
+                }
+                Poll::Ready(Some(Err(_))) => self.end(Some(broke_off("the connection broke"))),
+                Poll::Ready(None) => self.end(None),
+                Poll::Pending => ready!(self.poll_wait(context)),
+            }
+        }
+    }
 }
 
-impl hyper::body::Body for Relay {
+/// A relay that outlives a client who has had the whole answer, since the counts come after it.
+struct Lingering(Option<Relay>);
+
+impl hyper::body::Body for Lingering {
     type Data = Bytes;
     type Error = Error;
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
-        let relay = self.get_mut();
-        loop {
-            if let Some(bytes) = relay.ready.pop_front() {
-                relay.last_sent = Instant::now();
-                return Poll::Ready(Some(Ok(Frame::data(bytes))));
-            }
-            let Some(upstream) = &mut relay.upstream else {
-                return Poll::Ready(relay.failure.take().map(Err));
-            };
-            match Pin::new(upstream).poll_frame(context) {
-                Poll::Ready(Some(Ok(frame))) => {
-                    relay.stall.reset();
-                    relay.push(frame.into_data().unwrap_or_default());
-                }
-                Poll::Ready(Some(Err(_))) => relay.end(Some(broke_off("the connection broke"))),
-                Poll::Ready(None) => relay.end(None),
-                Poll::Pending => ready!(relay.poll_wait(context)),
-            }
+        self.get_mut().0.as_mut().map_or(Poll::Ready(None), |relay| relay.poll_frame(context))
+    }
+}
+
+impl Drop for Lingering {
+    fn drop(&mut self) {
+        let awaits_usage = |relay: &mut Relay| {
+            !relay.recording.is_finished() && relay.recording.observed.have_all_choices_finished()
+        };
+        if let Some(mut relay) = self.0.take_if(awaits_usage) {
+            relay.recording.proxy.lingering.clone().spawn(tokio::time::timeout(LINGER, async move {
+                while !relay.recording.is_finished()
+                    && poll_fn(|context| relay.poll_frame(context)).await.is_some()
+                {}
+            }));
         }
     }
 }

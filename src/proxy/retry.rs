@@ -36,7 +36,7 @@ pub enum Next {
 }
 
 /// What a result says about trying again.
-enum Verdict {
+pub enum Verdict {
     Final,
     /// Only another target is worth it.
     Elsewhere,
@@ -54,9 +54,9 @@ impl Attempts {
         }
     }
 
-    pub fn after(&mut self, target: usize, result: Result<&Response<Body>, &Error>) -> Next {
+    pub fn after(&mut self, target: usize, verdict: Verdict) -> Next {
         let (now, tries) = (Instant::now(), self.targets[target].0 + 1);
-        let wait = match verdict(result) {
+        let wait = match verdict {
             Verdict::Final => return Next::Stop,
             Verdict::Elsewhere => None,
             Verdict::Again(asked) => Some(asked.unwrap_or_else(|| backoff(tries))),
@@ -83,20 +83,20 @@ impl Attempts {
     }
 }
 
-pub fn is_final(result: Result<&Response<Body>, &Error>) -> bool {
-    matches!(verdict(result), Verdict::Final)
-}
-
-/// After a timeout or a broken connection the call may have been billed, so it is not sent again.
-fn verdict(result: Result<&Response<Body>, &Error>) -> Verdict {
-    match result.map(|reply| (reply, reply.status().as_u16())) {
-        Err(error) if error.code == UNREACHABLE => Verdict::Again(None),
-        Err(error) if error.code == UNTRANSLATABLE => Verdict::Elsewhere,
-        Ok((reply, 429 | 500 | 502 | 503 | 529)) if reply.headers().get(SHOULD_RETRY) != Some(&NO) => {
-            Verdict::Again(asked_wait(reply))
+impl Verdict {
+    /// After a timeout or a broken connection the call may have been billed, so it is not sent again. A fallback
+    /// that `lacks_key` says nothing about the request by refusing it.
+    pub fn of(result: Result<&Response<Body>, &Error>, lacks_key: bool) -> Self {
+        match result.map(|reply| (reply, reply.status().as_u16())) {
+            Err(error) if error.code == UNREACHABLE => Verdict::Again(None),
+            Err(error) if error.code == UNTRANSLATABLE => Verdict::Elsewhere,
+            Ok((reply, 429 | 500 | 502 | 503 | 529)) if reply.headers().get(SHOULD_RETRY) != Some(&NO) => {
+                Verdict::Again(asked_wait(reply))
+            }
+            Ok((_, 401 | 403)) if lacks_key => Verdict::Elsewhere,
+            Ok((_, 429 | 500..)) => Verdict::Elsewhere,
+            _ => Verdict::Final,
         }
-        Ok((_, 429 | 500..)) => Verdict::Elsewhere,
-        _ => Verdict::Final,
     }
 }
 

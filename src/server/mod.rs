@@ -112,6 +112,8 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
     }
     proxy.is_cutting_calls.store(true, Ordering::Relaxed);
     connections.close().await;
+    proxy.lingering.close();
+    proxy.lingering.wait().await;
     stop_tasks.cancel();
     tasks.close();
     let finishing = async {
@@ -224,6 +226,7 @@ fn proxy(config: &Config, gate: Gate, upstreams: Upstreams, registry: Registry) 
         memory: Budget::new(config.limits.in_flight_bytes),
         via: format!("1.1 promptgate-{}", &Uuid::new_v4().simple().to_string()[..12]).try_into()?,
         is_cutting_calls: false.into(),
+        lingering: TaskTracker::new(),
         metrics,
     })
 }

@@ -116,7 +116,7 @@ impl Store {
             let rows = session
                 .fetch(own.within(|list| {
                     format!(
-                        "SELECT figures.*, 0 AS rank FROM ({} GROUP BY root) AS figures",
+                        "SELECT figures.*, call_count AS rank FROM ({} GROUP BY root) AS figures",
                         figures(&format!("WHERE project = $1 AND fingerprint {list}"))
                     )
                 }))

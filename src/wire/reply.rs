@@ -71,15 +71,22 @@ impl Observed {
         self.has_error |= self.read_json(body).is_error;
     }
 
-    /// Looks for usage in one end of a document too large to keep. Inside a string, the quotes of
-    /// `"usage":` would be escaped, so a match is a real key.
+    /// Looks for what bears on the cost in one end of a document too large to keep. Inside a string, the quotes
+    /// of `"usage":` would be escaped, so a match is a real key.
     fn read_fragment(&mut self, fragment: &[u8]) {
-        const KEY: &str = "\"usage\":";
         let text = String::from_utf8_lossy(fragment);
-        for (at, _) in text.match_indices(KEY).take(16) {
-            if let Ok(usage) = Reader::new(&text[at + KEY.len()..]).value() {
-                self.read_usage(usage, &mut Facts::default());
-                self.usage_is_final = true;
+        for name in ["usage", "model", "service_tier"] {
+            for (at, key) in
+                text.match_indices(&format!("\"{name}\":")).take(if name == "usage" { 16 } else { 1 })
+            {
+                match Reader::new(&text[at + key.len()..]).value() {
+                    Ok(usage) if name == "usage" => {
+                        self.read_usage(usage, &mut Facts::default());
+                        self.usage_is_final = true;
+                    }
+                    Ok(value) => self.read_billing(name, value),
+                    Err(_) => {}
+                }
             }
         }
     }
@@ -129,9 +136,11 @@ impl Observed {
                         Ok(())
                     })?;
                 }
-                "message" => {
-                    reader.value()?.get("usage").into_iter().for_each(|usage| self.reported.update(usage))
-                }
+                "message" => reader.value()?.each_member(|member| match &*member.name {
+                    "usage" => self.reported.update(member.value),
+                    "model" => self.read_billing("model", member.value),
+                    _ => {}
+                }),
                 _ => {}
             }
             Ok(())

@@ -162,6 +162,7 @@ impl<'a> Texts<'a> {
         let message = reader.object(|reader, key| {
             match &*key.name() {
                 "content" => is_whole = self.read_content(reader)?.1,
+                "output" | "arguments" => self.bytes += text_bytes(reader.value()?),
                 "role" => {
                     author = match &*reader.value()?.name() {
                         "system" | "developer" => Some(Author::System),
@@ -191,6 +192,7 @@ impl<'a> Texts<'a> {
                 match &*key.name() {
                     "type" => is_text = matches!(&*reader.value()?.name(), "text" | "input_text"),
                     "text" => text = Some(reader.value()?),
+                    "content" => self.bytes += text_bytes(reader.value()?),
                     _ => {}
                 }
                 Ok(())
@@ -223,4 +225,13 @@ impl<'a> Texts<'a> {
             }
         }
     }
+}
+
+/// Of a tool's result or arguments: a string, or a list of parts.
+fn text_bytes(value: Raw<'_>) -> usize {
+    let mut bytes = value.escaped().map_or(0, str::len);
+    if value.is_array() {
+        value.each_item(|part| bytes += part.get("text").and_then(Raw::escaped).map_or(0, str::len));
+    }
+    bytes
 }

@@ -53,7 +53,7 @@ impl Reported {
                 "cache_write_tokens" => &mut self.written_within,
                 "cache_read_input_tokens" => &mut self.cached_beside,
                 "cache_creation_input_tokens" => &mut self.written_beside,
-                "cost" => return self.cost = member.value.text.parse().ok().or(self.cost),
+                "cost" => return self.cost = stated_cost(usage).or(self.cost),
                 "cache_creation"
                 | "server_tool_use"
                 | "prompt_tokens_details"
@@ -100,6 +100,16 @@ impl Reported {
             reasoning: self.reasoning.unwrap_or(0).max(if self.output.is_some() { unlisted } else { 0 }),
         })
     }
+}
+
+/// On the operator's own vendor key, `cost` is only OpenRouter's fee, and the vendor bills the rest.
+fn stated_cost(usage: Raw<'_>) -> Option<f64> {
+    let dollars = |value: Raw<'_>| value.text.parse::<f64>().ok();
+    let details = usage.get("cost_details").filter(|_| usage.get("is_byok").is_some_and(Raw::is_true));
+    Some(
+        dollars(usage.get("cost")?)?
+            + details.and_then(|own| dollars(own.get("upstream_inference_cost")?)).unwrap_or(0.0),
+    )
 }
 
 /// Some servers write counts as `12.0`.

@@ -77,7 +77,10 @@ async fn with_bodies_off_nothing_that_a_user_said_is_stored() {
         assert_eq!(gateway.record(&reply).await["bodies"], Value::Null);
     }
     assert!(!gateway.has_stored("private"));
-    assert_has(&gateway.get("/prompts/discover?min_calls=1").await["data"], json!([{"preview": null, "call_count": 1}]));
+    assert_has(
+        &gateway.get("/prompts/discover?min_calls=1").await["data"],
+        json!([{"preview": null, "call_count": 1}]),
+    );
 }
 
 #[tokio::test]

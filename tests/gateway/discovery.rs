@@ -97,10 +97,7 @@ async fn unregistered_prompts_are_listed_busiest_first_until_they_are_registered
     assert_has(&listed[0], json!({"first_seen": times[2], "last_seen": times[0]}));
 
     gateway.create("sell", "Sell.").await;
-    assert_eq!(
-        column(&gateway.all_pages("/prompts/discover?limit=1").await, "preview"),
-        json!(["Haggle."])
-    );
+    assert_eq!(column(&gateway.all_pages("/prompts/discover?limit=1").await, "preview"), json!(["Haggle."]));
 }
 
 #[tokio::test]

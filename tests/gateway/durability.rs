@@ -72,7 +72,10 @@ async fn a_journal_in_format_1_opens_whole() {
     );
     assert_eq!(record["bodies"]["header_variables"], r#"{"user":"Ada"}"#);
     assert!(record["bodies"]["forwarded"]["text"].as_str().unwrap().contains(r#""Greet Ada.""#));
-    assert_eq!(gateway.get("/prompts/discover?min_calls=1&days=36500").await["data"][0]["template"], "Unregistered.");
+    assert_eq!(
+        gateway.get("/prompts/discover?min_calls=1&days=36500").await["data"][0]["template"],
+        "Unregistered."
+    );
 }
 
 #[tokio::test]

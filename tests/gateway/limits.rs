@@ -33,6 +33,7 @@ async fn a_key_gets_only_its_models_however_it_asks() {
     let field = |model| format!("--b\r\nContent-Disposition: form-data; name=\"model\"\r\n\r\n{model}\r\n");
     for (path, body) in [
         (CHAT, r#"{"model":"o3","model":"gpt-4o"}"#.to_owned()),
+        (CHAT, r#"{"model":"gpt-4o","models":["o3"]}"#.to_owned()),
         ("/v1/embeddings", r#"{"model":"gpt-4o","MODEL":"o3"}"#.to_owned()),
         ("/v1/audio/transcriptions", field("gpt-4o") + &field("o3") + "--b--\r\n"),
     ] {
@@ -48,6 +49,65 @@ async fn a_key_gets_only_its_models_however_it_asks() {
     }
     assert_eq!(provider.seen().len(), 1);
     assert_eq!(post("/v1/batches", json!({})).await.status, 403);
+}
+
+#[tokio::test]
+async fn the_provider_header_counts_only_where_it_chooses_the_provider() {
+    let other = Provider::start().await;
+    let (gateway, provider) = pair_with(&format!("providers.other.base_url = '{}'", other.url)).await;
+    let (key, _) = limited(&gateway, json!({"models": ["other/*"]})).await;
+    let ask =
+        |model: &str| gateway.post(CHAT, json!({"model": model})).header("x-promptgate-provider", "other");
+    ask("m").bearer(&key).await.expect(200);
+    ask("upstream/m").bearer(&key).await.expect_error(403, "model_not_allowed");
+    ask("upstream/m").bearer("sk-meant-for-other").await.expect(200);
+    assert_eq!(provider.last().header("authorization"), None);
+}
+
+#[tokio::test]
+async fn what_a_provider_bills_is_counted_however_the_call_ends() {
+    let (gateway, provider) = pair_with(&format!("{PRICED}\ntimeouts.header_seconds = 0.2")).await;
+    let _stalled = provider.stall();
+    let reply = gateway.say("Sixteen letters.").await.expect(504);
+    assert_has(
+        &gateway.record(&reply).await,
+        json!({"input_tokens": 4, "usage_source": "estimated", "cost": 0.04}),
+    );
+
+    let (gateway, provider) = pair_with(PRICED).await;
+    let (key, _) = limited(&gateway, json!({"daily_budget": 1})).await;
+    gateway
+        .post("/v1/responses", json!({"model": "m", "background": true}))
+        .bearer(&key)
+        .await
+        .expect_error(403, "forbidden");
+    let feed = provider.feed();
+    let mut stream = gateway.post(CHAT, streamed_chat()).open().await;
+    feed.send("data: {\"choices\":[{\"finish_reason\":\"stop\"}]}\n\n").await;
+    stream.until("\n\n").await;
+    let head = stream.head.clone();
+    drop(stream);
+    gateway.get("/calls").await;
+    feed.send([USAGE, DONE].concat()).await;
+    assert_has(&gateway.record(&head).await, json!({"usage_source": "provider", "cost": 0.29}));
+}
+
+#[tokio::test]
+async fn tool_results_and_embeddings_count_as_they_start() {
+    let ((gateway, provider), text) = (pair().await, "x".repeat(4000));
+    for (path, field, content) in [
+        ("/v1/embeddings", "input", json!([text])),
+        ("/v1/responses", "input", json!([{"type": "function_call_output", "output": text}])),
+        (
+            "/v1/messages",
+            "messages",
+            json!([message("user", json!([{"type": "tool_result", "content": [{"text": text}]}]))]),
+        ),
+    ] {
+        let ((key, _), _feed) = (limited(&gateway, json!({"tokens_per_minute": 100})).await, provider.feed());
+        let _open = gateway.post(path, json!({"model": "m", field: content})).bearer(&key).open().await;
+        gateway.say("Hi").bearer(&key).await.expect(429);
+    }
 }
 
 #[tokio::test]

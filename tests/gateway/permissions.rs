@@ -33,7 +33,7 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /usage?group_by=prompt", "", "ve", 200),
     ("GET /audit", "", "ve", 200),
     ("GET /prompts/discover", "", "ve", 200),
-    ("GET /prompts/discover/{fingerprint}", "", "ve", 200),
+    ("GET /clusters/{fingerprint}", "", "ve", 200),
 ("GET /prompts/discover/ignored", "", "ve", 200),
     ("POST /prompts/{prompt}/test", r#"{"model": "echo"}"#, "eL", 200),
     ("POST /prompts/playground", r#"{"model": "echo", "content": "@@@prompt:own/plan@@@"}"#, "eL", 200),

@@ -27,6 +27,8 @@ async fn each_token_is_charged_once_at_the_price_that_applies() {
     for_an_hour["usage"]["cache_creation"] = json!({"ephemeral_1h_input_tokens": 159_217});
     let mut deployed = plain.clone();
     deployed["model"] = "gpt-4o-2024-08-06".into();
+    let own_key = json!({"usage": {"prompt_tokens": 1, "cost": 0.25, "is_byok": true, "cost_details": {"upstream_inference_cost": 0.5}}});
+    let large = json!({"data": "x".repeat(2 << 20), "model": "text-embedding-3-small", "usage": {"prompt_tokens": 1_000_000}});
     for (path, model, reply, expected) in [
         (CHAT, "gpt-4o", &plain, json!(0.0035)),
         (CHAT, "gpt-4o", &detailed, json!(0.003)),
@@ -35,6 +37,8 @@ async fn each_token_is_charged_once_at_the_price_that_applies() {
         (CHAT, "anthropic/claude-opus-4-5", &for_an_hour, json!(1.660825)),
         (CHAT, "azure/my-deployment", &deployed, json!(0.0035)),
         (CHAT, "openrouter/openai/gpt-4o", &plain, json!(0.5)),
+        (CHAT, "openrouter/openai/gpt-4o", &own_key, json!(0.75)),
+        ("/v1/embeddings", "azure/search", &large, json!(0.02)),
         (CHAT, "other/gpt-4o", &plain, json!(0.0011)),
         (CHAT, "ollama/gpt-4o", &plain, Value::Null),
         (CHAT, "new-model", &plain, Value::Null),

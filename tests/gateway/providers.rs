@@ -147,7 +147,8 @@ async fn a_target_that_keeps_failing_is_tried_last_until_it_has_cooled() {
         }
         assert_eq!(first.seen().len(), 4 + tries);
 
-        second.answer(Answer::json(503, "{}"));
+        // It was sent no key, so its refusal is not the last word.
+        second.answer(Answer::json(401, "{}"));
         first.answer(Answer::json(200, COMPLETION));
         assert_eq!(
             gateway.record(&gateway.say("A last resort.").await.expect(200)).await["provider"],

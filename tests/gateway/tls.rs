@@ -124,7 +124,9 @@ async fn tunnel(target: String) -> (String, Arc<Mutex<Vec<String>>>) {
 
 #[tokio::test]
 async fn https_goes_through_the_proxy_unless_no_proxy_names_the_host() {
-    for (exceptions, is_tunnelled) in [("example.test", true), ("example.test, 127.0.0.0/8", false)] {
+    for (exceptions, is_tunnelled) in
+        [("*", false), ("example.test", true), ("example.test, 127.0.0.0/8", false)]
+    {
         let (provider, pem) = tls_provider("127.0.0.1", "h2").await;
         let address = provider.url.split('/').nth(2).unwrap().to_owned();
         let (url, seen) = tunnel(address.clone()).await;
@@ -141,6 +143,23 @@ async fn https_goes_through_the_proxy_unless_no_proxy_names_the_host() {
             "{seen}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_proxy_setting_that_cannot_be_read_is_not_gone_round() {
+    let (provider, _) = tls_provider("127.0.0.1", "h2").await;
+    let gateway =
+        Gateway::new("retry.attempts = 1").upstream(&provider).env("HTTPS_PROXY", "http://u:a b@127.0.0.1:1");
+    assert!(
+        gateway
+            .start()
+            .await
+            .say("Hi")
+            .await
+            .expect_error(502, "provider_unreachable")
+            .contains("HTTPS_PROXY is not a URL")
+    );
+    assert_eq!(provider.connections(), 0);
 }
 
 #[tokio::test]

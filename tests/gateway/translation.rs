@@ -196,6 +196,15 @@ async fn what_would_change_the_answer_is_refused_by_name() {
         (json!({"n": 2}), "`n`"),
         (json!({"logprobs": true}), "`logprobs`"),
         (json!({"response_format": {"type": "json_object"}}), "json_schema"),
+        (json!({"response_format": "json"}), "json_schema"),
+        (
+            json!({"messages": [message("user", "a"), message("assistant", "b"), message("user", " ")]}),
+            "blank last message",
+        ),
+        (
+            json!({"messages": [{"role": "assistant", "tool_calls": [{"function": {"arguments": [1]}}]}]}),
+            "`arguments`",
+        ),
         (part(json!({"type": "input_audio"})), "input_audio"),
         (part(json!({"type": "file", "file": {"file_id": "file-1"}})), "file_data"),
     ] {
@@ -277,7 +286,7 @@ async fn a_stream_is_translated_however_it_is_cut() {
         piece(0, "signature_delta", "signature", "sig"), stop(0),
         start(1, text("")), piece(1, "text_delta", "text", "好🙂"), stop(1),
         start(2, tool("a")), start(3, tool("b")), json_piece(2, "{\"x\""), json_piece(3, ""), json_piece(2, ":1}"), stop(2), stop(3),
-        {"type": "message_delta", "delta": {"stop_reason": "tool_use"}, "usage": {"input_tokens": 9, "output_tokens": 4}},
+        {"type": "message_delta", "delta": {"stop_reason": "tool_use", "container": {"id": "c"}}, "usage": {"input_tokens": 9, "output_tokens": 4}},
         {"type": "message_stop"},
     ]));
     let call = |index: u32, id: &str| json!({"tool_calls": [{"index": index, "id": id, "type": "function", "function": {"name": "f", "arguments": ""}}]});
@@ -286,7 +295,7 @@ async fn a_stream_is_translated_however_it_is_cut() {
     let expected = json!([
         {"role": "assistant", "content": ""}, {"reasoning_content": "Hm."}, {"content": "好🙂"},
         call(0, "a"), call(1, "b"), more(0, "{\"x\""), more(0, ":1}"), more(1, "{}"),
-        {"thinking_blocks": [{"type": "thinking", "thinking": "Hm.", "signature": "sig"}]},
+        {"container": {"id": "c"}, "thinking_blocks": [{"type": "thinking", "thinking": "Hm.", "signature": "sig"}]},
     ]);
     for (size, wants_usage) in [(1, true), (7, false), (usize::MAX, true)] {
         provider.answer(Answer::events(stream.as_bytes().chunks(size).map(<[u8]>::to_vec)));

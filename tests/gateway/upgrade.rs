@@ -28,7 +28,10 @@ async fn a_database_in_the_first_schema_opens_whole() {
     assert!(
         gateway.get("/prompts/greet/metrics?days=36500").await["totals"]["latency_ms"]["p50"].is_number()
     );
-    assert_eq!(gateway.get("/prompts/discover?min_calls=1&days=36500").await["data"][0]["template"], "You are a pirate.");
+    assert_eq!(
+        gateway.get("/prompts/discover?min_calls=1&days=36500").await["data"][0]["template"],
+        "You are a pirate."
+    );
     let call = gateway.get("/calls?prompt=greet").await["data"][0].take();
     let call = gateway.get(&format!("/calls/{}", call["id"].as_str().unwrap())).await;
     assert!(

@@ -53,6 +53,28 @@ async fn a_budget_is_shared_and_a_rate_is_each_replicas_own() {
 }
 
 #[tokio::test]
+async fn replicas_that_see_different_calls_find_the_same_templates() {
+    let ((first, second, _provider), mut prose) = (replicas().await, Prose(1));
+    let (preamble, bodies) = (prose.sentences(8), [(); 10].map(|()| prose.sentences(4)));
+    let mut texts = |rounds: usize| {
+        Vec::from_iter(
+            (0..10 * rounds)
+                .map(|number| format!("{preamble}\n{} Sign as {}.", bodies[number % 10], prose.word())),
+        )
+    };
+    tokio::join!(first.say_all(texts(1)), second.say_all(texts(2)));
+    let found = first.discovered().await;
+    assert_eq!((column(&found, "call_count"), &found), (json!(vec![3; 10]), &second.discovered().await));
+
+    first.run("prompt register-all").await.ok();
+    let has_all =
+        async || (second.get("/prompts").await["data"].as_array().unwrap().len() == 10).then_some(());
+    eventually("the prompts", has_all).await;
+    assert_eq!(second.say_all(texts(1)).await["prompt"]["link"], "template");
+    assert_eq!(second.discovered().await, json!([]));
+}
+
+#[tokio::test]
 async fn every_kind_of_change_reaches_the_other_replica() {
     let (first, second, _provider) = replicas().await;
     first.create("a", "One").await;

@@ -94,7 +94,7 @@ impl Discover {
                 "No unregistered prompt has been seen that often. --min-calls 1 shows one-off texts.",
             );
         };
-        let found = session.get(route(&[&fingerprint]))?;
+        let found = session.get(Route::to(&["clusters", &fingerprint]))?;
         session.out.show(&found, || {
             let text = found["template"].as_str().unwrap_or("Its whole text was not kept.");
             let examples =

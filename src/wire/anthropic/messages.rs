@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 /// Gives the system blocks and the turns.
 pub fn conversation(messages: Value, notes: &mut Notes) -> Result<(Vec<Value>, Vec<Value>)> {
     let (mut system, mut turns) = (Vec::new(), Vec::<(&str, Vec<Value>)>::new());
+    let mut ends_blank = false;
     for message in list(messages, "`messages`")? {
         let mut message = object(message, "A message")?;
         let (role, content) = (take(&mut message, "role"), take(&mut message, "content"));
@@ -37,6 +38,7 @@ pub fn conversation(messages: Value, notes: &mut Notes) -> Result<(Vec<Value>, V
             carry(&mut message, &["cache_control"], last);
         }
         notes.rest("messages[].", message);
+        ends_blank = if role == "system" { ends_blank } else { role == "user" && own.is_empty() };
         match turns.last_mut() {
             _ if own.is_empty() => {}
             last if role == "system" => {
@@ -46,6 +48,10 @@ pub fn conversation(messages: Value, notes: &mut Notes) -> Result<(Vec<Value>, V
             Some((last_role, blocks)) if *last_role == role => blocks.append(&mut own),
             _ => turns.push((role, own)),
         }
+    }
+    // Without it, the model would go on with its own last turn.
+    if ends_blank && turns.last().is_some_and(|(role, _)| *role == "assistant") {
+        return Err(refusal("A blank last message", "Give it some text."));
     }
     if turns.is_empty() && !system.is_empty() {
         notes.add("the system text was sent as the user's, since Anthropic needs a message");
@@ -75,11 +81,14 @@ fn assistant(message: &mut Map<String, Value>, content: Vec<Value>, notes: &mut 
         if !function.is_object() {
             return Err(unknown_kind("A tool call of the type", &kind));
         }
-        let arguments = function["arguments"].as_str().filter(|text| !text.trim().is_empty()).unwrap_or("{}");
-        let input = Some(&function["arguments"]).filter(|given| given.is_object()).cloned();
-        let input = input.or_else(|| serde_json::from_str(arguments).ok().filter(Value::is_object));
-        let input =
-            input.ok_or_else(|| refusal("A tool call whose `arguments` are not a JSON object", ""))?;
+        let input = match &function["arguments"] {
+            Value::String(text) if !text.trim().is_empty() => serde_json::from_str(text).ok(),
+            Value::String(_) | Value::Null => Some(json!({})),
+            given => Some(given.clone()),
+        };
+        let input = input
+            .filter(Value::is_object)
+            .ok_or_else(|| refusal("A tool call whose `arguments` are not a JSON object", ""))?;
         let mut block = json!({"type": "tool_use", "id": call_id(&take(&mut call, "id")), "name": function["name"], "input": input});
         carry(&mut call, &["cache_control"], &mut block);
         take(&mut call, "index");
@@ -118,7 +127,10 @@ fn blocks(content: Value, notes: &mut Notes) -> Result<Vec<Value>> {
 fn block(mut part: Map<String, Value>, notes: &mut Notes) -> Result<Value> {
     let kind = part.get("type").cloned().unwrap_or_default();
     let mut block = match kind.as_str().unwrap_or_default() {
-        name @ ("text" | "refusal") => json!({"type": "text", "text": take(&mut part, name)}),
+        name @ ("text" | "refusal") => match take(&mut part, name) {
+            text @ (Value::String(_) | Value::Null) => json!({"type": "text", "text": text}),
+            _ => return Err(Error::invalid(format!("A part's `{name}` must be a string."))),
+        },
         "image_url" => {
             let image = take(&mut part, "image_url");
             if image["detail"].as_str().is_some_and(|detail| detail != "auto") {

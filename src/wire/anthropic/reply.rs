@@ -26,6 +26,7 @@ pub fn document(body: &[u8], is_error: bool, created: i64) -> Option<Value> {
         message["reasoning_content"] = reasoning.into();
     }
     add_extras(&mut message, blocks);
+    add_details(&mut message, &reply);
     let mut reported = Reported::default();
     note_usage(&mut reported, &reply["usage"]);
     let mut completion = envelope(&reply, "chat.completion", created);
@@ -78,6 +79,15 @@ pub(super) fn add_extras(message: &mut Value, blocks: &[Value]) {
     }
     for (name, items) in lists.into_iter().filter(|(_, items)| !items.is_empty()) {
         message[name] = json!(items);
+    }
+}
+
+/// The same for what Anthropic says of the message as a whole.
+pub(super) fn add_details(message: &mut Value, theirs: &Value) {
+    for name in
+        ["container", "stop_details", "context_management"].into_iter().filter(|name| !theirs[name].is_null())
+    {
+        message[name] = theirs[name].clone();
     }
 }
 

@@ -110,7 +110,8 @@ fn limits(
     let [newer, older] = ["max_completion_tokens", "max_tokens"].map(|name| chat.shift_remove(name));
     let (limit, effort) = (newer.or(older), take(chat, "reasoning_effort"));
     match effort.as_str().map(|effort| if effort == "minimal" { "low" } else { effort }) {
-        None => {}
+        None if effort.is_null() => {}
+        None => notes.add("reasoning_effort was not sent, since it is not a string"),
         Some(effort) if release.is_none_or(|release| release >= (4, 6)) => {
             out["output_config"]["effort"] = effort.into();
             out["thinking"] = out.get("thinking").cloned().unwrap_or_else(|| json!({"type": "adaptive"}));
@@ -229,7 +230,8 @@ fn others(chat: &mut Map<String, Value>, out: &mut Value, notes: &mut Notes) -> 
     }
     let format = take(chat, "response_format");
     match format["type"].as_str() {
-        None | Some("text") => {}
+        None if format.is_null() => {}
+        Some("text") => {}
         Some("json_schema") if format["json_schema"]["schema"].is_object() => {
             if format["json_schema"]["description"].is_string() {
                 notes.unsent("json_schema.description");
@@ -237,7 +239,7 @@ fn others(chat: &mut Map<String, Value>, out: &mut Value, notes: &mut Notes) -> 
             out["output_config"]["format"] =
                 json!({"type": "json_schema", "schema": format["json_schema"]["schema"]});
         }
-        Some(_) => return Err(refusal("A `response_format` with no schema", "Use the type json_schema.")),
+        _ => return Err(refusal("A `response_format` with no schema", "Use the type json_schema.")),
     }
     Ok(())
 }

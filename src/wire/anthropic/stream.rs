@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::reply::{add_extras, arguments, choice, envelope, error, note_usage, tool_call, usage};
+use super::reply::{
+    add_details, add_extras, arguments, choice, envelope, error, note_usage, tool_call, usage,
+};
 use crate::wire::usage::Reported;
 
 pub struct Stream {
@@ -14,6 +16,7 @@ pub struct Stream {
     blocks: BTreeMap<u64, Block>,
     calls: usize,
     stop_reason: Value,
+    details: Value,
     pub reported: Reported,
     pub held_bytes: usize,
 }
@@ -36,6 +39,7 @@ impl Stream {
             blocks: BTreeMap::new(),
             calls: 0,
             stop_reason: Value::Null,
+            details: json!({}),
             reported: Reported::default(),
             held_bytes: 0,
         }
@@ -49,6 +53,7 @@ impl Stream {
             "message_start" => {
                 self.envelope = envelope(&event["message"], "chat.completion.chunk", self.created);
                 note_usage(&mut self.reported, &event["message"]["usage"]);
+                add_details(&mut self.details, &event["message"]);
                 Some(json!({"role": "assistant", "content": ""}))
             }
             "content_block_start" if event["content_block"].is_object() => {
@@ -59,6 +64,9 @@ impl Stream {
             "content_block_stop" => self.stop(index),
             "message_delta" => {
                 note_usage(&mut self.reported, &event["usage"]);
+                [&event, &event["delta"]]
+                    .into_iter()
+                    .for_each(|theirs| add_details(&mut self.details, theirs));
                 if event["delta"]["stop_reason"].is_string() {
                     self.stop_reason = event["delta"]["stop_reason"].clone();
                 }
@@ -129,7 +137,7 @@ impl Stream {
     fn finish(&mut self) -> String {
         let blocks: Vec<Value> =
             std::mem::take(&mut self.blocks).into_values().map(|block| block.start).collect();
-        let mut delta = json!({});
+        let mut delta = std::mem::replace(&mut self.details, json!({}));
         add_extras(&mut delta, &blocks);
         let last = self.chunk(json!([choice("delta", delta, &self.stop_reason)]), None);
         let usage = usage(&self.reported).map(|usage| self.chunk(json!([]), Some(usage)));

@@ -125,16 +125,12 @@ impl Gateway {
     }
 
     pub fn signal(&self, name: &str) {
-        let script = format!("kill -{name} {}", self.process.as_ref().unwrap().id());
+        let script = format!("kill -{name} {}", self.process_id());
         assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
     }
 
-    #[allow(dead_code, reason = "the benchmarks use it")]
-    pub fn resident_mib(&self) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().id()));
-        let kib =
-            |status: String| status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok();
-        status.ok().and_then(kib).map_or(f64::NAN, |kib| kib / 1024.0)
+    pub fn process_id(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
     }
 
     pub async fn exit(&mut self) -> ExitStatus {
@@ -265,6 +261,26 @@ impl Gateway {
             self.get("/usage").await["totals"]["call_count"].as_u64().filter(|stored| *stored >= count)
         });
         assert_eq!(stored.await, count);
+    }
+
+    /// Sends each as a system message, and returns when the last is stored.
+    pub async fn say_all(&self, texts: impl IntoIterator<Item = impl AsRef<str>>) -> Value {
+        let mut last = Message::default();
+        for text in texts {
+            last = self.say(text.as_ref()).await.expect(200);
+        }
+        self.record(&last).await
+    }
+
+    pub async fn discovered(&self) -> Value {
+        self.all_pages("/prompts/discover?limit=1000").await
+    }
+
+    pub async fn register(&self, item: Value) -> Value {
+        self.api("POST", "/prompts/discover/register-batch", json!({"items": [item]}))
+            .await
+            .expect(200)
+            .json()
     }
 
     pub async fn metrics(&self) -> String {

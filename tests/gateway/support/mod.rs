@@ -2,8 +2,10 @@ mod client;
 mod database;
 mod gateway;
 mod journal;
+mod prose;
 mod provider;
 mod terminal;
+pub mod usage;
 
 use std::time::{Duration, Instant};
 
@@ -11,6 +13,7 @@ pub use client::{Message, Request};
 pub use database::{Database, is_postgres_run, new_postgres};
 pub use gateway::{ADMIN_KEY, Gateway};
 pub use journal::{DAY_MS, id_at, now_ms};
+pub use prose::Prose;
 pub use provider::{Answer, COMPLETION, Provider};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
