@@ -43,7 +43,8 @@ async fn stored(mut gateway: Gateway, mut texts: impl Iterator<Item = String>) -
         gateway.write_journal(segment, calls);
     }
     let gateway = gateway.start().await;
-    while gateway.metric("journal_pending_bytes").await != Some(0.0) {
+    let is_segment = |file: std::fs::DirEntry| file.path().extension().is_some_and(|own| own == "journal");
+    while std::fs::read_dir(gateway.path("data/journal")).unwrap().flatten().any(is_segment) {
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
     let seconds = gateway.cpu_seconds();

@@ -14,7 +14,7 @@ use crate::time::{HOUR_MS, Time};
 /// How many of the nearest clusters a text is aligned with.
 const CANDIDATES: usize = 4;
 /// With this many children that never came again, a parent takes long values as its own.
-const MAX_CHILDREN: u32 = 500;
+const MAX_CHILDREN: u32 = 8000;
 /// A proven cluster is preferred to another unless that has this many more bytes in common.
 const HEAD_START: usize = 40;
 const MAX_EXAMPLES: usize = 3;

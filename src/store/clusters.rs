@@ -239,7 +239,7 @@ pub(super) async fn members(
     project: &Project,
     root: &str,
 ) -> sqlx::Result<Vec<String>> {
-    let sql = "SELECT fingerprint FROM clusters WHERE project = $1 AND parent = $2 LIMIT 8000";
+    let sql = "SELECT fingerprint FROM clusters WHERE project = $1 AND parent = $2 LIMIT 16000";
     Ok([vec![root.to_owned()], fingerprints(session.fetch(Sql::new(sql, args![project, root])).await?)?]
         .concat())
 }
