@@ -36,6 +36,7 @@ mod store;
 mod testing;
 mod text;
 mod time;
+mod turn;
 mod wire;
 
 pub use cli::run;

@@ -15,7 +15,7 @@ use tokio_util::task::JoinMap;
 use uuid::Uuid;
 
 use crate::audit::{AuditEntry, Delivery, DeliveryStatus, Webhook};
-use crate::client::{Client, Connection, Payload, root_cause, tls_config};
+use crate::client::{Client, Connection, Payload, tls_config};
 use crate::registry::Registry;
 use crate::store::Store;
 use crate::time::Time;
@@ -115,6 +115,6 @@ impl Outbox {
             .header("webhook-signature", webhook.signature(entry.id, seconds, &body).unwrap_or_default())
             .body(Payload::from_pieces(&[body.into()]))?;
         let reply = client.send(request, Connection::Fresh).await;
-        reply.map(|reply| reply.status()).map_err(|error| anyhow!(root_cause(&error)))
+        reply.map(|reply| reply.status()).map_err(|error| anyhow!(error.root_cause()))
     }
 }

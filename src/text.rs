@@ -7,6 +7,9 @@ pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remo
 
 /// The first `limit` characters.
 pub fn first_chars(text: &str, limit: usize) -> &str {
+    if text.len() <= limit {
+        return text;
+    }
     text.char_indices().nth(limit).map_or(text, |(end, _)| &text[..end])
 }
 
@@ -19,7 +22,12 @@ pub fn quoted(text: &str) -> String {
 
 /// A client's text as a record's column holds it: short, and without NUL, which databases refuse.
 pub fn column(text: &str) -> String {
-    first_chars(text, 256).replace('\0', "\u{fffd}")
+    without_nul(first_chars(text, 256))
+}
+
+/// PostgreSQL refuses NUL in text, and with it the whole statement.
+pub fn without_nul(text: &str) -> String {
+    if text.as_bytes().contains(&0) { text.replace('\0', "\u{fffd}") } else { text.to_owned() }
 }
 
 /// The candidate that `text` is most likely a slip for, and how many edits away it is.

@@ -265,6 +265,6 @@ pub async fn get_call(
     let (call, packed) = found.ok_or_else(unknown)?;
     Ok(Json(CallDetail {
         call: call.into(),
-        bodies: packed.as_deref().and_then(unpack).map(BodiesView::from),
+        bodies: packed.and_then(|packed| unpack(&packed, id)).map(BodiesView::from),
     }))
 }

@@ -22,6 +22,11 @@ pub fn sign_of_foreign_page(headers: &HeaderMap, listener_is_loopback: bool) -> 
 }
 
 fn is_local(authority: &str) -> bool {
+    // The usual case, without parsing.
+    if authority.strip_prefix("127.0.0.1:").is_some_and(|port| port.bytes().all(|byte| byte.is_ascii_digit()))
+    {
+        return true;
+    }
     let Ok(authority) = authority.parse::<Authority>() else { return false };
     let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
     host == "localhost"

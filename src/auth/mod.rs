@@ -99,6 +99,9 @@ impl Gate {
     ) -> Result<(Option<Arc<Key>>, ProviderKeys)> {
         let (mut found, mut refusal, mut provider_keys) = (None, None, ProviderKeys::default());
         for name in &KEY_HEADERS {
+            if !headers.keys().any(|own| own == name) {
+                continue;
+            }
             for value in headers.get_all(name) {
                 let key = key_in(value);
                 // Comparing hashes tells a stopwatch nothing about the key.

@@ -7,9 +7,9 @@ use memchr::memmem::Finder;
 
 use crate::access::{KEY_PREFIX, SECRET_DIGITS};
 
-/// How the names of JSON members that hold a credential end, as in a remote tool's `authorization`.
-static CREDENTIAL_MEMBERS: LazyLock<[Finder<'_>; 3]> =
-    LazyLock::new(|| ["uthorization\"", "uthorization_token\"", "api_key\""].map(Finder::new));
+/// How the names of JSON members that hold a credential end, or go on to `_token`, as in a remote tool's `authorization`.
+static CREDENTIAL_MEMBERS: LazyLock<[Finder<'_>; 2]> =
+    LazyLock::new(|| ["uthorization", "api_key"].map(Finder::new));
 
 static FIND_PREFIX: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(KEY_PREFIX));
 
@@ -72,8 +72,10 @@ impl Secrets {
             while let Some(at) = name.find(&json[from..]) {
                 from += at + name.needle().len();
                 let value = json[from..]
-                    .trim_ascii_start()
-                    .strip_prefix(b":")
+                    .strip_prefix(b"_token")
+                    .unwrap_or(&json[from..])
+                    .strip_prefix(b"\"")
+                    .and_then(|rest| rest.trim_ascii_start().strip_prefix(b":"))
                     .and_then(|rest| rest.trim_ascii_start().strip_prefix(b"\""));
                 let Some(start) = value.map(|value| json.len() - value.len()) else { continue };
                 let mut is_escaped = false;

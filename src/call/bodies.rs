@@ -65,8 +65,7 @@ impl Bodies {
     }
 
     /// `mask` may overwrite each stretch of text as it is written.
-    pub fn encode(&self, mask: impl Fn(&mut [u8])) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.request.start.len() + self.reply.start.len() + 1024);
+    pub fn encode(&self, out: &mut Vec<u8>, mask: impl Fn(&mut [u8])) {
         let put_text = |out: &mut Vec<u8>, text: &[u8]| {
             out.put_u32_le(text.len() as u32);
             let start = out.len();
@@ -78,14 +77,13 @@ impl Bodies {
             out.put_u64_le(size);
         }
         for text in [&self.request.start, &self.header_variables, &self.reply.start] {
-            put_text(&mut out, text);
+            put_text(out, text);
         }
         for edit in self.edits.iter() {
             out.put_u32_le(edit.span.start as u32);
             out.put_u32_le(edit.span.end as u32);
-            put_text(&mut out, &edit.text);
+            put_text(out, &edit.text);
         }
-        out
     }
 
     pub fn decode(mut input: &[u8]) -> Option<Self> {

@@ -24,12 +24,16 @@ pub struct Call {
     pub id: Uuid,
     pub source: Source,
     pub project: Project,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     /// For the key's budget alone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_id: Option<Uuid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub agent: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub session: Option<String>,
     pub endpoint: String,
     pub provider: Option<String>,
@@ -37,19 +41,25 @@ pub struct Call {
     pub stream: bool,
     pub status: u16,
     pub outcome: Outcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub error_code: Option<String>,
     pub attempts: Vec<Attempt>,
     pub latency_us: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub ttft_us: Option<i64>,
     pub usage: Option<Usage>,
     pub usage_source: UsageSource,
     /// Billionths of a US dollar.
     pub cost: Option<i64>,
     pub prompt_hash: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
     /// The writer sets it. It stays valid, though the cluster may come to be listed under another.
     #[serde(skip)]
     pub cluster: Option<String>,
+    /// The block that has its bodies, which the writer also sets.
+    #[serde(skip)]
+    pub bodies_in: Option<Uuid>,
     /// For discovery alone.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sighting: Option<Sighting>,
@@ -114,7 +124,7 @@ impl Outcome {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum UsageSource {
     Provider,
@@ -148,7 +158,7 @@ pub struct Sighting {
 pub const CUT_MARK: &str = "\u{27e6}cut\u{27e7}";
 
 /// One request to one provider.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub struct Attempt {
     pub provider: String,
     pub model: Option<String>,
@@ -157,7 +167,7 @@ pub struct Attempt {
     pub error_code: Option<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub struct PromptUse {
     pub id: Uuid,
     /// As it was at the time.
@@ -180,7 +190,7 @@ impl PromptUse {
 }
 
 /// How a call came to be tied to a version.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Link {
     Id,

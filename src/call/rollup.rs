@@ -1,6 +1,6 @@
 //! What a batch of calls adds to the hourly totals.
 
-use std::collections::{BTreeSet, HashMap};
+use foldhash::HashMap;
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -160,7 +160,7 @@ pub struct Rollups<'a> {
 
 impl<'a> Rollups<'a> {
     pub fn daily_usage(&self) -> HashMap<UsageKey<'a>, Totals> {
-        let mut daily = HashMap::<_, Totals>::new();
+        let mut daily = HashMap::<_, Totals>::default();
         for (key, totals) in &self.usage {
             daily.entry(UsageKey { hour: key.hour.day(), ..*key }).or_default().add(*totals);
         }
@@ -168,7 +168,7 @@ impl<'a> Rollups<'a> {
     }
 
     pub fn daily_timings(&self) -> HashMap<(VersionKey<'a>, Timing, i64), i64> {
-        let mut daily = HashMap::new();
+        let mut daily = HashMap::default();
         for ((key, timing, bucket), count) in &self.timings {
             *daily.entry((VersionKey { hour: key.hour.day(), ..*key }, *timing, *bucket)).or_default() +=
                 count;
@@ -221,11 +221,16 @@ impl<'a> Rollups<'a> {
             return;
         }
 
-        let versions: BTreeSet<_> = call
-            .prompts
-            .iter()
-            .flat_map(|prompt| [(prompt.id, prompt.version), (prompt.id, ANY_VERSION)])
-            .collect();
+        // A call counts once for each version, and once for each prompt, however often it used them.
+        let versions = call.prompts.iter().enumerate().flat_map(|(index, own)| {
+            let earlier = || call.prompts[..index].iter().filter(|other| other.id == own.id);
+            let is_new = [earlier().all(|other| other.version != own.version), earlier().next().is_none()];
+            [own.version, ANY_VERSION]
+                .into_iter()
+                .zip(is_new)
+                .filter(|(_, is_new)| *is_new)
+                .map(|(version, _)| (own.id, version))
+        });
         for (prompt_id, version) in versions {
             let version = VersionKey { prompt_id, project, hour, version };
             self.versions.entry(version).or_default().add(totals);

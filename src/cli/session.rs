@@ -16,7 +16,7 @@ use tokio::runtime::{self, Runtime};
 use super::exit::Failure;
 use super::output::Output;
 use crate::auth::admin_key;
-use crate::client::{Client, Connection, Payload, root_cause, tls_config};
+use crate::client::{Client, Connection, Payload, tls_config};
 use crate::config::{BaseUrl, Config, Location, env_value};
 use crate::prompt::Project;
 use crate::server::Presence;
@@ -165,7 +165,7 @@ impl Session {
         let request = request.body(Payload::from_pieces(&body))?;
         let exchange = async {
             let reply =
-                self.client.send(request, Connection::Fresh).await.map_err(|error| root_cause(&error))?;
+                self.client.send(request, Connection::Fresh).await.map_err(|error| error.root_cause())?;
             let (head, body) = reply.into_parts();
             body.collect().await.map(|body| (head.status, body.to_bytes())).map_err(|error| error.to_string())
         };

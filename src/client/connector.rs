@@ -1,16 +1,15 @@
-//! Opens connections under one timeout, and notes when each was opened.
+//! Opens connections under one timeout.
 
-use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::Uri;
-use hyper::rt::{Read, ReadBufCursor, Write};
+
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::client::proxy::matcher::Matcher;
 use tower_service::Service;
 
@@ -20,7 +19,8 @@ use crate::config::env_value;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 type Https = HttpsConnector<Tcp>;
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub type Stream = <Https as Service<Uri>>::Response;
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Straight to the host, or for https through the proxy that the environment names.
 #[derive(Clone)]
@@ -70,7 +70,6 @@ fn proxies() -> Option<Matcher> {
     Some(Matcher::builder().https(url).no(exceptions).build())
 }
 
-#[derive(Clone)]
 pub struct Connector {
     https: Https,
     /// For the name lookup, TCP and the TLS handshake together.
@@ -93,77 +92,9 @@ impl Connector {
             timeout,
         }
     }
-}
 
-impl Service<Uri> for Connector {
-    type Response = Stream;
-    type Error = <Https as Service<Uri>>::Error;
-    type Future = Pin<Box<dyn Future<Output = Result<Stream, Self::Error>> + Send>>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        self.https.poll_ready(context)
-    }
-
-    fn call(&mut self, uri: Uri) -> Self::Future {
-        let (opened, connecting, timeout) = (Opened(Instant::now()), self.https.call(uri), self.timeout);
-        Box::pin(async move {
-            let too_slow = |_| format!("no connection within {timeout:?} (timeouts.connect_seconds)");
-            Ok(Stream { inner: tokio::time::timeout(timeout, connecting).await.map_err(too_slow)??, opened })
-        })
-    }
-}
-
-/// Travels with a connection's errors, and so tells a pooled connection from a new one.
-#[derive(Clone, Copy)]
-pub struct Opened(pub Instant);
-
-pub struct Stream {
-    inner: <Https as Service<Uri>>::Response,
-    opened: Opened,
-}
-
-impl Connection for Stream {
-    fn connected(&self) -> Connected {
-        self.inner.connected().extra(self.opened)
-    }
-}
-
-impl Read for Stream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: ReadBufCursor<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_read(context, buffer)
-    }
-}
-
-impl Write for Stream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write_vectored(context, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.inner.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(context)
+    pub async fn connect(&self, uri: Uri) -> Result<Stream, BoxError> {
+        let too_slow = |_| format!("no connection within {:?} (timeouts.connect_seconds)", self.timeout);
+        tokio::time::timeout(self.timeout, self.https.clone().call(uri)).await.map_err(too_slow)?
     }
 }

@@ -1,17 +1,23 @@
 //! The HTTP client for providers, webhooks and the command line: pooled HTTP/1.1 and HTTP/2 connections.
 
 mod connector;
+mod link;
 mod payload;
+mod pool;
 
+use std::future::poll_fn;
 use std::path::Path;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use connector::{Connector, Opened};
-use hyper_util::client::legacy::{self, ResponseFuture};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use connector::{BoxError, Connector};
+use http::{Request, Response};
+use link::Link;
 pub use payload::Payload;
+use pool::Pool;
+pub use pool::ReplyBody;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
@@ -26,46 +32,76 @@ pub enum Connection {
     Fresh,
 }
 
+/// Its pool takes no notice of where a request goes, so pooled requests must all go to one server.
 pub struct Client {
-    pooled: legacy::Client<Connector, Payload>,
-    fresh: legacy::Client<Connector, Payload>,
+    connector: Connector,
+    pool: Arc<Pool>,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub stage: Stage,
+    cause: BoxError,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// Nothing was sent.
+    Connecting,
+    /// A pooled connection failed at once.
+    Stale,
+    Waiting,
 }
 
 impl Client {
     pub fn new(tls: ClientConfig, connect_timeout: Duration, pool_idle: Duration) -> Self {
-        let connector = Connector::new(tls, connect_timeout);
-        let mut builder = legacy::Client::builder(TokioExecutor::new());
-        builder.timer(TokioTimer::new()).pool_timer(TokioTimer::new()).pool_idle_timeout(pool_idle);
-        // Streams share a connection, so a few clients that stop reading must not use up its window.
-        builder.http2_initial_stream_window_size(256 << 10).http2_initial_connection_window_size(1 << 30);
-        Self {
-            pooled: builder.build(connector.clone()),
-            fresh: builder.pool_max_idle_per_host(0).build(connector),
-        }
+        Self { connector: Connector::new(tls, connect_timeout), pool: Pool::new(pool_idle) }
     }
 
-    pub fn send(&self, request: http::Request<Payload>, connection: Connection) -> ResponseFuture {
-        match connection {
-            Connection::Pooled => self.pooled.request(request),
-            Connection::Fresh => self.fresh.request(request),
+    /// It returns when the reply's headers have come.
+    pub async fn send(
+        &self,
+        mut request: Request<Payload>,
+        connection: Connection,
+    ) -> Result<Response<ReplyBody>, Failure> {
+        let (started, pool) = (Instant::now(), Some(&self.pool).filter(|_| connection == Connection::Pooled));
+        loop {
+            let idle =
+                poll_fn(|context| Poll::Ready(pool.and_then(|pool| pool.take(context, started)))).await;
+            let (is_reused, uri) = (idle.is_some(), request.uri().clone());
+            let mut link = match idle {
+                Some(link) => link,
+                None => Box::pin(Link::open(&self.connector, &uri))
+                    .await
+                    .map_err(|cause| Failure { stage: Stage::Connecting, cause })?,
+            };
+            if let (Link::Http2(shared), Some(pool), false) = (&link, pool, is_reused) {
+                pool.put(Link::Http2(shared.clone()));
+            }
+            let mut error = match link.send(request).await {
+                Ok(reply) => return Ok(reply.map(|incoming| ReplyBody::new(incoming, link, pool.cloned()))),
+                Err(error) => error,
+            };
+            let Some(unsent) = error.take_message().filter(|_| is_reused) else {
+                let stage =
+                    if is_reused && started.elapsed() < STALE_WITHIN { Stage::Stale } else { Stage::Waiting };
+                return Err(Failure { stage, cause: error.into_error().into() });
+            };
+            request = unsent;
+            *request.uri_mut() = uri;
         }
     }
 }
 
-pub fn causes(error: &legacy::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source())
-}
+impl Failure {
+    pub fn causes(&self) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+        std::iter::successors(Some(&*self.cause as &dyn std::error::Error), |error| error.source())
+    }
 
-/// Such as "Connection refused". The layers above it say only that something failed.
-pub fn root_cause(error: &legacy::Error) -> String {
-    causes(error).last().map(ToString::to_string).unwrap_or_default()
-}
-
-/// Whether a request sent at `sent` failed at once, on a connection from before then.
-pub fn was_stale(error: &legacy::Error, sent: Instant) -> bool {
-    let mut extras = http::Extensions::new();
-    error.connect_info().inspect(|connection| connection.get_extras(&mut extras));
-    extras.get().is_some_and(|Opened(opened)| *opened < sent) && sent.elapsed() < STALE_WITHIN
+    /// Such as "Connection refused". The layers above it say only that something failed.
+    pub fn root_cause(&self) -> String {
+        self.causes().last().map(ToString::to_string).unwrap_or_default()
+    }
 }
 
 /// Reading the system's roots takes a while, so it is skipped where no provider uses TLS.

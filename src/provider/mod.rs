@@ -3,19 +3,21 @@
 mod health;
 mod routing;
 
-use std::time::{Duration, Instant};
+use std::pin::pin;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
-use hyper::body::Incoming;
+
 use percent_encoding::utf8_percent_encode;
 
 pub use routing::{Providers, Target, Wanted};
+use tokio::time::timeout;
 
 use crate::auth::{API_KEY, X_API_KEY};
-use crate::client::{self, Connection, Payload};
+use crate::client::{self, Connection, Failure, Payload, ReplyBody, Stage};
 use crate::config::{BaseUrl, Preset, ProviderConfig, ProviderKind, Timeouts, env_value};
 use crate::error::{Error, Result};
 use crate::text::RESERVED;
@@ -29,6 +31,8 @@ pub const STALE: &str = "stale_connection";
 /// The codes for a request that was sent and got no reply, and so may have been billed.
 pub const DISCONNECTED: &str = "provider_disconnected";
 pub const TIMEOUT: &str = "provider_timeout";
+
+const QUICK: Duration = Duration::from_millis(250);
 
 pub const ANTHROPIC_VERSION: &str = "anthropic-version";
 /// The routes that Azure's older form has under a deployment.
@@ -139,7 +143,7 @@ impl Provider {
         Ok(url)
     }
 
-    /// It returns when the reply's headers have come.
+    /// It returns when the reply's headers have come. `if_slow` runs if they take a while.
     pub async fn send(
         &self,
         method: Method,
@@ -147,7 +151,8 @@ impl Provider {
         mut headers: HeaderMap,
         body: Payload,
         connection: Connection,
-    ) -> Result<Response<Incoming>> {
+        if_slow: impl FnOnce(),
+    ) -> Result<Response<ReplyBody>> {
         if let Some(key) = &self.key {
             headers.insert(&key.header, key.value.clone());
         }
@@ -164,9 +169,15 @@ impl Provider {
             url.try_into().map_err(|_| Error::invalid("The path and query are too long for a URL."))?;
         *request.method_mut() = method;
         *request.headers_mut() = headers;
-        let sent = Instant::now();
-        match tokio::time::timeout(self.header_timeout, self.client.send(request, connection)).await {
-            Ok(reply) => reply.map_err(|error| self.explain(&error, sent)),
+        let (mut sending, quick) =
+            (pin!(self.client.send(request, connection)), QUICK.min(self.header_timeout));
+        let mut result = timeout(quick, &mut sending).await;
+        if result.is_err() {
+            if_slow();
+            result = timeout(self.header_timeout - quick, sending).await;
+        }
+        match result {
+            Ok(reply) => reply.map_err(|error| self.explain(&error)),
             Err(_) => {
                 let message = format!(
                     "The provider '{}' did not answer within {:?} (timeouts.header_seconds).",
@@ -177,14 +188,14 @@ impl Provider {
         }
     }
 
-    fn explain(&self, error: &hyper_util::client::legacy::Error, sent: Instant) -> Error {
+    fn explain(&self, error: &Failure) -> Error {
         // An upload is read while it is sent, so the fault may be the client's.
-        if let Some(own) = client::causes(error).find_map(|cause| cause.downcast_ref::<Error>()) {
+        if let Some(own) = error.causes().find_map(|cause| cause.downcast_ref::<Error>()) {
             return own.clone();
         }
-        let (name, cause) = (&self.name, client::root_cause(error));
-        if !error.is_connect() {
-            let code = if client::was_stale(error, sent) { STALE } else { DISCONNECTED };
+        let (name, cause) = (&self.name, error.root_cause());
+        if error.stage != Stage::Connecting {
+            let code = if error.stage == Stage::Stale { STALE } else { DISCONNECTED };
             return Error::new(
                 StatusCode::BAD_GATEWAY,
                 code,

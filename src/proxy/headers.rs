@@ -11,6 +11,7 @@ use crate::text::RESERVED;
 
 pub const CALL_ID: HeaderName = HeaderName::from_static("x-promptgate-call-id");
 pub const VARIABLES: &str = "x-promptgate-variables";
+const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const WARNING: HeaderName = HeaderName::from_static("x-promptgate-warning");
 
 /// In a warning.
@@ -19,70 +20,77 @@ const UNPRINTED: &AsciiSet = &CONTROLS.add(b';');
 const MAX_LIST_BYTES: usize = 800;
 
 /// Trimmed; None where it is absent or empty.
-pub fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<Cow<'a, str>> {
-    headers
-        .get(name)
+pub fn text(headers: &HeaderMap, name: impl AsRef<str>) -> Option<Cow<'_, str>> {
+    // Among so few, comparing lengths is quicker than parsing and hashing the name.
+    let (_, value) = headers.iter().find(|(own, _)| own.as_str() == name.as_ref())?;
+    Some(value)
         .map(|value| String::from_utf8_lossy(value.as_bytes().trim_ascii()))
         .filter(|text| !text.is_empty())
 }
 
 /// What a provider gets of a client's headers. The keys have been taken out already.
 pub fn for_provider(client: &HeaderMap) -> HeaderMap {
-    let mut headers = without(client, |name| {
-        matches!(name, "host" | "content-length" | "expect" | "accept-encoding" | "cookie")
-    });
+    let mut headers = HeaderMap::with_capacity(client.len() + 4);
+    for (name, value) in client {
+        if !(matches!(name.as_str(), "host" | "content-length" | "expect" | "accept-encoding" | "cookie")
+            || stops_here(name, client))
+        {
+            headers.append(name, value.clone());
+        }
+    }
     // A compressed reply would have to be unpacked to be read.
-    headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+    headers.insert(header::ACCEPT_ENCODING, IDENTITY);
     headers
 }
 
-/// What a client gets of a provider's headers: not those that would be taken to describe our host.
-pub fn for_client(provider: &HeaderMap) -> HeaderMap {
-    without(provider, |name| matches!(name, "set-cookie" | "alt-svc" | "strict-transport-security"))
+/// A client does not get those of a provider's headers that would be taken to describe our host.
+pub fn adapt_for_client(headers: &mut HeaderMap) {
+    let is_dropped = |name: &&HeaderName| {
+        matches!(name.as_str(), "set-cookie" | "alt-svc" | "strict-transport-security")
+            || stops_here(name, headers)
+    };
+    for name in Vec::from_iter(headers.keys().filter(is_dropped).cloned()) {
+        headers.remove(name);
+    }
 }
 
-/// Also leaves out those that are for one hop, and the gateway's own.
-fn without(headers: &HeaderMap, is_dropped: impl Fn(&str) -> bool) -> HeaderMap {
-    let listed = || {
-        headers
-            .get_all(header::CONNECTION)
-            .into_iter()
-            .flat_map(|value| value.to_str().unwrap_or_default().split(','))
+/// Whether it is for one hop, or is the gateway's own.
+fn stops_here(name: &HeaderName, headers: &HeaderMap) -> bool {
+    let name = name.as_str();
+    let is_listed = |list: &HeaderValue| {
+        list.len() >= name.len()
+            && list
+                .as_bytes()
+                .split(|byte| *byte == b',')
+                .any(|own| own.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
     };
-    let has_list = listed().next().is_some();
-    let mut kept = HeaderMap::with_capacity(headers.len() + 4);
-    for (name, value) in headers {
-        let text = name.as_str();
-        let is_for_one_hop = matches!(
-            text,
-            "connection"
-                | "keep-alive"
-                | "proxy-authenticate"
-                | "proxy-authorization"
-                | "proxy-connection"
-                | "te"
-                | "trailer"
-                | "transfer-encoding"
-                | "upgrade"
-        ) || has_list && listed().any(|listed| listed.trim().eq_ignore_ascii_case(text));
-        if !(is_for_one_hop || text.starts_with("x-promptgate-") || is_dropped(text)) {
-            kept.append(name, value.clone());
-        }
-    }
-    kept
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    ) || name.starts_with("x-promptgate-")
+        || headers.get_all(header::CONNECTION).iter().any(is_listed)
 }
 
 /// Tells the client which prompt its call used, and what was amiss.
 pub fn describe_expansion(reply: &mut HeaderMap, expansion: &Expansion, unsent_parameters: &[&str]) {
-    let mut add =
-        |name: HeaderName, text: String| reply.extend(HeaderValue::try_from(text).map(|value| (name, value)));
+    let mut add = |name: HeaderName, text: String| {
+        _ = HeaderValue::try_from(text).map(|value| reply.insert(name, value))
+    };
     let Some(used) = expansion.used.first() else { return };
-    add(HeaderName::from_static("x-promptgate-prompt-hash"), used.version.content_hash.to_string());
-    add(HeaderName::from_static("x-promptgate-prompt-name"), encoded(&used.prompt.name));
-    add(HeaderName::from_static("x-promptgate-prompt-version"), used.version.number.to_string());
+    add(const { HeaderName::from_static("x-promptgate-prompt-hash") }, used.version.content_hash.to_string());
+    add(const { HeaderName::from_static("x-promptgate-prompt-name") }, encoded(&used.prompt.name));
+    add(const { HeaderName::from_static("x-promptgate-prompt-version") }, used.version.number.to_string());
     if !expansion.missing.is_empty() {
         add(
-            HeaderName::from_static("x-promptgate-missing-variables"),
+            const { HeaderName::from_static("x-promptgate-missing-variables") },
             list(expansion.missing.iter().map(|name| encoded(name)), ","),
         );
     }
@@ -92,7 +100,9 @@ pub fn describe_expansion(reply: &mut HeaderMap, expansion: &Expansion, unsent_p
     let unsent = unsent_parameters
         .iter()
         .map(|name| format!("config.{name} has no counterpart on this route and was not sent"));
-    warn(reply, fallbacks.chain(unsent));
+    if !(expansion.fallbacks.is_empty() && unsent_parameters.is_empty()) {
+        warn(reply, fallbacks.chain(unsent));
+    }
 }
 
 /// Adds to the warnings that are there.
@@ -105,7 +115,7 @@ pub fn warn(reply: &mut HeaderMap, warnings: impl IntoIterator<Item = impl AsRef
 }
 
 fn encoded(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
+    Cow::from(utf8_percent_encode(text, RESERVED)).into_owned()
 }
 
 /// As many items as fit, and then `...`.

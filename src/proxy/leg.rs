@@ -64,7 +64,9 @@ impl Leg<'_> {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         recording.begin_attempt(&self.provider.name, self.model);
-        let sending = self.provider.send(head.method.clone(), url, headers, payload, connection);
+        let sending = self
+            .provider
+            .send(head.method.clone(), url, headers, payload, connection, || recording.note_open());
         let result = sending.await.map(|reply| reply.map(Body::new));
         recording.end_attempt(&result);
         result

@@ -98,7 +98,7 @@ impl Proxy {
             };
         let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
         match self.exchange(&mut recording, head, incoming, vendor, provider_keys).await {
-            Ok(reply) => relay::start(recording, reply),
+            Ok(reply) => relay::start(recording, reply).await,
             Err(error) => recording.fail(vendor, &error),
         }
     }

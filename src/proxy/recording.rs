@@ -54,6 +54,10 @@ pub struct Recording {
     started: Instant,
     overhead: Duration,
     is_finished: bool,
+    /// Whether the journal has word that it is open.
+    pub is_noted: bool,
+    /// Whether whoever finishes it will see to `Journal::flush`, so that several calls can share a write.
+    pub defers_flush: bool,
 }
 
 impl Recording {
@@ -76,9 +80,12 @@ impl Recording {
             status: CLIENT_LEFT,
             ..Call::default()
         };
-        let id = HeaderValue::from_str(call.id.hyphenated().encode_lower(&mut Uuid::encode_buffer()));
+        let mut reply_headers = HeaderMap::with_capacity(4);
+        if let Ok(id) = HeaderValue::from_str(call.id.hyphenated().encode_lower(&mut Uuid::encode_buffer())) {
+            reply_headers.insert(headers::CALL_ID, id);
+        }
         Self {
-            reply_headers: id.into_iter().map(|id| (headers::CALL_ID, id)).collect(),
+            reply_headers,
             // Files and listings are not conversations.
             bodies: (proxy.record.bodies && route.kind != Kind::Stored).then(Bodies::default),
             callers_keys: Secrets::new(provider_keys.secrets()),
@@ -92,6 +99,8 @@ impl Recording {
             started: Instant::now(),
             overhead: Duration::ZERO,
             is_finished: false,
+            is_noted: false,
+            defers_flush: false,
             proxy,
             route,
             call,
@@ -141,7 +150,10 @@ impl Recording {
         self.call.provider = Some(attempt.provider.clone());
         self.call.model.clone_from(&attempt.model);
         self.call.attempts.push(attempt);
-        self.note_open();
+        // A first attempt is noted only if it turns out slow, but quick ones may add up.
+        if self.call.attempts.len() > 1 {
+            self.note_open();
+        }
     }
 
     /// For a target that was sent nothing.
@@ -159,6 +171,7 @@ impl Recording {
 
     /// Leaves word of the call, in case the process dies before it ends.
     pub fn note_open(&mut self) {
+        self.is_noted = true;
         self.mask_call();
         let is_billed = matches!(self.route.kind, Kind::Generate(_));
         let mut call = Call {
@@ -292,17 +305,26 @@ impl Recording {
         let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
         let mut sample = std::mem::take(&mut self.sample);
         mask(&mut sample);
-        let bodies = self.bodies.take().map(|bodies| {
-            bodies.encode(|text| {
-                mask(text);
-                Secrets::mask_credential_members(text);
-            })
-        });
-        let settings = self.proxy.record;
+        let (settings, journal) = (self.proxy.record, &self.proxy.journal);
         if !(sample.is_empty() || settings.bodies && settings.discovery_text) {
-            self.proxy.journal.hold_text(self.call.id, std::mem::take(&mut sample));
+            journal.hold_text(self.call.id, std::mem::take(&mut sample));
         }
-        self.proxy.journal.append(&self.call, &bodies.unwrap_or_default(), &sample);
+        let bodies = self.bodies.take();
+        let mask_json = |text: &mut [u8]| {
+            mask(text);
+            Secrets::mask_credential_members(text);
+        };
+        let size = bodies.as_ref().map_or(0, Bodies::held_bytes);
+        journal.queue(
+            &self.call,
+            size,
+            |out| bodies.iter().for_each(|own| own.encode(out, mask_json)),
+            &sample,
+            self.is_noted,
+        );
+        if !self.defers_flush {
+            journal.flush();
+        }
     }
 
     fn log(&self, error: Option<&Error>) {
@@ -346,5 +368,8 @@ impl Drop for Recording {
             (false, false) => Outcome::Cancelled,
         };
         self.finish_with(outcome, None);
+        if self.defers_flush {
+            self.proxy.journal.flush();
+        }
     }
 }

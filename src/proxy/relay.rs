@@ -11,6 +11,7 @@ use std::time::Duration;
 use axum::body::Body;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
+use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use hyper::body::{Body as _, Frame};
 use tokio::time::Instant;
@@ -26,10 +27,12 @@ use crate::call::Outcome;
 use crate::error::{Error, Result};
 use crate::provider::TIMEOUT;
 use crate::stall::Stall;
+use crate::turn::let_others_go_first;
 use crate::wire::encoding::{Decoder, is_identity};
 
 /// The most that one piece of a compressed reply may unpack to.
 const MAX_UNPACKED_BYTES: usize = 64 << 20;
+const SMALL_REPLY: u64 = 64 << 10;
 /// How long the usage chunk is awaited for a client that left at the `finish_reason`.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -70,17 +73,34 @@ struct Relay {
     last_sent: Instant,
 }
 
-pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
+pub async fn start(recording: Recording, reply: Reply) -> Response<Body> {
+    let (head, mut relay) = prepare(recording, reply);
+    // A small reply has usually come whole with its headers, and then its record can share a write with others'.
+    if relay.promised.is_some_and(|bytes| bytes <= SMALL_REPLY) {
+        relay.recording.defers_flush = true;
+        poll_fn(|context| Poll::Ready(relay.poll_upstream(context).is_ready())).await;
+        if relay.recording.is_finished() {
+            let_others_go_first().await;
+            relay.recording.proxy.journal.flush();
+        }
+        relay.recording.defers_flush = false;
+    }
+    Response::from_parts(head, Body::new(Lingering(Some(relay))))
+}
+
+fn prepare(mut recording: Recording, reply: Reply) -> (Parts, Box<Relay>) {
     let (mut head, upstream) = reply.response.into_parts();
-    head.headers = headers::for_client(&head.headers);
+    headers::adapt_for_client(&mut head.headers);
     mask_headers(&mut head.headers, &recording);
-    headers::warn(&mut recording.reply_headers, reply.warnings);
+    if !reply.warnings.is_empty() {
+        headers::warn(&mut recording.reply_headers, reply.warnings);
+    }
     head.headers.extend(std::mem::take(&mut recording.reply_headers));
     head.version = http::Version::HTTP_11;
     recording.call.status = head.status.as_u16();
     recording.hold(0);
 
-    let content_type = headers::text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
+    let content_type = headers::text(&head.headers, &CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
     let is_error = head.status.as_u16() >= 400;
     let is_text = recording.route.dialect().is_some()
         || content_type.contains("json")
@@ -127,7 +147,7 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
     } else {
         upstream.size_hint().exact().filter(|_| head.headers.contains_key(CONTENT_LENGTH))
     };
-    let mut relay = Relay {
+    let mut relay = Box::new(Relay {
         upstream: Some(upstream),
         promised,
         decoder,
@@ -138,11 +158,11 @@ pub fn start(mut recording: Recording, reply: Reply) -> Response<Body> {
         ready: VecDeque::new(),
         failure: None,
         last_sent: Instant::now(),
-    };
+    });
     if promised == Some(0) {
         relay.end(None);
     }
-    Response::from_parts(head, Body::new(Lingering(Some(relay))))
+    (head, relay)
 }
 
 fn mask_headers(headers: &mut HeaderMap, recording: &Recording) {
@@ -237,6 +257,9 @@ impl Relay {
 
     /// Returns when the wait has led to something: a heartbeat, or the end.
     fn poll_wait(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if !self.recording.is_noted && !self.recording.is_finished() {
+            self.recording.note_open();
+        }
         let timeouts = &self.recording.proxy.timeouts;
         let idle = timeouts.idle_seconds.0;
         let give_up = self.stall.deadline();
@@ -267,24 +290,31 @@ impl Relay {
                 self.last_sent = Instant::now();
                 return Poll::Ready(Some(Ok(Frame::data(bytes))));
             }
-            let Some(upstream) = &mut self.upstream else {
+            if self.upstream.is_none() {
                 return Poll::Ready(self.failure.take().map(Err));
-            };
-            match Pin::new(upstream).poll_frame(context) {
-                Poll::Ready(Some(Ok(frame))) => {
-                    self.stall.reset();
-                    self.push(frame.into_data().unwrap_or_default());
-                }
-                Poll::Ready(Some(Err(_))) => self.end(Some(broke_off("the connection broke"))),
-                Poll::Ready(None) => self.end(None),
-                Poll::Pending => ready!(self.poll_wait(context)),
+            }
+            if self.poll_upstream(context).is_pending() {
+                ready!(self.poll_wait(context));
             }
         }
+    }
+
+    fn poll_upstream(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let Some(upstream) = &mut self.upstream else { return Poll::Ready(()) };
+        match ready!(Pin::new(upstream).poll_frame(context)) {
+            Some(Ok(frame)) => {
+                self.stall.reset();
+                self.push(frame.into_data().unwrap_or_default());
+            }
+            Some(Err(_)) => self.end(Some(broke_off("the connection broke"))),
+            None => self.end(None),
+        }
+        Poll::Ready(())
     }
 }
 
 /// A relay that outlives a client who has had the whole answer, since the counts come after it.
-struct Lingering(Option<Relay>);
+struct Lingering(Option<Box<Relay>>);
 
 impl hyper::body::Body for Lingering {
     type Data = Bytes;
@@ -297,7 +327,7 @@ impl hyper::body::Body for Lingering {
 
 impl Drop for Lingering {
     fn drop(&mut self) {
-        let awaits_usage = |relay: &mut Relay| {
+        let awaits_usage = |relay: &mut Box<Relay>| {
             !relay.recording.is_finished() && relay.recording.observed.have_all_choices_finished()
         };
         if let Some(mut relay) = self.0.take_if(awaits_usage) {

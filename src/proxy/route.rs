@@ -76,6 +76,11 @@ impl Route {
     pub const CHAT: &'static Self = &ROUTES[0];
 
     pub fn find(method: &Method, path: &str) -> Result<&'static Self> {
+        if let Some(route) = ROUTES.iter().find(|route| {
+            route.template == path && !path.contains('{') && route.methods.contains(&method.as_str())
+        }) {
+            return Ok(route);
+        }
         let mut matching = Self::matching(path);
         if let Some(route) = matching.clone().find(|route| route.methods.contains(&method.as_str())) {
             return Ok(route);

@@ -110,7 +110,7 @@ impl Proxy {
                 .map(|reply| (reply, prepared.missing_variables))
         };
         let ((reply, body), missing) = match sending.await {
-            Ok((reply, missing)) => (relay::start(recording, reply).into_parts(), missing),
+            Ok((reply, missing)) => (relay::start(recording, reply).await.into_parts(), missing),
             Err(error) => {
                 recording.fail(vendor, &error);
                 return Err(error.with_detail("call_id", call_id));

@@ -7,7 +7,7 @@ use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::journal::{Batch, Journal, Tail, open_calls};
+use super::journal::{Journal, Tail, open_calls};
 use super::packing::Packer;
 use crate::call::Record;
 use crate::discovery::Sorter;
@@ -104,44 +104,53 @@ async fn sync(journal: &Arc<Journal>) {
 
 async fn catch_up(tail: &Tail, store: &Store, sorter: &mut Sorter) -> anyhow::Result<()> {
     let end = tail.0.end();
+    let mut packer = Packer::new()?;
     while tail.is_behind(end) {
         let (reading, releasing) = (tail.clone(), tail.clone());
-        let mut batch = spawn_blocking(move || read_packed(&reading)).await??;
+        let mut batch = spawn_blocking(move || reading.read()).await??;
+        // The sort is stable, so of a call's two records the one that came first is kept.
+        batch.records.sort_by_cached_key(|record| record.call.id);
+        batch.records.dedup_by_key(|record| record.call.id);
         sorter.sort(store, &mut batch.records).await?;
-        insert_all_but_bad(&tail.0, store, &batch.records).await?;
-        batch.records.iter().for_each(|record| tail.0.metrics.observe_sorted(&record.call));
+        insert_all_but_bad(&tail.0, store, &mut packer, &mut batch.records).await?;
         spawn_blocking(move || releasing.release(&batch)).await?;
     }
     Ok(())
 }
 
 /// Halves a batch that the database refuses, until the record to blame is alone.
-async fn insert_all_but_bad(journal: &Journal, store: &Store, records: &[Record]) -> sqlx::Result<()> {
-    let mut parts = Vec::from_iter(Some(records).filter(|records| !records.is_empty()));
-    while let Some(part) = parts.pop() {
-        match (store.insert_records(part).await, part) {
-            (Ok(()), _) => {}
-            (Err(cause), _) if !is_about_the_data(&cause) => return Err(cause),
-            // A second try tells a bad record from a partition that had just been dropped.
-            (Err(_), [record]) => match store.insert_records(part).await {
-                Err(cause) if is_about_the_data(&cause) => {
-                    block_in_place(|| journal.set_aside(&record.call, &cause.to_string()))
-                }
-                result => result?,
-            },
-            (Err(_), _) => {
-                let (first, second) = part.split_at(part.len() / 2);
-                parts.extend([second, first]);
+async fn insert_all_but_bad(
+    journal: &Journal,
+    store: &Store,
+    packer: &mut Packer,
+    records: &mut [Record],
+) -> anyhow::Result<()> {
+    let mut parts = vec![(records, false)];
+    while let Some((part, is_second_try)) = parts.pop() {
+        let blocks = block_in_place(|| packer.pack(part))?;
+        let cause = match store.insert_records(part, blocks).await {
+            Ok(()) => {
+                part.iter().for_each(|record| journal.metrics.observe_sorted(&record.call));
+                continue;
             }
+            Err(cause) if is_about_the_data(&cause) => cause,
+            Err(cause) => return Err(cause.into()),
+        };
+        // After a crash, the journal has some calls that were stored already.
+        let stored = store.stored_among(part).await?;
+        if !stored.is_empty() {
+            part.sort_by_key(|record| stored.contains(&record.call.id));
+            let fresh = part.len() - stored.len();
+            parts.push((&mut part[..fresh], false));
+        } else if part.len() > 1 {
+            let (first, second) = part.split_at_mut(part.len() / 2);
+            parts.extend([(second, false), (first, false)]);
+        } else if is_second_try {
+            block_in_place(|| journal.set_aside(&part[0].call, &cause.to_string()));
+        } else {
+            // This tells a bad record from a partition that had just been dropped.
+            parts.push((part, true));
         }
     }
     Ok(())
-}
-
-fn read_packed(tail: &Tail) -> std::io::Result<Batch> {
-    let (mut batch, mut packer) = (tail.read()?, Packer::new()?);
-    for record in &mut batch.records {
-        record.bodies = packer.pack(&record.bodies)?;
-    }
-    Ok(batch)
 }

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -164,11 +166,17 @@ impl Connections {
             let service =
                 service_fn(|request| async { Ok::<_, Infallible>(gateway.handle(request, is_late).await) });
             let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
+            // Alone in a set, it is polled only when it has been woken itself, and not with each request.
+            let mut must_close = FuturesUnordered::from_iter([async {
+                tokio::select! {
+                    () = draining.cancelled(), if !is_late => {}
+                    () = until_crowded(&place) => {}
+                }
+            }]);
             tokio::select! {
                 biased;
                 _ = &mut connection => return,
-                () = draining.cancelled(), if !is_late => connection.as_mut().graceful_shutdown(),
-                () = until_crowded(&place) => connection.as_mut().graceful_shutdown(),
+                _ = must_close.next() => connection.as_mut().graceful_shutdown(),
             }
             let _ = connection.await;
         };

@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::db::{Database, Lock, Session, Sql, args};
 use super::learning::{after, latest_revision, padded};
-use super::{Store, calls, clusters, ingest};
+use super::{Store, clusters, ingest, rows};
 use crate::call::{Call, PromptUse, Rollups};
 use crate::prompt::Project;
 
@@ -63,7 +63,7 @@ impl Store {
                 .push("ORDER BY id LIMIT")
                 .bind(BATCH);
             let calls =
-                session.fetch(sql).await?.into_iter().map(calls::call).collect::<sqlx::Result<Vec<_>>>()?;
+                session.fetch(sql).await?.into_iter().map(rows::call).collect::<sqlx::Result<Vec<_>>>()?;
             relink(&mut session, &calls, &adoption).await?;
             let rest = calls.get(BATCH as usize - 1).map(|last| Adoption { after: last.id, ..adoption });
             let sql = "UPDATE clusters SET adoption = $3 WHERE project = $1 AND fingerprint = $2";
@@ -81,13 +81,11 @@ async fn relink(
 ) -> sqlx::Result<()> {
     let Some((first, last)) = calls.first().zip(calls.last()) else { return Ok(()) };
     let (prompts, ids) = (vec![prompt.clone()], Vec::from_iter(calls.iter().map(|call| call.id)));
-    let sql =
-        "UPDATE calls SET prompts = $1, prompt_name = $2, prompt_version = $3, prompt_hash = $4 WHERE id";
+    let sql = "UPDATE calls SET prompts = $1, prompt_name = $2, prompt_version = $3, prompt_hash = $4, generation = NULL WHERE id";
     session
         .execute(Sql::new(sql, args![prompts, prompt.name, prompt.version, hash]).among(padded(&ids)))
         .await?;
-    let uses = ids.iter().map(|id| args![prompt.id, id, prompt.version]).collect();
-    session.insert("call_prompts", ingest::USE_COLUMNS, uses, "ON CONFLICT DO NOTHING").await?;
+    rows::insert_uses(session, ids.iter().map(|id| (prompt.id, prompt.version, *id)).collect()).await?;
 
     let linked: Vec<_> = calls.iter().map(|call| Call { prompts: prompts.clone(), ..call.clone() }).collect();
     let mut rollups = Rollups::default();

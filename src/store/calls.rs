@@ -3,22 +3,19 @@
 use uuid::Uuid;
 
 use super::Store;
-use super::db::{Columns, Database, Kind, Row, Sql, Value, args, columns};
+use super::db::{Database, Sql, args};
 use super::learning::padded;
+use super::rows::call;
 use crate::call::{Call, Outcome, Source, as_key};
 use crate::prompt::Project;
+use crate::text::first_chars;
 use crate::time::{DAY_MS, HOUR_MS, Time};
-use crate::wire::usage::Usage;
 
-columns!(Call {
-    id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
-    status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
-    cluster, prompts; usage, key_id, sighting
-});
-columns!(Usage {
-    input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",
-    cache_write as "cache_write_tokens", reasoning as "reasoning_tokens"
-});
+/// SQLite has no statistics for skipping through an index, so it is given the generations one by one.
+pub(super) const EACH_GENERATION: &str = "generation IS NOT NULL AND generation IN (
+    WITH RECURSIVE later(number) AS (SELECT -1 UNION ALL SELECT (SELECT generation FROM calls INDEXED BY varying_calls_by_fingerprint
+        WHERE generation IS NOT NULL AND generation > number ORDER BY generation LIMIT 1) FROM later WHERE number IS NOT NULL)
+    SELECT number FROM later)";
 
 #[derive(Debug, Clone, Default)]
 pub struct CallFilter {
@@ -65,11 +62,29 @@ impl CallFilter {
 impl Store {
     /// Newest first.
     pub async fn calls(&self, project: &Project, filter: &CallFilter, limit: u32) -> sqlx::Result<Vec<Call>> {
-        let (mut filter, mut calls) = (filter.clone(), Vec::new());
+        let mut filter = filter.clone();
         self.narrow(project, &mut filter).await?;
+        let mut calls = self.page(project, filter.clone(), false, limit).await?;
+        if filter.prompt_hash.is_some() && matches!(*self.db, Database::Sqlite(_)) {
+            calls.append(&mut self.page(project, filter, true, limit).await?);
+            calls.sort_unstable_by_key(|call| std::cmp::Reverse(call.id));
+            calls.truncate(limit as usize);
+        }
+        Ok(calls)
+    }
+
+    /// With a `prompt_hash` on SQLite, of the calls whose texts vary or else of the others.
+    async fn page(
+        &self,
+        project: &Project,
+        mut filter: CallFilter,
+        varies: bool,
+        limit: u32,
+    ) -> sqlx::Result<Vec<Call>> {
+        let mut calls = Vec::new();
         // A call that used two versions of the prompt comes twice, so a page may need topping up.
         loop {
-            let rows = self.db.scan(self.select_calls(project, &filter, limit)).await?;
+            let rows = self.db.scan(self.select_calls(project, &filter, varies, limit)).await?;
             let is_last = rows.len() < limit as usize;
             for row in rows {
                 calls.push(call(row)?);
@@ -85,7 +100,7 @@ impl Store {
 
     /// A call, and its packed bodies if they are kept.
     pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<(Call, Option<Vec<u8>>)>> {
-        let sql = "SELECT *, (SELECT packed FROM call_bodies WHERE call_id = $1) AS packed FROM calls
+        let sql = "SELECT *, (SELECT packed FROM call_bodies WHERE call_id = coalesce(bodies_in, $1)) AS packed FROM calls
              WHERE id = $1 AND project = $2";
         let Some(mut row) = self.db.scan(Sql::new(sql, args![id, project])).await?.pop() else {
             return Ok(None);
@@ -131,7 +146,7 @@ impl Store {
         Ok(())
     }
 
-    fn select_calls(&self, project: &Project, filter: &CallFilter, limit: u32) -> Sql {
+    fn select_calls(&self, project: &Project, filter: &CallFilter, varies: bool, limit: u32) -> Sql {
         let indexed = filter.indexed();
         let best = indexed.iter().position(|(.., value)| value.is_some());
         // Up to the outcome, a filter leaves fewer calls than a prompt does.
@@ -144,6 +159,7 @@ impl Store {
         let index = best
             .filter(|_| filter.source == Source::Proxy)
             .map_or("calls_by_project", |best| indexed[best].1);
+        let index = if varies { "varying_calls_by_prompt_hash" } else { index };
         let (calls, plus) = match (&*self.db, is_led_by_prompt || filter.ids.is_some()) {
             (Database::Sqlite(_), true) => ("calls".to_owned(), "+"),
             (Database::Sqlite(_), false) => (format!("calls INDEXED BY {index}"), ""),
@@ -179,6 +195,14 @@ impl Store {
             }
             _ => sql.and(&format!("{column} ="), *value),
         });
+        let sql = match filter.prompt_hash.as_deref().filter(|_| matches!(*self.db, Database::Sqlite(_))) {
+            Some(hash) if varies => sql
+                .push("AND")
+                .push(EACH_GENERATION)
+                .and("substr(prompt_hash, 1, 8) =", Some(first_chars(hash, 8))),
+            Some(_) => sql.push("AND generation IS NULL"),
+            None => sql,
+        };
         // In the words of the partial index, so that it can serve.
         let sql = match filter.outcome {
             Some(Outcome::Ok) => sql.push("AND outcome = 'ok'"),
@@ -191,22 +215,4 @@ impl Store {
         }
         .newest_first(ids[0], limit)
     }
-}
-
-pub(super) fn column_names() -> Vec<&'static str> {
-    [Call::NAMES, Usage::NAMES, &["started_at", "prompt_name", "prompt_version"]].concat()
-}
-
-pub(super) fn row_of(call: &Call) -> Vec<Value> {
-    let (mut row, prompt) = (call.values(), call.prompts.first());
-    row.extend(
-        call.usage.map_or_else(|| vec![Value::Null(Kind::Int); Usage::NAMES.len()], |usage| usage.values()),
-    );
-    row.extend(args![call.started_at(), prompt.map(|own| &own.name), prompt.map(|own| own.version)]);
-    row
-}
-
-pub(super) fn call(mut row: Row) -> sqlx::Result<Call> {
-    // A call with no usage has nulls there, which no count can be read from.
-    Ok(Call { usage: Usage::from_row(&mut row).ok(), ..row.read()? })
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::calls::EACH_GENERATION;
 use super::db::{Columns, Database, Lane, Row, Session, Sql, args, columns};
 use super::learning::padded;
 use super::totals::sums;
@@ -217,10 +218,13 @@ async fn complete(
 
 async fn root(session: &mut Session, project: &Project, fingerprint: &str) -> sqlx::Result<Option<String>> {
     let select = "SELECT coalesce(parent, fingerprint) AS fingerprint FROM clusters WHERE project = $1 AND fingerprint =";
-    let index = if matches!(session, Session::Sqlite(_)) { "INDEXED BY calls_by_fingerprint" } else { "" };
+    let place = match session {
+        Session::Sqlite(_) => format!("INDEXED BY varying_calls_by_fingerprint WHERE {EACH_GENERATION} AND"),
+        Session::Postgres(_) => "WHERE".to_owned(),
+    };
     for which in [
         "$2".to_owned(),
-        format!("(SELECT cluster FROM calls {index} WHERE fingerprint = $2 AND project = $1 LIMIT 1)"),
+        format!("(SELECT cluster FROM calls {place} fingerprint = $2 AND project = $1 LIMIT 1)"),
     ] {
         if let Some(root) = fingerprints(
             session.fetch(Sql::new(format!("{select} {which}"), args![project, fingerprint])).await?,

@@ -1,16 +1,19 @@
 //! Inserts a batch of calls and what they add to the rollups, in one transaction.
 
 use std::collections::HashSet;
+use std::sync::atomic::Ordering;
 
 use uuid::Uuid;
 
-use super::db::{Columns, Lock, Session, Value, args};
-use super::learning::keeping_span;
-use super::{Store, arrivals, calls};
-use crate::call::{Record, Rollups, Totals};
+use super::db::{Columns, Lock, Session, Sql, Value, args};
+use super::learning::{keeping_span, padded};
+use super::{Store, arrivals, rows};
+use crate::call::{Call, Record, Rollups, Totals};
 use crate::time::Time;
 
-pub(super) const USE_COLUMNS: &[&str] = &["prompt_id", "call_id", "version"];
+/// Its part of each index is then about fifty pages, which is all that a batch can touch.
+pub(super) const GENERATION_CALLS: i64 = 4096;
+
 const USAGE_KEY: &[&str] = &[
     "source",
     "project",
@@ -29,45 +32,50 @@ const TIMING_KEY: &[&str] = &["prompt_id", "project", "hour", "version", "timing
 const CLUSTER_KEY: &[&str] = &["project", "fingerprint", "hour", "agent", "model"];
 
 impl Store {
-    /// A call that is there already changes nothing, so a batch can be repeated. Bodies come packed.
-    pub async fn insert_records(&self, records: &[Record]) -> sqlx::Result<()> {
-        let days: HashSet<Time> = records.iter().map(|record| record.call.started_at().day()).collect();
+    /// All or none. A call that is there already is a fault in the data, so nothing is ever counted twice.
+    pub async fn insert_records(&self, records: &[Record], blocks: Vec<(Uuid, Vec<u8>)>) -> sqlx::Result<()> {
+        if records.is_empty() {
+            return Ok(());
+        }
+        let calls: Vec<&Call> = records.iter().map(|record| &record.call).collect();
+        let mut days: Vec<Time> = calls.iter().map(|call| call.started_at().day()).collect();
+        days.dedup();
         let inserting = async {
-            self.make_partitions(&days).await?;
+            self.make_partitions(&days.into_iter().collect()).await?;
             let mut session = self.db.write().await?;
-            let fresh = insert_calls(&mut session, records).await?;
-            if !fresh.is_empty() {
-                // Every replica adds to the same few rows, and would otherwise deadlock over them.
-                session.lock(Lock::Rollups).await?;
-                let mut rollups = Rollups::default();
-                fresh.iter().for_each(|record| rollups.add(&record.call));
-                add_rollups(&mut session, &rollups).await?;
-                arrivals::note(&mut session, fresh.iter().flat_map(|own| own.call.id.into_bytes()).collect())
-                    .await?;
-            }
+            rows::insert_calls(&mut session, &calls, self.generation(&calls)).await?;
+            let blocks = blocks.into_iter().flat_map(|(id, packed)| [Value::Uuid(id), Value::Blob(packed)]);
+            session.insert_alike("call_bodies", &["call_id", "packed"], Vec::new(), blocks).await?;
+            let mut rollups = Rollups::default();
+            calls.iter().for_each(|call| rollups.add(call));
+            // Every replica adds to the same few rows, and would otherwise deadlock over them.
+            session.lock(Lock::Rollups).await?;
+            add_rollups(&mut session, &rollups).await?;
+            arrivals::note(&mut session, calls.iter().flat_map(|call| call.id.into_bytes()).collect())
+                .await?;
             session.commit().await
         };
         // Another replica may have dropped a partition.
         inserting.await.inspect_err(|_| self.partitions.clear())
     }
-}
 
-/// Gives the records that were new.
-async fn insert_calls<'a>(session: &mut Session, records: &'a [Record]) -> sqlx::Result<Vec<&'a Record>> {
-    let rows = records.iter().map(|record| calls::row_of(&record.call)).collect();
-    let inserted =
-        session.insert("calls", &calls::column_names(), rows, "ON CONFLICT DO NOTHING RETURNING id").await?;
-    let mut ids =
-        inserted.into_iter().map(|mut row| row.take("id")).collect::<sqlx::Result<HashSet<Uuid>>>()?;
-    let fresh: Vec<&Record> = records.iter().filter(|record| ids.remove(&record.call.id)).collect();
-    let (mut uses, mut bodies) = (Vec::new(), Vec::new());
-    for Record { call, bodies: packed, .. } in &fresh {
-        uses.extend(call.prompts.iter().map(|prompt| args![prompt.id, call.id, prompt.version]));
-        bodies.extend((!packed.is_empty()).then(|| args![call.id, **packed]));
+    pub async fn stored_among(&self, records: &[Record]) -> sqlx::Result<HashSet<Uuid>> {
+        let mut stored = HashSet::new();
+        for some in Vec::from_iter(records.iter().map(|record| record.call.id)).chunks(512) {
+            for mut row in
+                self.db.fetch(Sql::from("SELECT id FROM calls WHERE id").among(padded(some))).await?
+            {
+                stored.insert(row.take("id")?);
+            }
+        }
+        Ok(stored)
     }
-    session.insert("call_prompts", USE_COLUMNS, uses, "ON CONFLICT DO NOTHING").await?;
-    session.insert("call_bodies", &["call_id", "packed"], bodies, "ON CONFLICT DO NOTHING").await?;
-    Ok(fresh)
+
+    /// The number under which these calls' hashes are indexed, if their texts vary.
+    fn generation(&self, calls: &[&Call]) -> i64 {
+        let varying = calls.iter().filter(|call| rows::varies(call)).count();
+        self.varying_calls.fetch_add(varying as i64, Ordering::Relaxed) / GENERATION_CALLS
+    }
 }
 
 pub(super) async fn add_rollups(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {

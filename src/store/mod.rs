@@ -15,12 +15,14 @@ mod learning;
 mod partitions;
 mod prompts;
 mod retention;
+mod rows;
 mod totals;
 pub mod transfer;
 mod updates;
 mod webhooks;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 
 pub use adoption::Adoption;
 pub use approvals::ApprovalFilter;
@@ -38,17 +40,24 @@ pub use webhooks::DeliveryFilter;
 
 use crate::config::DatabaseUrl;
 use crate::error::Error;
+use crate::time::Time;
 
 #[derive(Clone)]
 pub struct Store {
     db: Arc<Database>,
     partitions: Arc<partitions::Known>,
+    /// It starts from the time, so that each run has generations of its own.
+    varying_calls: Arc<AtomicI64>,
 }
 
 impl Store {
     /// It connects on first use.
     pub fn new(url: &DatabaseUrl) -> Self {
-        Self { db: Arc::new(Database::new(url)), partitions: Arc::default() }
+        Self {
+            db: Arc::new(Database::new(url)),
+            partitions: Arc::default(),
+            varying_calls: AtomicI64::new(Time::now().0 / 1000 * ingest::GENERATION_CALLS).into(),
+        }
     }
 
     pub async fn close(&self) {

@@ -31,7 +31,7 @@ impl Store {
              (SELECT project, fingerprint FROM clusters WHERE oldest_example_at < $1 LIMIT $2)";
         let had_bodies = match *self.db {
             Database::Sqlite(_) => {
-                self.db.execute(Sql::new(bodies, args![Call::first_id_at(before), BATCH])).await?
+                self.db.execute(Sql::new(bodies, args![Call::first_id_at(before), BATCH / 10])).await?
             }
             Database::Postgres(_) => self.drop_partition(BODIES, before).await?,
         };

@@ -94,7 +94,7 @@ impl Observed {
     fn read_json(&mut self, json: &[u8]) -> Facts {
         let mut facts = Facts::default();
         let lossy;
-        let text = match std::str::from_utf8(json) {
+        let text = match simdutf8::basic::from_utf8(json) {
             Ok(text) => text,
             Err(_) => {
                 lossy = String::from_utf8_lossy(json);

@@ -57,7 +57,7 @@ impl<'a> Request<'a> {
         let invalid = |problem: &dyn std::fmt::Display| {
             Error::bad_request("invalid_json", format!("The request body must be a JSON object: {problem}."))
         };
-        let text = std::str::from_utf8(body)
+        let text = simdutf8::compat::from_utf8(body)
             .map_err(|error| invalid(&format_args!("it is not UTF-8 at byte {}", error.valid_up_to())))?;
         let (mut system, mut turns) = (Texts::new(worth_keeping), Texts::new(worth_keeping));
         let mut members = Vec::with_capacity(8);

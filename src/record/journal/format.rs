@@ -47,13 +47,26 @@ pub fn recover_salt(entries: &[u8]) -> Option<Salt> {
 }
 
 pub fn encode_entry(salt: Salt, call: &Call, bodies: &[u8], sample: &[u8]) -> std::io::Result<Vec<u8>> {
-    let mut entry = Vec::with_capacity(1024 + bodies.len() + sample.len());
-    entry.put_bytes(0, ENTRY_HEADER_BYTES);
-    entry.put_u8(KIND_FINISHED_CALL);
-    for section in [bodies, sample] {
-        entry.put_u32_le(section.len() as u32);
-        entry.put_slice(section);
-    }
+    encode_entry_with(salt, call, bodies.len(), |entry| entry.put_slice(bodies), sample)
+}
+
+/// `put_bodies` adds about `size` bytes straight to the entry, which saves copying them.
+pub fn encode_entry_with(
+    salt: Salt,
+    call: &Call,
+    size: usize,
+    put_bodies: impl FnOnce(&mut Vec<u8>),
+    sample: &[u8],
+) -> std::io::Result<Vec<u8>> {
+    const BODIES_AT: usize = ENTRY_HEADER_BYTES + 5;
+    let mut entry = Vec::with_capacity(1024 + size + sample.len());
+    entry.put_bytes(0, BODIES_AT);
+    entry[ENTRY_HEADER_BYTES] = KIND_FINISHED_CALL;
+    put_bodies(&mut entry);
+    let length = (entry.len() - BODIES_AT) as u32;
+    entry[BODIES_AT - 4..BODIES_AT].copy_from_slice(&length.to_le_bytes());
+    entry.put_u32_le(sample.len() as u32);
+    entry.put_slice(sample);
     serde_json::to_writer(&mut entry, call)?;
     if entry.len() > MAX_ENTRY_BYTES {
         return Err(std::io::ErrorKind::FileTooLarge.into());
@@ -72,7 +85,11 @@ pub fn decode_payload(mut payload: Bytes) -> Option<Record> {
         (length <= payload.len()).then(|| payload.split_to(length))
     };
     let (bodies, sample) = (section()?, section()?);
-    Some(Record { call: serde_json::from_slice(&payload).ok()?, bodies, sample })
+    Some(Record {
+        call: serde_json::from_str(simdutf8::basic::from_utf8(&payload).ok()?).ok()?,
+        bodies,
+        sample,
+    })
 }
 
 #[derive(Debug, Default)]

@@ -17,7 +17,7 @@ const ENTRY_BYTES: usize = 100;
 pub(super) struct Held(Mutex<(HashMap<Uuid, Bytes>, usize)>);
 
 impl Journal {
-    /// It comes before the call's `append`.
+    /// It comes before the call's `queue`.
     pub fn hold_text(&self, id: Uuid, text: Vec<u8>) {
         let (texts, size) = &mut *self.held.lock();
         if *size + text.capacity() <= MAX_BYTES {

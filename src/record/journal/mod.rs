@@ -16,8 +16,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use format::Salt;
-pub(super) use tail::{Batch, Tail};
+pub(super) use tail::Tail;
 use tokio::sync::{Notify, watch};
+use uuid::Uuid;
 
 use crate::call::Call;
 use crate::config::JournalSettings;
@@ -50,6 +51,7 @@ pub struct Journal {
 
 #[derive(Default)]
 struct Head {
+    queued: Vec<Queued>,
     end: Position,
     /// The segment at `end` and when it was made, once it has an entry.
     file: Option<(Arc<File>, Instant)>,
@@ -57,6 +59,12 @@ struct Head {
     has_new_file: bool,
     /// So that a full disk is logged once, and not for every call.
     is_failing: bool,
+}
+
+struct Queued {
+    id: Uuid,
+    entry: Vec<u8>,
+    is_noted: bool,
 }
 
 impl Journal {
@@ -92,31 +100,51 @@ impl Journal {
         })
     }
 
-    /// On return the record is the kernel's, and outlives this process. The write goes to the page
+    /// The record is not safe until `flush`. `is_noted` says whether `note_open` has had the call.
+    pub fn queue(
+        &self,
+        call: &Call,
+        size: usize,
+        put_bodies: impl FnOnce(&mut Vec<u8>),
+        sample: &[u8],
+        is_noted: bool,
+    ) {
+        match format::encode_entry_with(self.salt, call, size, put_bodies, sample) {
+            Ok(entry) => self.head().queued.push(Queued { id: call.id, entry, is_noted }),
+            Err(cause) => {
+                self.metrics.records_dropped.inc();
+                self.held.forget([call.id]);
+                self.note_ended(call.id);
+                tracing::error!(%cause, call = %call.id, "a record does not fit the journal");
+            }
+        }
+    }
+
+    /// On return all that was queued is the kernel's, and outlives this process. The write goes to the page
     /// cache, which is quicker than handing it to another thread would be.
-    pub fn append(&self, call: &Call, bodies: &[u8], sample: &[u8]) {
-        let entry = format::encode_entry(self.salt, call, bodies, sample);
+    pub fn flush(&self) {
         let mut head = self.head();
-        let result = entry.and_then(|entry| {
-            self.check_cap()?;
-            self.write(&mut head, &entry).or_else(|cause| {
-                if self.give_up_reserve(&cause) { self.write(&mut head, &entry) } else { Err(cause) }
+        let queued = std::mem::take(&mut head.queued);
+        let Some(first) = queued.first() else { return };
+        let result = self.check_cap().and_then(|()| {
+            self.write(&mut head, &queued).or_else(|cause| {
+                if self.give_up_reserve(&cause) { self.write(&mut head, &queued) } else { Err(cause) }
             })
         });
         let was_failing = std::mem::replace(&mut head.is_failing, result.is_err());
         match result {
-            Ok(()) => self.metrics.journal_pending.inc(),
-            Err(_) => self.metrics.records_dropped.inc(),
+            Ok(()) => self.metrics.journal_pending.add(queued.len() as i64),
+            Err(_) => self.metrics.records_dropped.inc_by(queued.len() as u64),
         }
         drop(head);
-        self.note_ended(call.id);
+        queued.iter().filter(|own| own.is_noted).for_each(|own| self.note_ended(own.id));
         if result.is_err() {
-            self.held.forget([call.id]);
+            self.held.forget(queued.iter().map(|own| own.id));
         }
         match result {
             Ok(()) if was_failing => tracing::info!("the journal can be written again"),
             Err(cause) if !was_failing => {
-                tracing::error!(%cause, call = %call.id, "cannot write the journal; calls go unrecorded until it can be")
+                tracing::error!(%cause, call = %first.id, "cannot write the journal; calls go unrecorded until it can be")
             }
             _ => {}
         }
@@ -171,12 +199,13 @@ impl Journal {
         self.head().end
     }
 
-    fn write(&self, head: &mut Head, entry: &[u8]) -> io::Result<()> {
+    fn write(&self, head: &mut Head, queued: &[Queued]) -> io::Result<()> {
         let file = match &head.file {
             Some((file, _)) => file.clone(),
             None => self.start_segment(head)?,
         };
-        if let Err(error) = (&*file).write_all(entry) {
+        let size: usize = queued.iter().map(|own| own.entry.len()).sum();
+        if let Err(error) = files::write_all_of(&file, queued.iter().map(|own| &own.entry[..])) {
             if file.set_len(head.end.offset).is_err() {
                 head.seal();
             }
@@ -185,8 +214,8 @@ impl Journal {
         if !head.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
             head.unsynced.push(file);
         }
-        head.end.offset += entry.len() as u64;
-        self.metrics.journal_pending_bytes.add(entry.len() as i64);
+        head.end.offset += size as u64;
+        self.metrics.journal_pending_bytes.add(size as i64);
         if head.end.offset >= SEGMENT_BYTES {
             head.seal();
         }

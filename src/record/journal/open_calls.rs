@@ -26,7 +26,7 @@ pub(super) struct OpenCalls {
 }
 
 impl Journal {
-    /// What the call's record will say if the process dies before `append`.
+    /// What the call's record will say if the process dies before it ends.
     pub fn note_open(&self, call: Call) {
         self.open.calls.insert(call.id, (Call { outcome: Outcome::Truncated, ..call }, false));
     }

@@ -20,6 +20,9 @@ pub struct Tail(pub Arc<Journal>);
 
 pub struct Batch {
     pub records: Vec<Record>,
+    /// They stay as they were read, whatever is done with the records.
+    count: usize,
+    held: Vec<uuid::Uuid>,
     damaged: u64,
     start: Position,
     next: Position,
@@ -48,7 +51,15 @@ impl Tail {
         let found = scan.payloads.len();
         let mut records: Vec<Record> = scan.payloads.into_iter().filter_map(format::decode_payload).collect();
         self.0.held.attach(&mut records);
-        Ok(Batch { damaged: scan.damaged + (found - records.len()) as u64, records, start, next })
+        let held = records.iter().filter(|own| own.call.sighting.is_some()).map(|own| own.call.id).collect();
+        Ok(Batch {
+            held,
+            count: records.len(),
+            damaged: scan.damaged + (found - records.len()) as u64,
+            records,
+            start,
+            next,
+        })
     }
 
     /// Lets go of a batch that the database has committed.
@@ -59,9 +70,7 @@ impl Tail {
             journal.metrics.records_dropped.inc_by(batch.damaged);
             tracing::error!(entries = batch.damaged, file = %path.display(), "skipped damaged journal entries");
         }
-        journal
-            .held
-            .forget(batch.records.iter().filter(|own| own.call.sighting.is_some()).map(|own| own.call.id));
+        journal.held.forget(batch.held.iter().copied());
         let is_whole = batch.next.segment > batch.start.segment;
         let reached = if is_whole { path.metadata().map_or(0, |file| file.len()) } else { batch.next.offset };
         if is_whole && let Err(cause) = crate::files::remove_if_there(&path) {
@@ -69,7 +78,7 @@ impl Tail {
         }
         let head = journal.head();
         let done = [
-            (&journal.metrics.journal_pending, batch.records.len() as u64),
+            (&journal.metrics.journal_pending, batch.count as u64),
             (&journal.metrics.journal_pending_bytes, reached.saturating_sub(batch.start.offset)),
         ];
         for (pending, done) in done {
@@ -112,8 +121,17 @@ fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(
     }
     const START: u64 = SEGMENT_HEADER_BYTES as u64;
     let window_at = |offset: u64| {
-        let mut window = vec![0; (length - offset).min(MAX_ENTRY_BYTES as u64) as usize];
-        file.read_exact_at(&mut window, offset).map(|()| Bytes::from(window))
+        let size = (length - offset).min(MAX_ENTRY_BYTES as u64) as usize;
+        let mut window = Vec::with_capacity(size);
+        // Into spare capacity, since clearing it first would cost as much again.
+        while window.len() < size {
+            let at = offset + window.len() as u64;
+            if rustix::io::pread(file, rustix::buffer::spare_capacity(&mut window), at)? == 0 {
+                return Err(io::Error::from(ErrorKind::UnexpectedEof));
+            }
+        }
+        window.truncate(size);
+        Ok(Bytes::from(window))
     };
     let offset = offset.clamp(START, length);
     let window = window_at(offset)?;

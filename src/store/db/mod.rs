@@ -172,7 +172,41 @@ impl Session {
         match self {
             _ if rows.is_empty() => Ok(Vec::new()),
             Self::Sqlite(own) => sqlite::insert(own, &into, rows, clause).await,
-            Self::Postgres(own) => within(PATIENCE, own.insert(&into, rows, clause)).await,
+            Self::Postgres(own) => {
+                within(
+                    PATIENCE,
+                    own.insert(
+                        &into,
+                        Vec::new(),
+                        columns.len(),
+                        rows.into_iter().flatten().collect(),
+                        clause,
+                    ),
+                )
+                .await
+            }
+        }
+    }
+
+    /// Every row begins with `shared`, and `rest` has the other values of one row after another. If it fails, the
+    /// session must be dropped.
+    pub async fn insert_alike(
+        &mut self,
+        table: &str,
+        columns: &[&str],
+        shared: Vec<Value>,
+        rest: impl Iterator<Item = Value>,
+    ) -> sqlx::Result<()> {
+        let (into, width) = (format!("INTO {table} ({})", columns.join(", ")), columns.len() - shared.len());
+        let rest: Vec<Value> = rest.collect();
+        match self {
+            _ if rest.is_empty() => Ok(()),
+            Self::Sqlite(own) => sqlite::insert_alike(own, &into, &shared, width, rest).await,
+            Self::Postgres(own) => {
+                within(PATIENCE, own.insert(&format!("INSERT {into}"), shared, width, rest, ""))
+                    .await
+                    .map(drop)
+            }
         }
     }
 

@@ -146,24 +146,28 @@ impl Transaction {
     pub async fn insert(
         &mut self,
         into: &str,
-        rows: Vec<Vec<Value>>,
+        shared: Vec<Value>,
+        width: usize,
+        rest: Vec<Value>,
         clause: &str,
     ) -> sqlx::Result<Vec<Row>> {
-        let mut columns: Vec<Vec<Value>> = vec![Vec::new(); rows.first().map_or(0, Vec::len)];
-        for row in rows {
-            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
-        }
-        let marks: Vec<_> = (1..=columns.len()).map(|number| format!("${number}")).collect();
-        let text = format!("{into} SELECT * FROM unnest({}) {clause}", marks.join(", "));
-        let query = columns.into_iter().fold(query(Sql::new(text, Vec::new())), |query, column| match column
-            .first()
-            .map_or(Kind::Int, Value::kind)
-        {
-            Kind::Int => query.bind(array::<i64>(column)),
-            Kind::Bool => query.bind(array::<bool>(column)),
-            Kind::Text => query.bind(array::<String>(column)),
-            Kind::Blob => query.bind(array::<Vec<u8>>(column)),
-            Kind::Uuid => query.bind(array::<Uuid>(column)),
+        let mut columns: Vec<Vec<Value>> = vec![Vec::new(); width];
+        rest.into_iter().enumerate().for_each(|(index, value)| columns[index % width].push(value));
+        let marks: Vec<_> = (1..=shared.len() + width).map(|number| format!("${number}")).collect();
+        let (single, arrays) = marks.split_at(shared.len());
+        let text = format!(
+            "{into} SELECT {} FROM unnest({}) {clause}",
+            [single, &["*".to_owned()]].concat().join(", "),
+            arrays.join(", ")
+        );
+        let query = columns.into_iter().fold(query(Sql::new(text, shared)), |query, column| {
+            match column.first().map_or(Kind::Int, Value::kind) {
+                Kind::Int => query.bind(array::<i64>(column)),
+                Kind::Bool => query.bind(array::<bool>(column)),
+                Kind::Text => query.bind(array::<String>(column)),
+                Kind::Blob => query.bind(array::<Vec<u8>>(column)),
+                Kind::Uuid => query.bind(array::<Uuid>(column)),
+            }
         });
         let mut names = None;
         query.fetch_all(&mut self.connection).await?.iter().map(|row| read(row, &mut names)).collect()

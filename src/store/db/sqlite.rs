@@ -11,7 +11,7 @@ use sqlx::sqlite::{
     SqliteArguments, SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous,
 };
 use sqlx::{
-    AssertSqlSafe, Column, ConnectOptions, Decode, Row as _, Sqlite, SqliteConnection, SqlitePool,
+    Arguments, AssertSqlSafe, Column, ConnectOptions, Decode, Row as _, Sqlite, SqliteConnection, SqlitePool,
     Transaction, TypeInfo, ValueRef,
 };
 use tokio::sync::OnceCell;
@@ -19,7 +19,7 @@ use tokio::sync::OnceCell;
 use super::{Kind, Lane, ROW_BUFFER, Row, Sql, Value};
 
 /// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
-const GROUP_SIZES: [usize; 3] = [64, 8, 1];
+const GROUP_SIZES: [usize; 4] = [256, 32, 4, 1];
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct File {
@@ -38,6 +38,7 @@ pub fn options(path: &Path) -> SqliteConnectOptions {
         .synchronous(SqliteSynchronous::Full)
         .pragma("journal_size_limit", "67108864")
         .busy_timeout(BUSY_TIMEOUT)
+        .statement_cache_capacity(200)
         .row_buffer_size(ROW_BUFFER)
         .disable_statement_logging()
 }
@@ -52,6 +53,7 @@ impl File {
         let writing = options(path)
             .journal_mode(SqliteJournalMode::Wal)
             .pragma("cache_size", "-24000")
+            .pragma("temp_store", "memory")
             .pragma("wal_autocheckpoint", "12000");
         Self {
             path: path.to_owned(),
@@ -118,15 +120,45 @@ pub async fn insert(
     Ok(returned)
 }
 
-fn query(text: String, args: Vec<Value>) -> Query<'static, Sqlite, SqliteArguments> {
-    args.into_iter().fold(sqlx::query(AssertSqlSafe(text)), |query, value| match value {
-        Value::Null(_) => query.bind(None::<i64>),
-        Value::Int(number) => query.bind(number),
-        Value::Bool(flag) => query.bind(flag),
-        Value::Text(text) => query.bind(text),
-        Value::Blob(bytes) => query.bind(bytes),
-        Value::Uuid(id) => query.bind(id),
-    })
+/// `OR FAIL` spares SQLite from keeping each page as it was before each statement.
+pub async fn insert_alike(
+    connection: &mut SqliteConnection,
+    into: &str,
+    shared: &[Value],
+    width: usize,
+    rest: Vec<Value>,
+) -> sqlx::Result<()> {
+    let (marks, mut rest) = (format!("({})", vec!["?"; width].join(",")), rest.into_iter());
+    for size in GROUP_SIZES {
+        while rest.len() >= size * width {
+            let text = format!(
+                "INSERT OR FAIL {into} SELECT {}* FROM (VALUES {})",
+                "?,".repeat(shared.len()),
+                vec![&*marks; size].join(",")
+            );
+            query(text, shared.iter().cloned().chain(rest.by_ref().take(size * width)))
+                .execute(&mut *connection)
+                .await?;
+        }
+    }
+    Ok(())
+}
+
+fn query(text: String, values: impl IntoIterator<Item = Value>) -> Query<'static, Sqlite, SqliteArguments> {
+    let (mut arguments, values) = (SqliteArguments::default(), values.into_iter());
+    arguments.reserve(values.size_hint().0, 0);
+    for value in values {
+        // Only a number too large for 64 bits could be refused.
+        let _ = match value {
+            Value::Null(_) => arguments.add(None::<i64>),
+            Value::Int(number) => arguments.add(number),
+            Value::Bool(flag) => arguments.add(flag),
+            Value::Text(text) => arguments.add(text),
+            Value::Blob(bytes) => arguments.add(bytes),
+            Value::Uuid(id) => arguments.add(id),
+        };
+    }
+    sqlx::query_with(AssertSqlSafe(text), arguments)
 }
 
 fn read(row: &SqliteRow, names: &mut Option<Arc<[String]>>) -> sqlx::Result<Row> {

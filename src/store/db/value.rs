@@ -14,7 +14,7 @@ use crate::prompt::{
     ApprovalStatus, Config, Expand, Hash, Label, LabelAction, Name, Project, PromptType, Scope,
 };
 use crate::store::{Adoption, Example, Standing};
-use crate::text::name_of;
+use crate::text::{name_of, without_nul};
 use crate::time::Time;
 use crate::wire::request::Author;
 
@@ -104,7 +104,7 @@ stored_as!(Bool, |own| *own, Some; bool);
 stored_as!(Blob, Clone::clone, Some; Vec<u8>);
 stored_as!(Blob, |own| own.bytes().to_vec(), |bytes| Some(Pattern::new(bytes)); Pattern);
 stored_as!(Uuid, |own| *own, Some; Uuid);
-stored_as!(Text, |own| clean(own), Some; String);
+stored_as!(Text, |own| without_nul(own), Some; String);
 stored_as!(Text, ToString::to_string, |text| Hash::parse(&text); Hash);
 stored_as!(Text, |own| own.stored().to_owned(), |text| Config::from_stored(text).ok(); Config);
 stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
@@ -117,16 +117,11 @@ stored_as!(
     serde_json::Value, Adoption, Vec<Example>, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
 );
 
-/// PostgreSQL refuses NUL in text, and with it the whole statement.
-fn clean(text: &str) -> String {
-    text.replace('\0', "\u{fffd}")
-}
-
 impl ToValue for str {
     const KIND: Kind = Kind::Text;
 
     fn to_value(&self) -> Value {
-        Value::Text(clean(self))
+        Value::Text(without_nul(self))
     }
 }
 

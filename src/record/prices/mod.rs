@@ -1,0 +1,94 @@
+//! What a call cost: by the config's prices, by the provider's own word, or by the price list.
+
+mod list;
+
+use std::collections::BTreeMap;
+
+use anyhow::Context;
+use genai_prices::Calculator;
+use list::{Counts, List, Listing};
+
+use crate::call::Call;
+use crate::config::{Config, Preset, Price, Rate};
+use crate::wire::reply::Observed;
+use crate::wire::usage::Usage;
+
+pub struct Prices {
+    own: BTreeMap<String, Price>,
+    list: List,
+    presets: BTreeMap<String, Option<Preset>>,
+}
+
+impl Prices {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let read = |path: &std::path::Path| {
+            let list = crate::files::read_text(path).map_err(anyhow::Error::from);
+            list.and_then(|text| Ok(Calculator::from_json(text)?))
+                .with_context(|| format!("cannot use the price file {}", path.display()))
+        };
+        Ok(Self {
+            own: config.prices.clone(),
+            list: List::new(config.price_file.as_deref().map(read).transpose()?),
+            presets: config
+                .providers
+                .iter()
+                .map(|(name, provider)| (name.clone(), provider.preset))
+                .collect(),
+        })
+    }
+
+    /// So that no call has to wait for the built-in list to be decoded.
+    pub fn warm_up(&self) {
+        self.list.calculator();
+    }
+
+    /// In billionths of a dollar.
+    pub fn cost(&self, call: &Call, observed: &Observed) -> Option<i64> {
+        let (usage, provider, model) = (call.usage?, call.provider.as_ref()?, call.model.as_deref()?);
+        let reported = &observed.reported;
+        let counts = Counts {
+            usage,
+            written_for_an_hour: reported.written_for_an_hour.unwrap_or(0),
+            web_searches: reported.web_searches.unwrap_or(0),
+        };
+        let own = Some(&self.own).filter(|own| !own.is_empty());
+        if let Some(price) =
+            own.and_then(|own| own.get(&[provider, "/", model].concat()).or_else(|| own.get(model)))
+        {
+            return by_price(price, usage, counts.written_for_an_hour);
+        }
+        let preset = *self.presets.get(provider)?;
+        if let Some(stated) = reported.cost.filter(|_| preset == Some(Preset::OpenRouter)) {
+            return billionths(stated);
+        }
+        let provider =
+            Some(preset.map(|preset| preset.facts().price_list)).filter(|name| *name != Some(""))?;
+        let service_tier = observed.service_tier.as_deref();
+        // An Azure deployment can have any name, and only the reply says which model it is.
+        let mut models = observed.model.as_deref().into_iter().chain([model]);
+        models.find_map(|model| {
+            self.list.cost(Listing { provider, model, service_tier }, counts, call.started_at())
+        })
+    }
+}
+
+fn billionths(dollars: f64) -> Option<i64> {
+    Some((dollars * 1e9).round() as i64).filter(|cost| (0..1 << 50).contains(cost))
+}
+
+/// Each token is in one class alone. Reasoning is part of the output.
+fn by_price(price: &Price, usage: Usage, written_for_an_hour: u32) -> Option<i64> {
+    let plain_input = usage.input.saturating_sub(usage.cached_input).saturating_sub(usage.cache_write);
+    let (long, write) =
+        (written_for_an_hour.min(usage.cache_write), price.cache_write.unwrap_or(price.input));
+    let charges = [
+        (plain_input, price.input),
+        (usage.cached_input, price.cached_input.unwrap_or(price.input)),
+        (usage.cache_write - long, write),
+        (long, price.cache_write_1h.unwrap_or(write)),
+        (usage.output, price.output.or((usage.output == 0).then_some(Rate(0)))?),
+    ];
+    let trillionths: u128 =
+        charges.into_iter().map(|(tokens, Rate(rate))| u128::from(tokens) * u128::from(rate)).sum();
+    i64::try_from((trillionths + 500) / 1000).ok()
+}
