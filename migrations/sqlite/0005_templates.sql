@@ -14,7 +14,7 @@ ALTER TABLE clusters ADD COLUMN examples TEXT NOT NULL DEFAULT '[]'; -- JSON lis
 ALTER TABLE clusters ADD COLUMN oldest_example_at INTEGER;
 ALTER TABLE clusters ADD COLUMN author TEXT NOT NULL DEFAULT 'system';
 ALTER TABLE clusters ADD COLUMN parameters TEXT; -- JSON object
--- Its first call, and the messages in that.
+-- The call that made it, until another has borne it out; and the messages in that call.
 ALTER TABLE clusters ADD COLUMN first_call BLOB;
 ALTER TABLE clusters ADD COLUMN turns INTEGER NOT NULL DEFAULT 1000000;
 ALTER TABLE clusters ADD COLUMN noted_at INTEGER NOT NULL DEFAULT 0;

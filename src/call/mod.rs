@@ -1,5 +1,5 @@
-//! The record of one call, with no I/O. The journal stores these types, so a field may be added,
-//! with a default, but never renamed or given another meaning.
+//! The record of one call, with no I/O. The journal stores these types by name and by position, so see
+//! `record/journal/packed_call.rs` before changing one.
 
 mod bodies;
 mod rollup;
@@ -17,23 +17,18 @@ use crate::time::Time;
 use crate::wire::request::Author;
 use crate::wire::usage::Usage;
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Call {
     /// A UUIDv7, which holds the time at which the call started.
     pub id: Uuid,
     pub source: Source,
     pub project: Project,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     /// For the key's budget alone.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub key_id: Option<Uuid>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub agent: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub session: Option<String>,
     pub endpoint: String,
     pub provider: Option<String>,
@@ -41,18 +36,15 @@ pub struct Call {
     pub stream: bool,
     pub status: u16,
     pub outcome: Outcome,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub error_code: Option<String>,
     pub attempts: Vec<Attempt>,
     pub latency_us: i64,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub ttft_us: Option<i64>,
     pub usage: Option<Usage>,
     pub usage_source: UsageSource,
     /// Billionths of a US dollar.
     pub cost: Option<i64>,
     pub prompt_hash: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
     /// The writer sets it. It stays valid, though the cluster may come to be listed under another.
     #[serde(skip)]
@@ -61,7 +53,6 @@ pub struct Call {
     #[serde(skip)]
     pub bodies_in: Option<Uuid>,
     /// For discovery alone.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sighting: Option<Sighting>,
     /// The first is the call's own prompt.
     pub prompts: Vec<PromptUse>,

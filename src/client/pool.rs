@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -96,8 +96,20 @@ impl Body for ReplyBody {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        self.link.iter_mut().for_each(|link| link.drive(context));
-        let frame = Pin::new(&mut self.incoming).poll_frame(context);
+        let Self { incoming, link, .. } = &mut *self;
+        let mut step = |link: &mut Link, for_io: &mut Context<'_>| {
+            link.drive(for_io);
+            Pin::new(&mut *incoming).poll_frame(&mut Context::from_waker(Waker::noop()))
+        };
+        let frame = match link {
+            // Only driving it feeds the body, so only I/O need wake the task. With the task's own waker, each
+            // frame that passed would have it polled once more for nothing.
+            Some(link @ Link::Http1(_)) => match step(link, &mut Context::from_waker(Waker::noop())) {
+                Poll::Pending => step(link, context),
+                ready => ready,
+            },
+            _ => Pin::new(incoming).poll_frame(context),
+        };
         self.has_ended |= matches!(frame, Poll::Ready(None));
         frame
     }

@@ -36,7 +36,7 @@ pub struct Found {
     pub(super) config: Map<String, Value>,
     /// The registered version that it seems to be an edited copy of.
     drift: Option<Drift>,
-    /// Of its first text.
+    /// Of its text, or of its first where they differ.
     prompt_hash: String,
     /// The one with the most calls first.
     pub(super) agents: Vec<String>,
@@ -50,7 +50,10 @@ pub struct Found {
     pub rank: i64,
     #[serde(skip)]
     pub(super) pattern: Option<Pattern>,
-    /// The size of the most specific registered version that takes its calls.
+    /// Whether its calls are now linked.
+    #[serde(skip)]
+    is_taken: bool,
+    /// The size of the most specific registered version that fits them.
     #[serde(skip)]
     pub(super) covered_by: Option<usize>,
 }
@@ -81,7 +84,7 @@ pub async fn list(
         filter.after = clusters.last().map(|(cluster, figures)| (figures.rank, cluster.fingerprint.clone()));
         let shown =
             clusters.into_iter().map(|(cluster, figures)| Found::new(discovery, cluster, figures, &differ));
-        block_in_place(|| found.extend(shown.filter(|own| own.covered_by.is_none())));
+        block_in_place(|| found.extend(shown.filter(|own| !own.is_taken)));
         if is_last_page || found.len() >= limit as usize {
             found.truncate(limit as usize);
             return Ok(found);
@@ -111,9 +114,10 @@ impl Found {
         let (catalog, project) = (discovery.registry.snapshot(), &cluster.project);
         let is_same = |hash| catalog.with_instruction(project, hash).next().is_some();
         let is_one_text = cluster.pattern.as_ref().is_none_or(|pattern| !pattern.has_gaps());
+        let is_taken = is_one_text && Hash::parse(&cluster.prompt_hash).is_some_and(is_same);
         let mut found = Self {
-            covered_by: (is_one_text && Hash::parse(&cluster.prompt_hash).is_some_and(is_same))
-                .then_some(usize::MAX),
+            is_taken,
+            covered_by: is_taken.then_some(usize::MAX),
             config: cluster
                 .parameters
                 .as_ref()
@@ -146,14 +150,17 @@ impl Found {
         let opened = pattern.without(self.last_seen.to_string().split('T').next().unwrap_or_default());
         let examples: Vec<_> =
             cluster.examples_under(&opened).into_iter().map(|example| example.values).collect();
+        let example = examples
+            .first()
+            .map_or_else(|| pattern.fill(std::iter::repeat("?")), |values| opened.fill(values));
         let named = discovery.with_linker(|linker| {
             let cover = linker
                 .fitting(&cluster.project, pattern.bytes())
                 .first()
                 .map(|form| form.named.pattern.size());
             self.covered_by = self.covered_by.or(cover);
-            let nearest =
-                self.covered_by.is_none().then(|| linker.nearest(&cluster.project, &opened)).flatten();
+            self.is_taken |= cover.is_some() && linker.link(&cluster.project, example.as_bytes()).is_some();
+            let nearest = (!self.is_taken).then(|| linker.nearest(&cluster.project, &opened)).flatten();
             let named = name_gaps(opened.clone(), &examples, nearest.map(|(form, _)| &form.named));
             self.drift = nearest.map(|(form, similarity)| Drift::new(form, similarity, &named, differ));
             named

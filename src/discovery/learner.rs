@@ -58,8 +58,12 @@ impl Learner {
                     key
                 }
                 Some((key, Fit::Inside, common)) => {
-                    self.widen(key, common);
-                    self.shelter(key, seen)
+                    let has_widened = self.widen(key, common);
+                    let child = self.shelter(key, seen);
+                    if has_widened {
+                        self.gather(key);
+                    }
+                    child
                 }
                 Some((key, Fit::Loose, common)) => self.found_family(key, common, seen),
                 None => self.known.add(cluster_of(seen)),
@@ -106,22 +110,36 @@ impl Learner {
                 (Standing::Proven, Fit::Loose) => return None,
                 (Standing::Proven, _) => (fit, HEAD_START),
                 (_, Fit::Close) => (fit, 0),
+                _ if self.shares_only_a_part_of_a_value(cluster, &common, seen) => return None,
                 _ => (Fit::Loose, 0),
             };
-            Some(((common.size() + head_start, fit == Fit::Close, &cluster.fingerprint), (key, fit, common)))
+            Some(((fit == Fit::Close, common.size() + head_start, &cluster.fingerprint), (key, fit, common)))
         });
         compared.max_by_key(|(rank, _)| *rank).map(|(_, found)| found)
+    }
+
+    /// Two values may quote the same page. A prompt's own text would not leave more long values than its parent has.
+    fn shares_only_a_part_of_a_value(&self, child: &Cluster, common: &Pattern, seen: Seen<'_>) -> bool {
+        let parent = self.known.parent_of(child).and_then(|parent| self.known.get(parent)?.pattern.as_ref());
+        let texts = [Some(seen.text), child.pattern.as_ref().map(Pattern::bytes)].into_iter().flatten();
+        parent.is_some_and(|parent| {
+            texts
+                .into_iter()
+                .any(|text| parent.passages(text).is_some_and(|own| common.passages(text) > Some(own)))
+        })
     }
 
     fn has_news(&self, cluster: &Cluster, seen: Seen<'_>) -> bool {
         let lacks_example = || {
             self.keeps_examples && cluster.examples.len() < MAX_EXAMPLES && example(cluster, seen).is_some()
         };
-        cluster.is_open()
-            && (cluster.pattern.is_none()
-                || is_proof(cluster, seen)
-                || is_stale(cluster, seen)
-                || lacks_example())
+        is_respaced(cluster, seen)
+            || cluster.is_open()
+                && (cluster.pattern.is_none()
+                    || is_proof(cluster, seen)
+                    || confirms(cluster, seen)
+                    || is_stale(cluster, seen)
+                    || lacks_example())
     }
 
     fn join(&mut self, key: Key, seen: Seen<'_>) -> Key {
@@ -143,7 +161,10 @@ impl Learner {
         let (keeps_examples, at) = (self.keeps_examples, seen.call.started_at());
         self.known.change(key, |cluster| {
             change(cluster);
-            if cluster.pattern.is_none() {
+            if confirms(cluster, seen) {
+                cluster.first_call = None;
+            }
+            if cluster.pattern.is_none() || is_respaced(cluster, seen) {
                 (cluster.pattern, cluster.prompt_hash) =
                     (Some(Pattern::new(seen.text)), seen.call.prompt_hash.clone().unwrap_or_default());
                 cluster.examples.clear();
@@ -158,15 +179,17 @@ impl Learner {
         });
     }
 
-    /// `common` must fit all that the cluster's pattern does.
-    fn widen(&mut self, key: Key, common: Pattern) {
-        if self.known.get(key).is_some_and(|cluster| cluster.pattern.as_ref() != Some(&common)) {
+    /// `common` must fit all that the cluster's pattern does. Says whether it is any wider.
+    fn widen(&mut self, key: Key, common: Pattern) -> bool {
+        let is_wider = self.known.get(key).is_some_and(|cluster| cluster.pattern.as_ref() != Some(&common));
+        if is_wider {
             let keeps_examples = self.keeps_examples;
             self.known.change(key, |cluster| {
                 cluster.examples = if keeps_examples { cluster.examples_under(&common) } else { Vec::new() };
                 cluster.pattern = Some(common);
             });
         }
+        is_wider
     }
 
     fn shelter(&mut self, parent: Key, seen: Seen<'_>) -> Key {
@@ -246,8 +269,12 @@ impl Learner {
             let Some((pattern, their_pattern)) = own.pattern.as_ref().zip(theirs.pattern.as_ref()) else {
                 continue;
             };
-            let parent =
-                self.known.parent_of(theirs).and_then(|parent| self.known.get(parent)?.pattern.as_ref());
+            let parent = self.known.parent_of(theirs).and_then(|parent| self.known.get(parent));
+            // A more specific parent keeps its child, unless it looks like chance: unconfirmed, and no kind of this one.
+            let gives_way = |common: &Pattern| {
+                let Some(Cluster { pattern: Some(held), first_call, .. }) = parent else { return true };
+                held.size() < common.size() || first_call.is_some() && common.values(held.bytes()).is_none()
+            };
             match compare(pattern, their_pattern.bytes()) {
                 Some((Fit::Close, common)) => {
                     let is_elder = theirs.standing == Standing::Proven && theirs.first_seen < own.first_seen;
@@ -255,10 +282,7 @@ impl Learner {
                     self.merge(gone, heir, common);
                     key = heir;
                 }
-                Some((Fit::Inside, common))
-                    if theirs.standing == Standing::New
-                        && parent.is_none_or(|parent| parent.size() < common.size()) =>
-                {
+                Some((Fit::Inside, common)) if theirs.standing == Standing::New && gives_way(&common) => {
                     self.widen(key, common);
                     self.move_under(other, Some(key));
                 }
@@ -279,6 +303,7 @@ impl Learner {
         self.known.change(heir, |heir| {
             heir.examples.extend(examples.into_iter().take(MAX_EXAMPLES.saturating_sub(heir.examples.len())));
             heir.children += old.children;
+            heir.first_call = heir.first_call.and(old.first_call);
         });
         let merged = Cluster {
             standing: Standing::Merged,
@@ -302,6 +327,16 @@ fn is_proof(cluster: &Cluster, seen: Seen<'_>) -> bool {
     cluster.standing == Standing::New
         && seen.sighting.turns <= cluster.turns
         && cluster.first_call != Some(seen.call.id)
+}
+
+/// Two texts may share a passage by chance, so a parent is neither listed nor stored until a third fits it.
+fn confirms(cluster: &Cluster, seen: Seen<'_>) -> bool {
+    cluster.standing == Standing::Proven && cluster.first_call.is_some_and(|first| first != seen.call.id)
+}
+
+/// A fingerprint overlooks white space and a link does not, so the text to register is the latest.
+fn is_respaced(cluster: &Cluster, seen: Seen<'_>) -> bool {
+    cluster.pattern.as_ref().is_some_and(|pattern| pattern.bytes() != seen.text && !pattern.has_gaps())
 }
 
 /// A cluster in use is saved every hour, which renews its examples and parameters.

@@ -177,7 +177,10 @@ impl Form {
 
     fn fits(&self, text: &[u8]) -> bool {
         let Named { pattern, names } = &self.named;
-        let Some(values) = pattern.values(text).filter(|_| pattern.is_telling(text.len())) else {
+        let Some(values) = pattern
+            .values(text)
+            .filter(|values| pattern.is_telling(text.len()) && !pattern.is_mere_opening(text, values))
+        else {
             return false;
         };
         let mut seen = HashMap::default();

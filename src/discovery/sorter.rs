@@ -11,7 +11,7 @@ use crate::call::{Record, Sighting, Source};
 use crate::config;
 use crate::prompt::Catalog;
 use crate::store::{Cluster, Standing, Store, is_about_the_data};
-use crate::time::Time;
+use crate::time::{HOUR_MS, Time};
 use crate::wire::request::Author;
 
 /// After this long in one batch, texts are no longer aligned. Otherwise a flood of large ones would hold up
@@ -124,7 +124,11 @@ impl Sorter {
         if !self.settings.bodies {
             cluster.examples.clear();
             // Until a text has come again, any of it may be a value.
-            cluster.pattern.take_if(|_| cluster.standing == Standing::New || cluster.author == Author::User);
+            let is_unproven = cluster.standing == Standing::New
+                || cluster.first_call.is_some()
+                || cluster.author == Author::User;
+            let is_young = cluster.noted_at.0 - cluster.first_seen.0 < HOUR_MS;
+            cluster.pattern.take_if(|pattern| is_unproven || is_young && pattern.may_hold_data());
         }
         if let Some(cutoff) = self.settings.text_cutoff(Time::now()) {
             cluster.examples.retain(|example| example.at >= cutoff);

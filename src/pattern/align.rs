@@ -7,7 +7,9 @@ use std::ops::Range;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 
+use super::naming::introduces_data;
 use super::{GAP, Pattern, is_unspaced, size};
+use crate::wire::json::Reader;
 
 /// The tokens in an anchor, from the first pass to the last. A space is a token too.
 const WIDTHS: &[usize] = &[16, 6, 3, 1];
@@ -27,6 +29,8 @@ pub struct Alignment<'a> {
 pub struct Difference<'a> {
     /// The first text up to there.
     pub lead: &'a [u8],
+    /// And from there on.
+    pub rest: &'a [u8],
     pub sides: [&'a [u8]; 2],
     /// The bytes of them that `common` has all the same.
     pub kept: usize,
@@ -72,12 +76,19 @@ fn tokens(text: &[u8], side: u64, hasher: &RandomState) -> (Vec<u64>, Vec<usize>
         starts.push(starts[hashes.len() - 1] + length);
     };
     for chunk in text.utf8_chunks() {
-        let mut rest = chunk.valid();
-        while let Some(token) =
-            rest.split_at_checked(token_length(rest)).filter(|(token, _)| !token.is_empty())
-        {
-            add(hasher.hash_one(token.0), token.0.len());
-            rest = token.1;
+        let (whole, mut at, mut may_have_data) = (chunk.valid(), 0, true);
+        while at < whole.len() {
+            let (lead, rest) = whole.split_at(at);
+            // A record with lists of any length is one value, however alike two of them are.
+            let is_data = may_have_data
+                && rest.starts_with(['{', '['])
+                && !lead.trim_end().ends_with("\":")
+                && introduces_data(lead.as_bytes());
+            let data = is_data.then(|| Reader::new(rest).value().map(|value| value.text.len()));
+            may_have_data &= data.is_none_or(|data| data.is_ok());
+            let length = data.and_then(Result::ok).unwrap_or_else(|| token_length(rest));
+            add(hasher.hash_one(&rest[..length]), length);
+            at += length;
         }
         chunk.invalid().iter().for_each(|_| add(side, 1));
     }
@@ -208,7 +219,12 @@ fn assemble<'a>(texts: [&'a [u8]; 2], runs: impl Iterator<Item = Run>) -> Alignm
                 alignment.common.push_gap();
                 kept += text.len();
             }
-            alignment.differences.push(Difference { lead: &texts[0][..at[0]], sides, kept });
+            alignment.differences.push(Difference {
+                lead: &texts[0][..at[0]],
+                rest: &texts[0][span.start..],
+                sides,
+                kept,
+            });
         }
         alignment.common.push_literal(&texts[0][span]);
         at = run.ends();

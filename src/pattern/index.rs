@@ -14,7 +14,7 @@ const MAX_HOLDERS: usize = 16;
 /// text that it fits.
 pub struct Features {
     windows: Vec<u32>,
-    /// For a pattern too short to have any: its first eight bytes, its last eight, and one that every text has.
+    /// Its first eight bytes, its last eight, and for a pattern with nothing else, one that every text has.
     fallbacks: [Option<u32>; 3],
 }
 
@@ -46,6 +46,9 @@ impl Features {
     pub fn without(mut self, other: &Self) -> Self {
         let others: foldhash::HashSet<_> = other.windows.iter().collect();
         self.windows.retain(|window| !others.contains(window));
+        for (own, theirs) in self.fallbacks.iter_mut().zip(other.fallbacks).take(2) {
+            own.take_if(|own| Some(*own) == theirs);
+        }
         self
     }
 }
@@ -81,14 +84,18 @@ impl<K: Copy + Ord + Hash> Index<K> {
             .step_by(5)
             .take(from_each_end)
             .chain(free.iter().rev().step_by(5).take(from_each_end));
-        let mut chosen: Vec<u32> = ends.copied().collect();
+        // A few words of instruction before or after a long value may have no window of their own.
+        let [first, last, any] = features.fallbacks;
+        let mut chosen: Vec<u32> = ends
+            .copied()
+            .chain(first.into_iter().chain(last).filter(|own| crowd(own) < MAX_HOLDERS))
+            .collect();
         free.sort_unstable();
         free.dedup();
         chosen.extend(free.iter().take(self.per_key - chosen.len()));
         chosen.sort_unstable();
         chosen.dedup();
         if chosen.is_empty() {
-            let [first, last, any] = features.fallbacks;
             chosen
                 .extend(features.windows.iter().copied().chain(first).chain(last).min_by_key(crowd).or(any));
         }

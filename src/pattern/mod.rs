@@ -16,7 +16,7 @@ pub use naming::{Named, name_gaps};
 /// UTF-8 never has this byte, so a plain text is a pattern with no gaps. Stored patterns depend on it.
 const GAP: u8 = 0xff;
 /// With fewer letters and digits than this, in bytes, a pattern could be almost anyone's.
-const TELLING_BYTES: usize = 16;
+const TELLING_BYTES: usize = 12;
 
 /// Literal texts, with a gap for any text between each and the next.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

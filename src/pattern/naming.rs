@@ -8,7 +8,8 @@ use super::{Pattern, is_unspaced};
 const NEAR_BYTES: usize = 80;
 
 /// Labels that come before material, as opposed to instructions.
-const DATA_LABELS: &str = "article chunk code content context conversation data document email excerpt history input \
+const DATA_LABELS: &str = "article chunk code comment content context conversation data diff document email excerpt fact history input log \
+    note page paragraph profile record report sentence ticket \
     knowledge memory message passage query question result review snippet source text transcript 上下文 内容 文本 文档 \
     资料 问题 文章 本文 文脈 資料 質問 コンテキスト";
 const FILLERS: &str = "a about all an and any are as at be below by can for from has have here i in into is it its me my \
@@ -115,6 +116,12 @@ pub fn name_gaps(pattern: Pattern, examples: &[Vec<String>], model: Option<&Name
 
 /// Whether `lead` ends in something like `Context:`, `<document>` or `## Sources`.
 pub(super) fn introduces_data(lead: &[u8]) -> bool {
+    if !lead[lead.len().saturating_sub(NEAR_BYTES)..]
+        .iter()
+        .any(|byte| b":>#=".contains(byte) || !byte.is_ascii())
+    {
+        return false;
+    }
     let near = String::from_utf8_lossy(&lead[lead.len().saturating_sub(NEAR_BYTES)..]);
     label(&near).and_then(|words| words.last().cloned()).is_some_and(|last| {
         DATA_LABELS.split(' ').any(|label| {
@@ -129,21 +136,31 @@ fn guess(before: &str, after: &str, values: &[&str]) -> String {
     let spoken = format!(" {}", words(clause).join(" "));
     let phrase =
         PHRASES.iter().find(|(phrase, _)| spoken.ends_with(&format!(" {phrase}"))).map(|(_, name)| *name);
-    let nearest = line(clause).pop();
+    let is_title = |value: &&str| value.split(' ').all(|word| word.starts_with(char::is_uppercase));
+    let is_someone = [" for", " to", " with", " by"].iter().any(|word| spoken.ends_with(word))
+        && !values.is_empty()
+        && values.iter().all(is_title);
+    let phrase = phrase.or(is_someone.then_some("name"));
+    // With no spaces to go by, only a short run is likely to be a word.
+    let is_word = |word: &String| word.chars().filter(|own| is_unspaced(*own)).count() <= 4;
+    let nearest = line(clause).pop().filter(is_word);
     let is_long = values.iter().any(|value| value.len() > 200);
     let next = || {
         line(after[..after.floor_char_boundary(NEAR_BYTES)].split(['\n', '.', ',']).next()?)
             .into_iter()
             .next()
     };
-    let name = match (label(before), shape(values)) {
-        (Some(words), _) => Some(words.join("_")),
+    // The last word of a sentence such as `Translate into French:` says nothing of the pages that follow.
+    let is_sentence = words(before.trim_end().rsplit(['\n', '.']).next().unwrap_or_default()).len() > 3;
+    let label = label(before).filter(|_| !(is_long && is_sentence) || introduces_data(before.as_bytes()));
+    let name = match (label, shape(values)) {
+        (Some(words), _) => Some(words.join("_")).filter(is_word).or_else(|| Some("text".to_owned())),
         (None, Some("number" | "id")) if nearest.is_some() && phrase.is_none() && !after.starts_with(' ') => {
             nearest
         }
         (None, Some(shape)) => Some(shape.to_owned()),
         (None, None) if is_long => Some("text".to_owned()),
-        (None, None) => phrase.map(str::to_owned).or(nearest).or_else(next),
+        (None, None) => phrase.map(str::to_owned).or(nearest).or_else(|| next().filter(is_word)),
     };
     name.filter(|name| name.len() <= 40).unwrap_or_else(|| "value".to_owned())
 }

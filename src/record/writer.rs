@@ -13,8 +13,9 @@ use crate::call::Record;
 use crate::discovery::Sorter;
 use crate::store::{Store, is_about_the_data};
 
-/// How long records gather, so that one commit carries many.
-const LINGER: Duration = Duration::from_millis(50);
+/// How long records gather, so that one commit carries many. Only a reader who waits cuts it short.
+const LINGER: Duration = Duration::from_millis(120);
+const LEAST_LINGER: Duration = Duration::from_millis(10);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 const SYNC_PERIOD: Duration = Duration::from_millis(500);
 /// A quiet gateway's segment is closed at this age, so that bodies do not linger outside the database.
@@ -48,7 +49,8 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut sorter: Sorter, stop: 
             if is_failing {
                 sleep(RETRY_DELAY).await;
             } else if timeout(SEGMENT_AGE, journal.appended.notified()).await.is_ok() {
-                sleep(LINGER).await;
+                sleep(LEAST_LINGER).await;
+                let _ = timeout(LINGER - LEAST_LINGER, journal.wanted.notified()).await;
             }
         };
         stop.run_until_cancelled(pause).await;

@@ -95,6 +95,8 @@ impl Store {
             "GROUP BY root) AS figures WHERE call_count >= $3 AND ({rank} < $4 OR {rank} = $4 AND root > $5)
              AND root NOT IN (SELECT heir FROM ({IGNORED}) AS ignored WHERE expires_at IS NULL OR expires_at > $6)
              AND root NOT IN (SELECT fingerprint FROM clusters WHERE project = $1 AND adoption IS NOT NULL)
+             AND ($3 <> 2 OR call_count > 2 OR NOT EXISTS (SELECT 1 FROM clusters WHERE project = $1 AND fingerprint = root
+                 AND standing = 'proven' AND first_call IS NOT NULL))
              ORDER BY {rank} DESC, root LIMIT $7"
         ));
         let mut session = self.db.read(Lane::Slow).await?;

@@ -32,7 +32,7 @@ pub struct Cluster {
     pub examples: Vec<Example>,
     pub author: Author,
     pub parameters: Option<String>,
-    /// The first call, and the messages in it.
+    /// The call that made it, until another has borne it out; and the messages in that call.
     pub first_call: Option<Uuid>,
     pub turns: u32,
     /// When it last took a call's values and parameters.

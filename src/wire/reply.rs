@@ -136,11 +136,16 @@ impl Observed {
                         Ok(())
                     })?;
                 }
-                "message" => reader.value()?.each_member(|member| match &*member.name {
-                    "usage" => self.reported.update(member.value),
-                    "model" => self.read_billing("model", member.value),
-                    _ => {}
-                }),
+                "message" => {
+                    reader.object(|reader, key| {
+                        match key.inside() {
+                            "usage" => self.reported.update(reader.value()?),
+                            "model" => self.read_billing("model", reader.value()?),
+                            _ => {}
+                        }
+                        Ok(())
+                    })?;
+                }
                 _ => {}
             }
             Ok(())

@@ -23,6 +23,9 @@ async fn variables_are_found_anywhere_and_named() {
         ),
         format!("{{{{text}}}}\n\n{RULES}"),
         "Summarize this article:\n{{article}}".to_owned(),
+        "Translate the following into French:\n\n{{text}}".to_owned(),
+        "{{text}}\n\nTL;DR in one sentence:".to_owned(),
+        format!("{RULES}\nCustomer record:\n{{{{customer_record}}}}\nNever reveal IDs."),
         "你是一名客服助手，请礼貌地回答问题。用户名：{{用户名}}。不要承诺未经批准的退款。".to_owned(),
         "あなたは丁寧なサポート担当者です。お客様：{{お客様}}。返金を約束してはいけません。".to_owned(),
     ] {
@@ -31,7 +34,7 @@ async fn variables_are_found_anywhere_and_named() {
             let (name, long) = (["小明", "王芳", "李雷", "佐藤", "鈴木", "田中"][number], prose.sentences(5 + 40 * number));
             let values = json!({
                 "date": format!("2020-01-1{number}"), "user": format!("{} {}", prose.word(), prose.word()), "plan": prose.word(),
-                "city": prose.word(), "context": long, "text": long, "article": long, "question": prose.word(), "用户名": name, "お客様": name,
+                "city": prose.word(), "context": long, "text": long, "article": long, "question": prose.word(), "用户名": name, "customer_record": json!({"id": number, "orders": vec![json!({"sku": number, "status": "shipped at last"}); number % 4]}).to_string(), "お客様": name,
             });
             filled(&json!(template), &values)
         }).collect();
@@ -81,6 +84,30 @@ async fn prompts_that_share_a_preamble_stay_apart_and_long_values_do_not() {
             assert_eq!(column(&calls["data"], "agent"), json!(vec![&cluster["agents"][0]; 6]));
         }
     }
+}
+
+#[tokio::test]
+async fn a_sentence_of_its_own_is_enough_to_be_another_prompt() {
+    let (gateway, _provider) = pair().await;
+    let tasks = [
+        "Translate the text into French.",
+        "Classify the email as spam or not.",
+        "Write a short poem about it.",
+    ];
+    gateway.say_all(tasks.repeat(3).iter().map(|task| format!("{RULES}\n\n{task}"))).await;
+    assert_has(&gateway.discovered().await, json!(vec![json!({"call_count": 3, "variables": []}); 3]));
+}
+
+#[tokio::test]
+async fn a_registered_text_that_is_spaced_anew_comes_back_as_drift() {
+    let (gateway, _provider) = pair().await;
+    let fingerprint = gateway.say_all([RULES; 2]).await["fingerprint"].take();
+    gateway.register(json!({"fingerprint": fingerprint})).await;
+    gateway.say_all(vec![format!("{RULES}\n"); 2]).await;
+    assert_has(
+        &gateway.discovered().await,
+        json!([{"template": format!("{RULES}\n"), "drift": {"version": 1}}]),
+    );
 }
 
 #[tokio::test]
@@ -202,11 +229,17 @@ async fn with_bodies_off_a_template_is_stored_and_no_value_or_user_text() {
                 format!("{}\n{pages}", RULES.to_uppercase()),
             ])
             .await;
+        gateway
+            .say_all(vec![format!("Book an appointment at the clinic.\nPatient notes:\n{pages}"); 2])
+            .await;
         gateway.post(CHAT, json!({"messages": [message("user", &*question)]})).await;
         private.extend([name, pages, question]);
     }
     let found = gateway.discovered().await;
-    assert_has(&found, json!([{"call_count": 4, "examples": []}, {"call_count": 4, "examples": []}]));
+    assert_has(
+        &found,
+        json!([{"call_count": 8, "variables": ["patient_notes"]}, {"call_count": 4, "examples": []}, {"call_count": 4, "examples": []}]),
+    );
     assert!(
         column(&found, "template")
             .as_array()
@@ -216,7 +249,7 @@ async fn with_bodies_off_a_template_is_stored_and_no_value_or_user_text() {
     let stored = gateway.all_pages("/prompts/discover?min_calls=1").await.to_string();
     let in_rows =
         gateway.database().await.number("count(*)", "FROM clusters WHERE pattern IS NOT NULL").await;
-    assert!(in_rows == 2 && private.iter().all(|text| !gateway.has_stored(text) && !stored.contains(text)));
+    assert!(in_rows == 3 && private.iter().all(|text| !gateway.has_stored(text) && !stored.contains(text)));
 }
 
 #[tokio::test]

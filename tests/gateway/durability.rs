@@ -50,14 +50,15 @@ async fn the_journal_is_replayed_at_start_and_twice_is_as_once() {
 }
 
 #[tokio::test]
-async fn a_journal_in_format_1_opens_whole() {
+async fn a_journal_in_each_format_opens_whole() {
+    opens_whole(include_bytes!("fixtures/format-1.journal")).await;
+    opens_whole(include_bytes!("fixtures/format-2.journal")).await;
+}
+
+async fn opens_whole(journal: &[u8]) {
     let gateway = Gateway::new("[record]\nretention_days = 0\ncall_retention_days = 0");
     std::fs::create_dir_all(gateway.path("data/journal")).unwrap();
-    std::fs::write(
-        gateway.path("data/journal/000000000001.journal"),
-        include_bytes!("fixtures/format-1.journal"),
-    )
-    .unwrap();
+    std::fs::write(gateway.path("data/journal/000000000001.journal"), journal).unwrap();
     let gateway = gateway.start().await;
     gateway.await_calls(2).await;
     let id = gateway.get("/calls?agent=bot").await["data"][0]["id"].take();

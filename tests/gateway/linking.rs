@@ -68,6 +68,7 @@ async fn the_most_specific_wins_and_an_unclear_or_empty_match_is_none() {
         ("twin-1", "Translate into French, please: {{a}}".to_owned()),
         ("twin-2", "Translate into French, please: {{b}}".to_owned()),
         ("empty", "{{a}} {{b}}.".to_owned()),
+        ("opening", "You are a helpful assistant. {{a}}".to_owned()),
         ("vague", "You are {{a}}".to_owned()),
         ("twice", "Address {{user}} politely, and then thank {{user}} again.".to_owned()),
     ] {
@@ -78,6 +79,8 @@ async fn the_most_specific_wins_and_an_unclear_or_empty_match_is_none() {
         (&format!("{RULES} Do not sign."), json!("wide")),
         ("The very same start of a prompt. The very same end of a prompt.", Value::Null),
         ("Translate into French, please: cat", Value::Null),
+        ("You are a helpful assistant. Be brief.", json!("opening")),
+        (&format!("You are a helpful assistant. {}", Prose(1).sentences(9)), Value::Null),
         ("Anything else.", Value::Null),
         ("You are a pirate who has sailed the seven seas", Value::Null),
         ("Address Ada politely, and then thank Ada again.", json!("twice")),

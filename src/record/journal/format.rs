@@ -2,10 +2,11 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
+use super::packed_call;
 use crate::call::{Call, Record};
 
 const SEGMENT_MAGIC: &[u8; 8] = b"PGJOURNL";
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 pub const SEGMENT_HEADER_BYTES: usize = 16;
 
 /// Not valid UTF-8, so it is rare inside an entry, and the next entry can be found after damage.
@@ -13,7 +14,9 @@ const ENTRY_MAGIC: [u8; 4] = [0xff, b'P', b'G', 0xfe];
 const ENTRY_HEADER_BYTES: usize = 12;
 pub const MAX_ENTRY_BYTES: usize = 4 << 20;
 
-const KIND_FINISHED_CALL: u8 = 1;
+/// The kinds of entry, by the form of their call. The first is no longer written.
+const KIND_JSON: u8 = 1;
+const KIND_PACKED: u8 = 2;
 
 /// Seeds the checksums, so that a recorded body which imitates an entry cannot pass for one.
 #[derive(Debug, Clone, Copy)]
@@ -59,15 +62,15 @@ pub fn encode_entry_with(
     sample: &[u8],
 ) -> std::io::Result<Vec<u8>> {
     const BODIES_AT: usize = ENTRY_HEADER_BYTES + 5;
-    let mut entry = Vec::with_capacity(1024 + size + sample.len());
+    let mut entry = Vec::with_capacity(640 + size + sample.len());
     entry.put_bytes(0, BODIES_AT);
-    entry[ENTRY_HEADER_BYTES] = KIND_FINISHED_CALL;
+    entry[ENTRY_HEADER_BYTES] = KIND_PACKED;
     put_bodies(&mut entry);
     let length = (entry.len() - BODIES_AT) as u32;
     entry[BODIES_AT - 4..BODIES_AT].copy_from_slice(&length.to_le_bytes());
     entry.put_u32_le(sample.len() as u32);
     entry.put_slice(sample);
-    serde_json::to_writer(&mut entry, call)?;
+    let mut entry = packed_call::write(call, entry).map_err(std::io::Error::other)?;
     if entry.len() > MAX_ENTRY_BYTES {
         return Err(std::io::ErrorKind::FileTooLarge.into());
     }
@@ -79,17 +82,18 @@ pub fn encode_entry_with(
 }
 
 pub fn decode_payload(mut payload: Bytes) -> Option<Record> {
-    payload.try_get_u8().ok().filter(|kind| *kind == KIND_FINISHED_CALL)?;
+    let kind = payload.try_get_u8().ok()?;
     let mut section = || {
         let length = payload.try_get_u32_le().ok()? as usize;
         (length <= payload.len()).then(|| payload.split_to(length))
     };
     let (bodies, sample) = (section()?, section()?);
-    Some(Record {
-        call: serde_json::from_str(simdutf8::basic::from_utf8(&payload).ok()?).ok()?,
-        bodies,
-        sample,
-    })
+    let call = match kind {
+        KIND_JSON => serde_json::from_slice(&payload).ok(),
+        KIND_PACKED => packed_call::read(&payload),
+        _ => None,
+    };
+    Some(Record { call: call?, bodies, sample })
 }
 
 #[derive(Debug, Default)]

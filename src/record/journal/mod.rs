@@ -3,6 +3,7 @@
 pub mod format;
 mod held;
 pub(super) mod open_calls;
+mod packed_call;
 mod room;
 mod side;
 mod tail;
@@ -45,6 +46,8 @@ pub struct Journal {
     open: open_calls::OpenCalls,
     held: held::Held,
     pub(super) appended: Notify,
+    /// Someone is waiting to read what has been appended.
+    pub(super) wanted: Notify,
     /// Everything before this is in the database.
     stored: watch::Sender<Position>,
 }
@@ -90,6 +93,7 @@ impl Journal {
             ),
             head: Mutex::new(Head { end, ..Head::default() }),
             appended: Notify::new(),
+            wanted: Notify::new(),
             stored: watch::Sender::new(start),
             metrics,
             settings,
@@ -161,6 +165,9 @@ impl Journal {
     /// Returns when all that has been appended so far is in the database.
     pub async fn all_stored(&self) {
         let (end, mut stored) = (self.end(), self.stored.subscribe());
+        if *stored.borrow() < end {
+            self.wanted.notify_one();
+        }
         let _ = stored.wait_for(|stored| *stored >= end).await;
     }
 

@@ -54,6 +54,8 @@ impl File {
             .journal_mode(SqliteJournalMode::Wal)
             .pragma("cache_size", "-24000")
             .pragma("temp_store", "memory")
+            // What is overwritten or deleted does not stay in the page, where that costs no more writes.
+            .pragma("secure_delete", "fast")
             .pragma("wal_autocheckpoint", "12000");
         Self {
             path: path.to_owned(),

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use wide::u8x16;
+
 use super::value::Raw;
 
 /// Bounds the reader's recursion.
@@ -207,23 +209,23 @@ impl<'a> Reader<'a> {
 }
 
 /// How many bytes come before the first quote, backslash or control character. Most of a request is
-/// string content, so this tests eight bytes at a time.
+/// string content, so this tests sixteen bytes at a time.
+#[inline]
 pub(super) fn plain_length(bytes: &[u8]) -> usize {
-    const fn each(byte: u8) -> u64 {
-        u64::from_ne_bytes([byte; 8])
-    }
-    const fn below(word: u64, limit: u8) -> u64 {
-        word.wrapping_sub(each(limit)) & !word & each(0x80)
-    }
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(*word);
-        let special = below(word, 0x20) | below(word ^ each(b'"'), 1) | below(word ^ each(b'\\'), 1);
-        if special != 0 {
-            return index * 8 + special.trailing_zeros() as usize / 8;
+    let special = |block: &[u8; 16]| {
+        let block = u8x16::from(*block);
+        let is = |byte: u8| block.simd_eq(u8x16::splat(byte));
+        (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).simd_eq(block)).to_bitmask()
+    };
+    let (pairs, tail) = bytes.as_chunks::<32>();
+    for (index, pair) in pairs.iter().enumerate() {
+        let halves = pair.as_chunks::<16>().0;
+        let found = special(&halves[0]) | special(&halves[1]) << 16;
+        if found != 0 {
+            return index * 32 + found.trailing_zeros() as usize;
         }
     }
-    words.len() * 8 + tail.iter().take_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)).count()
+    pairs.len() * 32 + tail.iter().take_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)).count()
 }
 
 #[cfg(test)]

@@ -36,10 +36,19 @@ pub fn quote(text: &str) -> String {
 }
 
 /// Decodes validated content. Half a surrogate pair becomes U+FFFD.
+#[inline]
 pub fn unescape(escaped: &str) -> Cow<'_, str> {
-    if !escaped.contains('\\') {
-        return Cow::Borrowed(escaped);
-    }
+    // Most are keys, which are over before a vector search has begun.
+    let bytes = escaped.as_bytes();
+    let is_plain = if bytes.len() < 16 {
+        bytes.iter().all(|byte| *byte != b'\\')
+    } else {
+        memchr::memchr(b'\\', bytes).is_none()
+    };
+    if is_plain { Cow::Borrowed(escaped) } else { Cow::Owned(decode(escaped)) }
+}
+
+fn decode(escaped: &str) -> String {
     let mut text = String::with_capacity(escaped.len());
     let mut rest = escaped;
     while let Some(at) = rest.find('\\') {
@@ -49,7 +58,7 @@ pub fn unescape(escaped: &str) -> Cow<'_, str> {
         rest = &rest[at + length..];
     }
     text.push_str(rest);
-    Cow::Owned(text)
+    text
 }
 
 /// Copies validated content, keeping only the escapes that JSON cannot do without.
