@@ -6,16 +6,14 @@ use axum::Json;
 use http::StatusCode;
 use tokio_util::task::TaskTracker;
 use utoipa::openapi::path::{Operation, Parameter, ParameterBuilder, ParameterIn};
-use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Type};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::openapi::{self, OpenApi, Ref, RefOr, Required, ResponseBuilder, Schema};
+use utoipa::openapi::{self, OpenApi, Ref, RefOr, Required, ResponseBuilder};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::extract::{Days, Flag, Nothing, Query, VersionNumber};
 use super::page::{Cursor, Limit};
 use crate::access::Permission;
 use crate::audit::DeliveryStatus;
-use crate::prompt::Content;
 
 #[derive(utoipa::OpenApi)]
 #[openapi(
@@ -45,19 +43,6 @@ struct ErrorMembers {
     /// For people.
     message: String,
 }
-
-impl PartialSchema for Content {
-    fn schema() -> RefOr<Schema> {
-        let messages = ArrayBuilder::new().items(ObjectBuilder::new()).min_items(Some(1));
-        OneOfBuilder::new()
-            .description(Some("A text prompt's text, or a chat prompt's messages and placeholders."))
-            .item(ObjectBuilder::new().schema_type(Type::String))
-            .item(messages)
-            .into()
-    }
-}
-
-impl ToSchema for Content {}
 
 /// Gives this document.
 #[utoipa::path(get, path = "/openapi.json", responses((status = 200, body = Object)))]

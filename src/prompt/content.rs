@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
+use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Type};
+use utoipa::openapi::{RefOr, Schema};
 
 use super::hash::Hash;
 use super::template::{Template, Text};
@@ -129,3 +131,16 @@ impl Serialize for Content {
         }
     }
 }
+
+impl utoipa::PartialSchema for Content {
+    fn schema() -> RefOr<Schema> {
+        let messages = ArrayBuilder::new().items(ObjectBuilder::new()).min_items(Some(1));
+        OneOfBuilder::new()
+            .description(Some("A text prompt's text, or a chat prompt's messages and placeholders."))
+            .item(ObjectBuilder::new().schema_type(Type::String))
+            .item(messages)
+            .into()
+    }
+}
+
+impl utoipa::ToSchema for Content {}

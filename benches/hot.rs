@@ -1,0 +1,96 @@
+//! The functions that every call passes through. They are not public, so their sources are compiled in here.
+#![allow(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
+#![allow(dead_code, unused_imports, reason = "it uses little of what it includes")]
+
+#[path = "../src"]
+mod source {
+    pub mod error;
+    pub mod glob;
+    pub mod pattern;
+    pub mod prompt;
+    #[cfg(test)]
+    pub mod testing;
+    pub mod text;
+    pub mod time;
+    pub mod wire;
+}
+#[path = "../tests/gateway/support/prose.rs"]
+mod prose;
+
+use std::hint::black_box;
+
+use bytes::Bytes;
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use pattern::{Features, Index};
+use prompt::{Catalog, Config, Content, Label, Project, Resolver, Rules, Sight, Used, Variables, reference};
+use prose::Prose;
+use serde_json::json;
+use source::*;
+use wire::dialect::Dialect;
+use wire::json::Reader;
+use wire::reply::Observed;
+use wire::request::Request;
+use wire::sse::{Event, Framer, Piece};
+
+fn request(criterion: &mut Criterion) {
+    let mut group = criterion.benchmark_group("read a request");
+    for (name, turns) in [("1 KB", 2), ("100 KB", 220)] {
+        let messages =
+            Vec::from_iter((0..turns).map(
+                |turn| json!({"role": "user", "content": Prose(turn).sentences(7).replace(". ", ".\n")}),
+            ));
+        let body = json!({"model": "m", "messages": messages}).to_string();
+        group.throughput(Throughput::Bytes(body.len() as u64));
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| {
+                Request::read(black_box(body.as_bytes()), Some(Dialect::Chat), reference::may_be_in).unwrap()
+            })
+        });
+    }
+}
+
+fn render(criterion: &mut Criterion) {
+    let content = Content::Text(format!("You help {{{{user}}}}. {}", Prose(1).sentences(16)));
+    let used = Used::unsaved(&Project::default(), content, Config::new(&Default::default()).unwrap());
+    let rules = Rules { default_label: Label::latest(), max_references: 1000, max_expanded_bytes: 8 << 20 };
+    let (catalog, sight, mut variables) = (Catalog::default(), Sight::default(), Variables::default());
+    variables.extend(Reader::document(r#"{"user": "Ada"}"#).unwrap(), "").unwrap();
+    criterion.bench_function("render a prompt", |bencher| {
+        bencher.iter(|| {
+            Resolver::new(&catalog, &rules, &sight, Some(&variables), false).render(black_box(&used)).unwrap()
+        })
+    });
+}
+
+fn stream(criterion: &mut Criterion) {
+    let chunk = json!({"id": "chatcmpl-1", "model": "gpt-4o-mini", "choices": [{"index": 0, "delta": {"content": " word"}, "finish_reason": null}]});
+    let events = Bytes::from(format!("data: {chunk}\n\n").repeat(100));
+    criterion.bench_function("watch 100 events", |bencher| {
+        bencher.iter(|| {
+            let (mut framer, mut observed, mut input) =
+                (Framer::new(1 << 20), Observed::default(), events.clone());
+            while let Some(Piece::Event(event)) = framer.next(&mut input) {
+                observed.read_event(&Event::parse(&event));
+            }
+            observed
+        });
+    });
+}
+
+fn discovery(criterion: &mut Criterion) {
+    let text = Prose(1).sentences(12);
+    criterion.bench_function("fingerprint a text", |bencher| {
+        bencher.iter(|| prompt::fingerprint(black_box(&text)))
+    });
+    for templates in [100, 10_000] {
+        let mut index = Index::new(20);
+        (0..templates)
+            .for_each(|seed| index.insert(seed, &Features::of(Prose(seed).sentences(12).as_bytes(), 0)));
+        criterion.bench_function(&format!("find among {templates} templates"), |bencher| {
+            bencher.iter(|| index.hits(&Features::of(black_box(text.as_bytes()), 0)))
+        });
+    }
+}
+
+criterion_group!(benches, request, render, stream, discovery);
+criterion_main!(benches);
