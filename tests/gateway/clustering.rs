@@ -270,3 +270,14 @@ async fn examples_expire_though_their_cluster_is_in_use() {
     assert_has(&found, json!([{"call_count": 4, "variables": ["user"]}]));
     assert!(found.to_string().contains("\"Di\"") && !found[0]["examples"].to_string().contains("Bob"));
 }
+
+#[tokio::test]
+async fn a_call_is_found_by_its_own_hash_though_its_text_varies() {
+    let (gateway, _provider) = pair().await;
+    let texts = ["Ada", "Grace", "Alan", "Grace"].map(|name| format!("You are talking to {name}. {RULES}"));
+    gateway.say_all(&texts).await;
+    for (text, count) in texts.iter().zip([1, 2, 1]) {
+        let calls = gateway.get(&format!("/calls?prompt_hash={}", sha256(text))).await;
+        assert_eq!(column(&calls["data"], "prompt_hash"), json!(vec![sha256(text); count]));
+    }
+}

@@ -20,7 +20,7 @@ def test_the_readme(unconfigured, tmp_path):
     output = run(script, tmp_path)
     assert output.index("system: Greet Ada.\n") < output.index("system: Greet Ada in French.\n")
     assert "production: v2 -> v1" in output and "hello v2" in output and '"error"' not in output
-    assert '"prompt_name":"hello"' in output and '"preview":"You are a pirate."' in output
+    assert '"prompt_name":"hello"' in output and "You are a pirate who guides {{" in output
     assert (
         'promptgate_prompt_calls_total{outcome="ok",project="default",prompt="hello",version="2"} 1' in output
     )
