@@ -1,5 +1,5 @@
 //! What discovery costs as clusters, templates and texts grow. Calls go in through the real binary's journal, so
-//! the time is the writer's alone, with no HTTP to hide it.
+//! the time is the writer's alone, with no HTTP to hide it. Arguments pick parts: `growth`, `one-offs` and `long`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark fails by panicking")]
 #![allow(clippy::disallowed_methods, reason = "its tasks end with its runtime")]
 
@@ -51,10 +51,11 @@ async fn stored(mut gateway: Gateway, mut texts: impl Iterator<Item = String>) -
     (gateway, seconds)
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() {
-    let provider = Provider::start().await;
-    let new = || Gateway::new("log_level = 'warn'").upstream(&provider).start();
+async fn new() -> Gateway {
+    Gateway::new("log_level = 'warn'").start().await
+}
+
+async fn growth() {
     for kind in ["clusters", "templates"] {
         let mut times = Vec::new();
         for size in SIZES {
@@ -80,7 +81,9 @@ async fn main() {
         }
         println!("  {:.2} times as long", times[1] / times[0]);
     }
+}
 
+async fn one_offs() {
     let mut prose = Prose(1 << 50);
     let (gateway, seconds) = stored(new().await, (0..1_000_000).map(|_| prose.sentences(8))).await;
     let (peak, started) = (gateway.peak_mib(), Instant::now());
@@ -89,7 +92,10 @@ async fn main() {
         "A million one-offs: {seconds:.0} µs a call, at most {peak:.0} MiB; the list has {listed} and takes {:.0?}",
         started.elapsed()
     );
+}
 
+async fn long() {
+    let mut prose = Prose(1 << 50);
     type Shape = fn(&mut Prose, usize) -> String;
     let shapes: [(&str, Shape); 3] = [
         ("a word changed in each sentence", |prose, count| {
@@ -113,5 +119,20 @@ async fn main() {
             times.push(total * 200.0);
         }
         println!("Two texts, {shape}: {:.0} ms at 20 KB, {:.0} ms at 200 KB", times[0], times[1]);
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let given: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let is_wanted = |part: &str| given.is_empty() || given.iter().any(|own| own == part);
+    if is_wanted("growth") {
+        growth().await;
+    }
+    if is_wanted("one-offs") {
+        one_offs().await;
+    }
+    if is_wanted("long") {
+        long().await;
     }
 }

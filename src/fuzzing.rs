@@ -39,8 +39,15 @@ pub fn json(input: &[u8]) {
         let Ok(mut request) = Request::read(input, Some(dialect), reference::may_be_in) else { return };
         request.instruction_text();
         let policy = Policy { expand: Expand::All, strict: false };
-        let expander =
-            Expander { catalog: &catalog, rules: &rules, sight: &sight, policy, dialect, is_counting: false };
+        let expander = Expander {
+            catalog: &catalog,
+            rules: &rules,
+            sight: &sight,
+            policy,
+            dialect,
+            steering: Default::default(),
+            is_counting: false,
+        };
         let mut out = Expanded::default();
         if expander.expand(&mut request, &headers, &mut out).is_ok() {
             request.fields.write_to(&mut out.edits);

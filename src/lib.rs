@@ -29,8 +29,10 @@ mod provider;
 mod proxy;
 mod record;
 mod registry;
+mod rollout;
 mod server;
 mod stall;
+mod statistics;
 mod store;
 #[cfg(test)]
 mod testing;

@@ -17,6 +17,11 @@ impl Time {
         Self(jiff::Timestamp::now().as_millisecond())
     }
 
+    /// When a UUIDv7 was made.
+    pub fn of_id(id: uuid::Uuid) -> Self {
+        Self((id.as_u128() >> 80) as i64)
+    }
+
     pub fn plus_days(self, days: i64) -> Self {
         Self(self.0.saturating_add(days.saturating_mul(DAY_MS)))
     }

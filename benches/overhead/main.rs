@@ -70,8 +70,9 @@ async fn cpu(peers: &[&str]) {
         let bodies: Arc<[Bytes]> =
             (0..count).map(|number| request(number, bytes, has_reference, is_streamed)).collect();
         let (gateway, mut others) = (gateway(&provider, keeps_bodies).await, Vec::new());
-        // The peers record nothing here, so the cases with bodies would only repeat the others.
-        for name in ["nginx"].iter().chain(peers.iter().filter(|_| !keeps_bodies)) {
+        // The peers record nothing here, so the cases with bodies would only repeat the others. Portkey, as it is
+        // installed here, answers a stream with an error.
+        for name in ["nginx"].iter().chain(peers.iter().filter(|_| !keeps_bodies && !is_streamed)) {
             let other = Other::start(name, &provider, is_streamed).await;
             pin(other.process.id(), "1");
             load::send(&other.target, &bodies, ROUND / 4, None).await;

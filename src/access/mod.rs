@@ -27,7 +27,7 @@ pub enum Role {
 /// What a route needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Permission {
-    /// Use the proxy.
+    /// Use the proxy, and post scores.
     Call,
     /// Read prompts and their versions.
     Fetch,
@@ -39,7 +39,7 @@ pub enum Permission {
     Try,
     /// Change prompts.
     Write,
-    /// Register and ignore what discovery finds.
+    /// Act on recorded traffic: register and ignore what discovery finds, and replay calls.
     Curate,
     Administer,
 }
@@ -95,6 +95,12 @@ impl Caller {
             sight: Sight { project: chosen.unwrap_or(own), globs, spans_projects },
             key,
         })
+    }
+
+    /// The gateway itself, when a split's guard moves a label. No secret leads to it.
+    pub fn guard(project: Project) -> Self {
+        let key = Key { id: Uuid::max(), name: "guard".to_owned(), ..Key::root("") };
+        Self { key: Some(key.into()), sight: Sight { project, ..Sight::default() }, has_chosen_project: true }
     }
 
     pub fn project(&self) -> &Project {

@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::extract::{Nothing, Path, Query, VersionNumber};
 use super::page::{Cursor, Limit, Page};
+use super::scores::ScoreView;
 use super::{Services, State};
 use crate::access::Caller;
 use crate::call::{
@@ -20,6 +21,7 @@ use crate::record::unpack;
 use crate::store::CallFilter;
 use crate::text::quoted;
 use crate::time::Time;
+use crate::wire::output::Output;
 
 #[derive(Serialize, ToSchema)]
 pub struct CallView {
@@ -101,6 +103,9 @@ pub struct CallDetail {
     call: CallView,
     /// None where they were not recorded, or have expired.
     bodies: Option<BodiesView>,
+    /// What the model said, read from the reply.
+    reply: Option<Output>,
+    scores: Vec<ScoreView>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -238,7 +243,7 @@ pub async fn follow_calls(
     }))
 }
 
-/// Shows a call with its bodies.
+/// Shows a call with its bodies and scores.
 #[utoipa::path(get, path = "/calls/{id}", responses((status = 200, body = CallDetail)))]
 pub async fn get_call(
     services: State,
@@ -246,16 +251,7 @@ pub async fn get_call(
     _: Query<Nothing>,
     Path(id): Path<String>,
 ) -> Result<Json<CallDetail>> {
-    let unknown = || {
-        Error::not_found(
-            "call_not_found",
-            format!(
-                "Project '{}' has no call {}. A call is recorded when it ends.",
-                caller.project(),
-                quoted(&id)
-            ),
-        )
-    };
+    let unknown = || unknown_call(&caller, &id);
     let id = id.parse().map_err(|_| unknown())?;
     let mut found = services.store.call(caller.project(), id).await?;
     if found.is_none() {
@@ -263,8 +259,20 @@ pub async fn get_call(
         found = services.store.call(caller.project(), id).await?;
     }
     let (call, packed) = found.ok_or_else(unknown)?;
+    let bodies = packed.and_then(|packed| unpack(&packed, id));
     Ok(Json(CallDetail {
         call: call.into(),
-        bodies: packed.and_then(|packed| unpack(&packed, id)).map(BodiesView::from),
+        reply: bodies.as_ref().map(|bodies| Output::of(&bodies.reply.start)),
+        bodies: bodies.map(BodiesView::from),
+        scores: services.store.scores(caller.project(), id).await?.into_iter().map(ScoreView::from).collect(),
     }))
+}
+
+pub fn unknown_call(caller: &Caller, id: &str) -> Error {
+    let message = format!(
+        "Project '{}' has no call {}. A call is recorded when it ends.",
+        caller.project(),
+        quoted(id)
+    );
+    Error::not_found("call_not_found", message)
 }

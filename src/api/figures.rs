@@ -1,6 +1,6 @@
 //! Figures for each version of a prompt, and usage overall.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use axum::Json;
 use indexmap::IndexMap;
@@ -16,6 +16,7 @@ use crate::access::Caller;
 use crate::call::{ANY_VERSION, Histogram, Percentiles, ShownTotals, Source, Timing, Totals};
 use crate::error::{Error, Result};
 use crate::prompt::{Hash, Label, Name};
+use crate::statistics::{Moments, Summary};
 use crate::store::{Dimension, UsageGroup};
 use crate::time::Time;
 
@@ -46,6 +47,8 @@ struct Figures {
     totals: ShownTotals,
     latency_ms: Option<Percentiles>,
     ttft_ms: Option<Percentiles>,
+    /// By name.
+    scores: BTreeMap<String, Summary>,
 }
 
 #[derive(Default)]
@@ -53,6 +56,7 @@ struct Tally {
     totals: Totals,
     latency: Histogram,
     ttft: Histogram,
+    scores: BTreeMap<String, Moments>,
 }
 
 impl From<Tally> for Figures {
@@ -61,6 +65,7 @@ impl From<Tally> for Figures {
             totals: tally.totals.into(),
             latency_ms: tally.latency.percentiles(),
             ttft_ms: tally.ttft.percentiles(),
+            scores: tally.scores.into_iter().filter_map(|(name, own)| Some((name, own.summary()?))).collect(),
         }
     }
 }
@@ -72,7 +77,7 @@ pub struct Period {
     days: Days,
 }
 
-/// Gives the calls, errors, tokens, cost and latency of each version of a prompt.
+/// Gives the calls, errors, tokens, cost, latency and scores of each version of a prompt.
 #[utoipa::path(get, path = "/prompts/{prompt}/metrics", params(Period), responses((status = 200, body = PromptMetrics)))]
 pub async fn get_prompt_metrics(
     services: State,
@@ -94,6 +99,9 @@ pub async fn get_prompt_metrics(
             let tally = by_version.entry(version).or_default();
             if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
         }
+    }
+    for own in services.store.score_rollups(caller.project(), prompt.id, since).await? {
+        by_version.entry(own.version).or_default().scores.entry(own.name).or_default().add(own.moments);
     }
     let all = by_version.remove(&ANY_VERSION).unwrap_or_default();
     let versions = prompt.versions.iter().rev().map(|version| VersionFigures {

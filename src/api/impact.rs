@@ -90,7 +90,7 @@ pub async fn preview_label_move(
         let changed = downstream.with_label(&label, to_version);
         let place = |affected: &Affected| (affected.name.clone(), affected.project.clone(), affected.version);
         Impact {
-            from_version: prompt.labels.get(&label).map(|pointer| pointer.version),
+            from_version: prompt.labels.get(&label).map(|pointer| pointer.place.version),
             to_version,
             protected: prompt.protected.contains(&label),
             label,

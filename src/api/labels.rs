@@ -12,7 +12,7 @@ use super::extract::{Body, Force, Nothing, Path, Query, VersionNumber, Writer};
 use super::page::{Cursor, Limit, Page};
 use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Approval, Label, LabelEvent, Prompt};
+use crate::prompt::{Approval, Arm, Guard, Label, LabelEvent, Place, Prompt, Split};
 use crate::registry::impact::unprotected_references;
 use crate::registry::{Change, LabelChange, LabelMove, LabelOutcome};
 use crate::text::quoted;
@@ -23,6 +23,9 @@ pub struct SetLabel {
     version: Option<VersionNumber>,
     version_id: Option<Uuid>,
     from_label: Option<Label>,
+    /// Weighted versions, the baseline first.
+    split: Option<Vec<WantedArm>>,
+    guard: Option<Guard>,
     reason: Option<String>,
     /// Where the caller believes that the label is; 0 for nowhere.
     expected_version: Option<VersionNumber>,
@@ -30,18 +33,32 @@ pub struct SetLabel {
     dry_run: Option<bool>,
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct WantedArm {
+    version: VersionNumber,
+    weight: f64,
+}
+
 impl SetLabel {
-    fn target(&self, prompt: &Prompt) -> Result<u32> {
-        match (self.version, self.version_id, &self.from_label) {
-            (Some(number), None, None) => Ok(number.0),
-            (None, Some(id), None) => Ok(prompt.find_version_id(id)?.number),
-            (None, None, Some(label)) => Ok(prompt.find_labelled(label)?.number),
-            _ => Err(Error::invalid("Give exactly one of `version`, `version_id` and `from_label`.")),
+    fn target(&self, prompt: &Prompt) -> Result<Place> {
+        match (self.version, self.version_id, &self.from_label, &self.split) {
+            (.., None) if self.guard.is_some() => Err(Error::invalid("A `guard` needs a `split`.")),
+            (Some(number), None, None, None) => Ok(Place::at(number.0)),
+            (None, Some(id), None, None) => Ok(Place::at(prompt.find_version_id(id)?.number)),
+            (None, None, Some(label), None) => Ok(Place::at(prompt.find_labelled(label)?.number)),
+            (None, None, None, Some(arms)) => {
+                let arms = arms.iter().map(|arm| Arm { version: arm.version.0, weight: arm.weight });
+                Split::place(arms.collect(), self.guard.clone())
+            }
+            _ => {
+                Err(Error::invalid("Give exactly one of `version`, `version_id`, `from_label` and `split`."))
+            }
         }
     }
 
     fn check_expected(&self, prompt: &Prompt, label: &Label) -> Result<()> {
-        let current = prompt.labels.get(label).map(|pointer| pointer.version);
+        let current = prompt.labels.get(label).map(|pointer| pointer.place.version);
         if self.expected_version.is_none_or(|expected| expected.0 == current.unwrap_or(0)) {
             return Ok(());
         }
@@ -73,7 +90,7 @@ impl IntoResponse for LabelOutcome {
     }
 }
 
-/// Points a label at a version. The next call uses it.
+/// Points a label at a version, or at several by weight. The next call uses it.
 #[utoipa::path(put, path = "/prompts/{prompt}/labels/{label}", params(Force), request_body = SetLabel, responses((status = 200, body = LabelMove), (status = 204, description = "A dry run found nothing wrong"), (status = 202, body = Waiting, description = "It is protected, and waits for approval")))]
 pub async fn set_label(
     services: State,
@@ -89,8 +106,8 @@ pub async fn set_label(
         is_dry_run: body.dry_run == Some(true),
     };
     let target = |prompt: &Prompt| {
-        let version = body.target(prompt)?;
-        body.check_expected(prompt, &label).map(|()| Some(version))
+        let place = body.target(prompt)?;
+        body.check_expected(prompt, &label).map(|()| Some(place))
     };
     services.registry.change_label(writer.change(), wanted, target).await
 }
@@ -149,7 +166,7 @@ pub async fn protect_label(
         registry.edit(Change::by(&caller), &key, |draft| draft.protect(label.clone(), true)).await?;
     Ok(Json(Protection {
         protected: true,
-        version: prompt.labels.get(&label).map(|pointer| pointer.version),
+        version: prompt.labels.get(&label).map(|pointer| pointer.place.version),
         unprotected_references: unprotected_references(
             &registry.snapshot(),
             &registry.rules,

@@ -18,7 +18,10 @@ mod path;
 mod playground;
 mod prompts;
 mod render;
+mod replays;
+mod rollouts;
 mod routes;
+mod scores;
 mod versions;
 mod webhooks;
 
@@ -44,6 +47,7 @@ use crate::error::{Error, Result};
 use crate::proxy::Proxy;
 use crate::record::Journal;
 use crate::registry::Registry;
+use crate::rollout::Replayer;
 use crate::store::Store;
 
 const PREFIX: &str = "/api/v1";
@@ -56,6 +60,7 @@ pub struct Services {
     pub journal: Arc<Journal>,
     pub proxy: Arc<Proxy>,
     pub discovery: Arc<Discovery>,
+    pub replayer: Replayer,
 }
 
 type State = axum::extract::State<Services>;

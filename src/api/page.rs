@@ -22,6 +22,15 @@ impl<T> Page<T> {
         Self { next_cursor: last.map(|last| Cursor::at(&key(last))), data }
     }
 
+    pub fn items(&self) -> &[T] {
+        &self.data
+    }
+
+    /// With what was made of its items.
+    pub fn with<U>(self, data: Vec<U>) -> Page<U> {
+        Page { data, next_cursor: self.next_cursor }
+    }
+
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
         Page { data: self.data.into_iter().map(convert).collect(), next_cursor: self.next_cursor }
     }

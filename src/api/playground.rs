@@ -18,7 +18,7 @@ use crate::access::Caller;
 use crate::auth::ProviderKeys;
 use crate::error::{Error, Result};
 use crate::prompt::{Config, Content, Label, PromptType, Resolver, Used, Version};
-use crate::proxy::{Trial, TrialResult};
+use crate::proxy::{Person, Trial, TrialResult};
 
 const MAX_VARIANTS: usize = 10;
 
@@ -95,7 +95,9 @@ impl Runner {
         match (variant.content.take(), &variant.prompt) {
             (None, Some(key)) => {
                 let fallback = variant.fallback_to_latest.unwrap_or(false);
-                let mut resolver = Resolver::new(&catalog, &registry.rules, sight, None, fallback);
+                let person = Person::of(&self.headers);
+                let mut resolver = Resolver::new(&catalog, &registry.rules, sight, None, fallback)
+                    .steered(person.steering());
                 let used = resolver.locate(key, &selector(variant.label.take(), variant.version))?;
                 let config = used.version.config.overlaid(config)?;
                 let version = Version { config, parsed: Default::default(), ..Version::clone(&used.version) };

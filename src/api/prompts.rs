@@ -13,7 +13,7 @@ use super::extract::{Body, Force, Nothing, Path, Query, Writer};
 use super::versions::{VersionView, new_version};
 use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Content, Hash, Label, Name, Project, Prompt, PromptType, Scope};
+use crate::prompt::{Content, Hash, Label, Name, Project, Prompt, PromptType, Scope, SplitMembers};
 use crate::registry::NewPrompt;
 use crate::time::Time;
 
@@ -44,12 +44,18 @@ pub struct PromptView {
 #[derive(Serialize, ToSchema)]
 struct LabelView {
     label: Label,
+    /// Of a split, the baseline.
     version: u32,
+    #[serde(flatten)]
+    split: SplitMembers,
 }
 
 impl PromptView {
     pub fn summary(prompt: &Prompt) -> Self {
         let latest = prompt.latest();
+        let split_of = |label: &Label| {
+            SplitMembers::of(prompt.labels.get(label).and_then(|pointer| pointer.place.split.as_deref()))
+        };
         Self {
             id: prompt.id,
             name: prompt.name.clone(),
@@ -61,7 +67,10 @@ impl PromptView {
             version: latest.map(|version| version.number),
             version_id: latest.map(|version| version.id),
             content_hash: latest.map(|version| version.content_hash),
-            labels: prompt.all_labels().map(|(label, version)| LabelView { label, version }).collect(),
+            labels: prompt
+                .all_labels()
+                .map(|(label, version)| LabelView { split: split_of(&label), label, version })
+                .collect(),
             protected_labels: prompt.protected.iter().cloned().collect(),
             created_by: prompt.created_by.clone(),
             created_at: prompt.created_at,

@@ -14,7 +14,7 @@ use super::{Services, State};
 use crate::access::Caller;
 use crate::error::{Error, Result};
 use crate::prompt::{Config, Content, Hash, Label, Name, PromptType, Resolver, Selector, Variables};
-
+use crate::proxy::Person;
 use crate::wire::json::Reader;
 
 #[derive(Serialize, ToSchema)]
@@ -38,6 +38,7 @@ pub struct RenderedView {
 }
 
 struct Wanted<'a> {
+    person: Person,
     key: &'a str,
     selector: Selector,
     fallback_to_latest: bool,
@@ -61,7 +62,8 @@ fn render(
             &caller.sight,
             variables,
             wanted.fallback_to_latest,
-        );
+        )
+        .steered(wanted.person.steering());
         let used = resolver.locate(wanted.key, &wanted.selector)?;
         let rendered = resolver.render(&used)?;
         Result::<_>::Ok((used, rendered, resolver.finish()))
@@ -109,6 +111,7 @@ pub async fn resolve_prompt(
     headers: HeaderMap,
 ) -> Result<Response> {
     let wanted = Wanted {
+        person: Person::of(&headers),
         key: &key,
         selector: selector(choice.label, choice.version),
         fallback_to_latest: choice.fallback_to_latest.0,
@@ -146,6 +149,7 @@ pub async fn compile_prompt(
     caller: Caller,
     _: Query<Nothing>,
     Path(key): Path<String>,
+    headers: HeaderMap,
     Body(body): Body<Compile>,
 ) -> Result<Json<RenderedView>> {
     let mut variables = Variables::default();
@@ -155,6 +159,7 @@ pub async fn compile_prompt(
         variables.extend(object, "variables")?;
     }
     let wanted = Wanted {
+        person: Person::of(&headers),
         key: &key,
         selector: selector(body.label, body.version),
         fallback_to_latest: body.fallback_to_latest.unwrap_or(false),

@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::{
     Services, approvals, audit, batch, calls, diff, discovery, figures, impact, keys, labels, listing,
-    openapi, playground, prompts, render, versions, webhooks,
+    openapi, playground, prompts, render, replays, rollouts, scores, versions, webhooks,
 };
 use crate::access::{Caller, Permission};
 use crate::error::{Error, Result};
@@ -18,6 +18,7 @@ type Routes = OpenApiRouter<Services>;
 
 pub fn all(tasks: &TaskTracker) -> Routes {
     let groups = [
+        (Permission::Call, Routes::new().routes(routes!(scores::score_call))),
         (Permission::Fetch, fetching()),
         (Permission::Read, reading()),
         (Permission::Observe, observing()),
@@ -71,6 +72,7 @@ fn reading() -> Routes {
         .routes(routes!(impact::list_dependents))
         .routes(routes!(impact::preview_label_move))
         .routes(routes!(labels::list_label_history))
+        .routes(routes!(rollouts::list_rollouts))
         .routes(routes!(figures::get_prompt_metrics))
         .routes(routes!(approvals::list_approvals))
         .routes(routes!(approvals::get_approval))
@@ -82,6 +84,9 @@ fn observing() -> Routes {
         .routes(routes!(calls::follow_calls))
         .routes(routes!(calls::get_call))
         .routes(routes!(figures::get_usage))
+        .routes(routes!(replays::list_replays))
+        .routes(routes!(replays::get_replay))
+        .routes(routes!(replays::list_replay_results))
         .routes(routes!(discovery::list_discovered))
         .routes(routes!(discovery::get_discovered))
         .routes(routes!(discovery::list_ignored))
@@ -106,6 +111,8 @@ fn writing() -> Routes {
         .routes(routes!(versions::add_version_tag, versions::remove_version_tag))
         .routes(routes!(labels::set_label, labels::delete_label))
         .routes(routes!(labels::roll_back_label))
+        .routes(routes!(rollouts::promote_candidate))
+        .routes(routes!(rollouts::abort_rollout))
         .routes(routes!(approvals::withdraw_request))
 }
 
@@ -114,6 +121,8 @@ fn curating() -> Routes {
         .routes(routes!(discovery::register_discovered))
         .routes(routes!(discovery::ignore_discovered))
         .routes(routes!(discovery::unignore_discovered))
+        .routes(routes!(replays::start_replay))
+        .routes(routes!(replays::cancel_replay))
 }
 
 fn administering() -> Routes {

@@ -2,11 +2,15 @@
 //! `record/journal/packed_call.rs` before changing one.
 
 mod bodies;
+mod replay;
 mod rollup;
+mod samples;
 mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
-pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals, as_key};
+pub use replay::{Progress, Replay, ReplayStatus, Sums};
+pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals, VersionKey, as_key};
+pub use samples::{ALL_TIME, Samples, Score};
 use serde::{Deserialize, Serialize};
 pub use timing::{Histogram, Percentiles, Timing};
 use utoipa::ToSchema;
@@ -60,12 +64,26 @@ pub struct Call {
 
 impl Call {
     pub fn started_at(&self) -> Time {
-        Time((self.id.as_u128() >> 80) as i64)
+        Time::of_id(self.id)
+    }
+
+    pub fn is_token_count(&self) -> bool {
+        self.endpoint.ends_with("_tokens")
+    }
+
+    /// It counts once for each version, and once for each prompt as `ANY_VERSION`, however often it used them.
+    pub fn versions(&self) -> impl Iterator<Item = (Uuid, u32)> {
+        self.prompts.iter().enumerate().flat_map(|(index, own)| {
+            let earlier = || self.prompts[..index].iter().filter(|other| other.id == own.id);
+            let is_new = [earlier().all(|other| other.version != own.version), earlier().next().is_none()];
+            let versions = [own.version, ANY_VERSION].into_iter().zip(is_new);
+            versions.filter(|(_, is_new)| *is_new).map(|(version, _)| (own.id, version))
+        })
     }
 
     /// The durations that say how fast a version is. A quick refusal, or a count of tokens, does not.
     pub fn timings(&self) -> impl Iterator<Item = (Timing, i64)> {
-        let is_telling = self.outcome == Outcome::Ok && !self.endpoint.ends_with("_tokens");
+        let is_telling = self.outcome == Outcome::Ok && !self.is_token_count();
         let ttft = self.ttft_us.map(|ttft| (Timing::Ttft, ttft));
         [(Timing::Latency, self.latency_us)].into_iter().chain(ttft).filter(move |_| is_telling)
     }
@@ -131,6 +149,7 @@ pub enum Source {
     #[default]
     Proxy,
     Playground,
+    Replay,
 }
 
 /// What a call that names no prompt says beside its instruction text.
@@ -166,6 +185,9 @@ pub struct PromptUse {
     pub version: u32,
     pub label: Option<Label>,
     pub link: Link,
+    /// The label event of the split that chose the version.
+    #[serde(default)]
+    pub split: Option<Uuid>,
 }
 
 impl PromptUse {
@@ -176,6 +198,7 @@ impl PromptUse {
             version: used.version.number,
             label: used.label.clone(),
             link,
+            split: used.split,
         }
     }
 }

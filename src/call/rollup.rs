@@ -221,17 +221,7 @@ impl<'a> Rollups<'a> {
             return;
         }
 
-        // A call counts once for each version, and once for each prompt, however often it used them.
-        let versions = call.prompts.iter().enumerate().flat_map(|(index, own)| {
-            let earlier = || call.prompts[..index].iter().filter(|other| other.id == own.id);
-            let is_new = [earlier().all(|other| other.version != own.version), earlier().next().is_none()];
-            [own.version, ANY_VERSION]
-                .into_iter()
-                .zip(is_new)
-                .filter(|(_, is_new)| *is_new)
-                .map(|(version, _)| (own.id, version))
-        });
-        for (prompt_id, version) in versions {
+        for (prompt_id, version) in call.versions() {
             let version = VersionKey { prompt_id, project, hour, version };
             self.versions.entry(version).or_default().add(totals);
             for (timing, duration) in call.timings().filter(|_| version.version != ANY_VERSION) {

@@ -3,7 +3,7 @@
 use http::Method;
 use serde_json::{Value, json};
 
-use super::output::{Column, fields, plain};
+use super::output::{Column, fields, items, plain};
 use super::prompt::{self, place};
 use super::session::{Route, Session};
 
@@ -26,6 +26,7 @@ const FIELDS: &[Column] = &[
     ("Asked at", "/created_at"),
     ("Reason", "/reason"),
     ("Forced", "/force"),
+    ("Guard", "/to_split/guard"),
     ("Decided by", "/decided_by"),
     ("Decided at", "/decided_at"),
     ("Because", "/decision_reason"),
@@ -61,7 +62,12 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
     let (verb, decision) = match command {
         Command::List { all } => {
             let route = Route::to(&["approvals"]).with("status", (!all).then_some("pending"));
-            return session.out.list(session.list(route, None)?, COLUMNS, "No request is waiting.");
+            return session.out.list_with(
+                session.list(route, None)?,
+                COLUMNS,
+                "No request is waiting.",
+                prompt::show_splits,
+            );
         }
         Command::Show { id } => return show(session, &id),
         Command::Approve(decision) => ("approve", decision),
@@ -80,11 +86,22 @@ fn show(session: &Session, id: &str) -> anyhow::Result<()> {
         return Ok(());
     }
     let [project, prompt, label] = ["project", "prompt_id", "label"].map(|member| plain(&approval[member]));
-    let to = approval["to_version"].as_u64().map(|number| number.to_string());
-    prompt::preview_move(&session.in_project(&project)?, &prompt, &label, to.as_deref())
+    let candidates: Vec<_> = items(&approval["to_split"]["split"])
+        .iter()
+        .map(|arm| &arm["version"])
+        .filter(|own| **own != approval["from_version"])
+        .collect();
+    for to in if candidates.is_empty() { vec![&approval["to_version"]] } else { candidates } {
+        let to = to.as_u64().map(|number| number.to_string());
+        prompt::preview_move(&session.in_project(&project)?, &prompt, &label, to.as_deref())?;
+    }
+    Ok(())
 }
 
 fn summary(approval: &Value) -> String {
-    let (from, to) = (place(&approval["from_version"]), place(&approval["to_version"]));
+    let (from, to) = (
+        place(&approval["from_version"], &Value::Null),
+        place(&approval["to_version"], &approval["to_split"]),
+    );
     format!("'{}' {}, {from} -> {to}", plain(&approval["prompt_name"]), plain(&approval["label"]))
 }

@@ -50,6 +50,7 @@ const FIELDS: &[Column] = &[
     ("Tokens out", "/output_tokens"),
     ("Counted by", "/usage_source"),
     ("Cost, USD", "/cost"),
+    ("Scores", "/scores"),
 ];
 
 #[derive(clap::Subcommand)]
@@ -108,6 +109,9 @@ pub struct Filter {
     /// Tests and playground runs, instead of apps' calls
     #[arg(long)]
     playground: bool,
+    /// Replays, instead of apps' calls
+    #[arg(long, conflicts_with = "playground")]
+    replays: bool,
 }
 
 impl Filter {
@@ -122,7 +126,8 @@ impl Filter {
             ("user", &self.user),
             ("session", &self.session),
         ];
-        let route = Route::to(segments).with("source", self.playground.then_some("playground"));
+        let route = Route::to(segments)
+            .with("source", self.playground.then_some("playground").or(self.replays.then_some("replay")));
         given.into_iter().fold(route, |route, (name, value)| route.with(name, value.as_ref()))
     }
 }
@@ -200,6 +205,8 @@ fn for_people(call: &mut Value) {
 
 fn describe(mut call: Value) -> String {
     for_people(&mut call);
+    let score = |score: &Value| format!("{}={}", plain(&score["name"]), plain(&score["value"]));
+    call["scores"] = items(&call["scores"]).iter().map(score).collect();
     let mut text = fields(&call, FIELDS);
     let bodies = &call["bodies"];
     let is_changed = bodies["forwarded"] != bodies["request"];

@@ -146,6 +146,30 @@ pub fn fields(value: &Value, members: &[Column]) -> String {
     aligned(lines.filter(|line| line[1] != "-").collect())
 }
 
+/// Two texts in columns, each wrapped to its own.
+pub fn side_by_side(left: &str, right: &str) -> String {
+    let [left, right] = [left, right]
+        .map(|text| harmless(text).replace('\t', "    ").lines().flat_map(wrapped).collect::<Vec<_>>());
+    let line = |index: usize| {
+        let [left, right] = [&left, &right].map(|lines| lines.get(index).map_or("", String::as_str));
+        format!("{} | {right}", padded(left, MAX_CELL_WIDTH)).trim_end().to_owned()
+    };
+    (0..left.len().max(right.len())).map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// At spaces, where it has them.
+fn wrapped(line: &str) -> Vec<String> {
+    let (mut lines, mut last) = (Vec::new(), String::new());
+    for character in line.chars() {
+        if last.width() + character.width().unwrap_or(0) > MAX_CELL_WIDTH {
+            let rest = last.rfind(' ').map_or(String::new(), |space| last.split_off(space + 1));
+            lines.push(std::mem::replace(&mut last, rest));
+        }
+        last.push(character);
+    }
+    lines.into_iter().chain([last]).collect()
+}
+
 pub fn padded(text: &str, width: usize) -> String {
     format!("{text}{}", " ".repeat(width.saturating_sub(text.width())))
 }

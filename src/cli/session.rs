@@ -12,6 +12,7 @@ use http_body_util::BodyExt;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use tokio::runtime::{self, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::exit::Failure;
 use super::output::Output;
@@ -144,6 +145,15 @@ impl Session {
     /// For a request that runs a model, which the gateway's own timeouts bound.
     pub fn run_model(&self, route: Route, body: Value) -> anyhow::Result<Value> {
         self.send_within(Duration::MAX, Method::POST, route, body)
+    }
+
+    /// From now on, Ctrl-C no longer ends the process.
+    pub fn interrupts(&self) -> std::io::Result<Signal> {
+        self.runtime.block_on(async { signal(SignalKind::interrupt()) })
+    }
+
+    pub fn is_interrupted_within(&self, interrupts: &mut Signal, time: Duration) -> bool {
+        self.runtime.block_on(async { tokio::time::timeout(time, interrupts.recv()).await.is_ok() })
     }
 
     fn send_within(

@@ -13,7 +13,7 @@ const FEATURES_PER_CLUSTER: usize = 20;
 /// About what a cluster takes beside its text, most of it in the index.
 const OVERHEAD_BYTES: usize = 2300;
 /// For texts seen once, and for the others. They are apart so that a flood of the first cannot push out the second.
-const BUDGETS: [usize; 2] = [40 << 20, 96 << 20];
+const BUDGETS: [usize; 2] = [32 << 20, 96 << 20];
 
 /// A hash of a project and a fingerprint.
 pub type Key = u64;

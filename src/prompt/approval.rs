@@ -1,10 +1,13 @@
 //! A request to change a protected label.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::name::{Label, Name, Project};
+use super::split::Split;
 use crate::time::Time;
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -18,6 +21,7 @@ pub struct Approval {
     pub from_version: Option<u32>,
     /// Null where the label is to be deleted.
     pub to_version: Option<u32>,
+    pub to_split: Option<Arc<Split>>,
     pub reason: Option<String>,
     /// Whether the change is to go ahead even if it breaks references.
     pub force: bool,

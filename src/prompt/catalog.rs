@@ -22,6 +22,8 @@ pub struct Used {
     pub prompt: Arc<Prompt>,
     pub version: Arc<Version>,
     pub label: Option<Label>,
+    /// The label event of the split that chose it.
+    pub split: Option<Uuid>,
 }
 
 /// A prompt's ID and a version number.
@@ -217,7 +219,7 @@ impl Catalog {
 
 impl Used {
     pub fn of(prompt: &Arc<Prompt>, version: &Arc<Version>) -> Self {
-        Self { prompt: prompt.clone(), version: version.clone(), label: None }
+        Self { prompt: prompt.clone(), version: version.clone(), label: None, split: None }
     }
 
     /// Content that is tried out, as the only version of a prompt that is in no catalog.
@@ -226,7 +228,12 @@ impl Used {
             id: Uuid::nil(),
             ..Prompt::new(project.clone(), Name::playground(), content.prompt_type())
         };
-        Self { prompt: Arc::new(prompt), version: Arc::new(Version::new(content, config)), label: None }
+        Self {
+            prompt: Arc::new(prompt),
+            version: Arc::new(Version::new(content, config)),
+            label: None,
+            split: None,
+        }
     }
 
     pub fn is_saved(&self) -> bool {

@@ -11,9 +11,11 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::content::{Content, PromptType, instruction_text};
+use super::guard::Evidence;
 use super::hash::Hash;
 use super::name::{Label, Name, Project};
 use super::reference::{Reference, Selector, has_mark};
+use super::split::{Place, Split};
 use super::template::Template;
 use crate::error::{Error, Result};
 use crate::text::byte_size;
@@ -50,9 +52,9 @@ pub struct Prompt {
 }
 
 /// Where a label points, and the event that put it there.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Pointer {
-    pub version: u32,
+    pub place: Place,
     pub event_id: Uuid,
 }
 
@@ -101,7 +103,7 @@ impl Prompt {
         let version = if label.is_latest() {
             self.latest()
         } else {
-            self.labels.get(label).and_then(|pointer| self.version(pointer.version))
+            self.labels.get(label).and_then(|pointer| self.version(pointer.place.version))
         };
         version.ok_or_else(|| {
             let (name, labels) = (
@@ -135,14 +137,23 @@ impl Prompt {
         )
     }
 
-    /// Every label and its version number, with `latest` last.
+    /// Every label and its version number, which for a split is the baseline's, with `latest` last.
     pub fn all_labels(&self) -> impl Iterator<Item = (Label, u32)> {
         let latest = self.latest().map(|version| (Label::latest(), version.number));
-        self.labels.iter().map(|(label, pointer)| (label.clone(), pointer.version)).chain(latest)
+        self.labels.iter().map(|(label, pointer)| (label.clone(), pointer.place.version)).chain(latest)
     }
 
+    /// Candidates too.
     pub fn labelled_versions(&self) -> BTreeSet<u32> {
-        self.all_labels().map(|(_, number)| number).collect()
+        let latest = self.latest().map(|version| version.number);
+        self.labels.values().flat_map(|pointer| pointer.place.versions()).chain(latest).collect()
+    }
+
+    /// Withdrawing a split's candidates never does.
+    pub fn needs_approval(&self, event: &LabelEvent) -> bool {
+        let is_withdrawal =
+            event.from_split.is_some() && event.to_split.is_none() && event.from_version == event.to_version;
+        self.protected.contains(&event.label) && !is_withdrawal
     }
 
     /// For a change that would take every label away from the calls that name it.
@@ -312,12 +323,28 @@ pub struct LabelEvent {
     pub id: Uuid,
     pub label: Label,
     pub action: LabelAction,
+    /// Of a split, the baseline.
     pub from_version: Option<u32>,
+    pub from_split: Option<Arc<Split>>,
     pub to_version: Option<u32>,
+    pub to_split: Option<Arc<Split>>,
     pub actor: String,
     /// The second key, where the label was protected.
     pub approved_by: Option<String>,
     pub reason: Option<String>,
+    /// The figures on which a guard acted.
+    pub evidence: Option<Evidence>,
     pub rolled_back_from_event_id: Option<Uuid>,
     pub created_at: Time,
+}
+
+impl LabelEvent {
+    /// Those that the label gives now, less those that its split gave already.
+    pub fn versions_put_in_use(&self) -> Vec<u32> {
+        let place = self.to_version.map(|version| Place { version, split: self.to_split.clone() });
+        let was_in_use = |number: &u32| {
+            self.from_split.iter().flat_map(|split| &split.arms).any(|arm| arm.version == *number)
+        };
+        place.iter().flat_map(Place::versions).filter(|number| !was_in_use(number)).collect()
+    }
 }

@@ -10,6 +10,7 @@ use super::model::Prompt;
 use super::name::Label;
 use super::reference::{Reference, Selector};
 use super::sight::Sight;
+use super::steering::Steering;
 use super::template::{self, Body, Item, Piece, Template, Text};
 use super::transcript;
 use super::variables::Variables;
@@ -51,13 +52,17 @@ impl Rendered {
         }
     }
 
-    /// The instruction text of a call that sends this, with a gap for each variable.
+    /// That of a call that sends this.
+    pub fn instruction_text(&self) -> Option<String> {
+        match self {
+            Self::Text(escaped) => Some(unescape(escaped).into()),
+            Self::Chat(_) => instruction_text(&self.to_json()),
+        }
+    }
+
+    /// The same, with a gap for each variable.
     pub fn instruction_pattern(&self) -> Option<Named> {
-        let text = match self {
-            Self::Text(escaped) => unescape(escaped),
-            Self::Chat(_) => instruction_text(&self.to_json())?.into(),
-        };
-        Some(template::as_pattern(&text))
+        self.instruction_text().map(|text| template::as_pattern(&text))
     }
 
     pub fn readable(&self) -> String {
@@ -75,6 +80,8 @@ pub struct Expansion {
     /// Versions that stood in for a label that does not exist, and that label.
     pub fallbacks: Vec<(Used, Label)>,
     pub bytes: usize,
+    /// The most arms of any label that was followed.
+    pub widest_split: usize,
 }
 
 impl Expansion {
@@ -105,6 +112,7 @@ pub struct Resolver<'a> {
     /// None to leave variables and placeholders as they are written.
     variables: Option<&'a Variables<'a>>,
     fallback_to_latest: bool,
+    steering: Steering<'a>,
     /// Looking for a similar name takes a pass over the catalog.
     suggests: bool,
     chain: Vec<Used>,
@@ -126,6 +134,7 @@ impl<'a> Resolver<'a> {
             sight,
             variables,
             fallback_to_latest,
+            steering: Steering::default(),
             suggests: true,
             chain: Vec::new(),
             references: 0,
@@ -136,6 +145,11 @@ impl<'a> Resolver<'a> {
     /// For one of many versions that are checked as they are written.
     pub fn in_bulk(catalog: &'a Catalog, rules: &'a Rules, sight: &'a Sight) -> Self {
         Self { suggests: false, ..Self::new(catalog, rules, sight, None, false) }
+    }
+
+    /// Without it, every split gives its baseline.
+    pub fn steered(self, steering: Steering<'a>) -> Self {
+        Self { steering, ..self }
     }
 
     pub fn finish(self) -> Expansion {
@@ -175,7 +189,18 @@ impl<'a> Resolver<'a> {
 
     fn select(&mut self, prompt: &Arc<Prompt>, selector: &Selector) -> Result<Used> {
         let default_label = &self.rules.default_label;
+        // A version that includes an earlier one of its own prompt keeps that one.
+        if let Some(pinned) = self.steering.pinned(prompt, selector.label(default_label))
+            && self.chain.iter().all(|outer| outer.prompt.id != prompt.id)
+        {
+            return Ok(pinned);
+        }
         match Used::select(prompt, selector, default_label) {
+            Ok(mut used) => {
+                self.expansion.widest_split =
+                    self.expansion.widest_split.max(self.steering.choose(&mut used));
+                Ok(used)
+            }
             Err(error) if error.code == "label_not_found" && self.fallback_to_latest => {
                 let used = Used::select(prompt, &Selector::Label(Label::latest()), default_label)?;
                 let wanted = selector.label(default_label).unwrap_or(default_label);

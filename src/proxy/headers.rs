@@ -6,8 +6,8 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::prompt::Expansion;
-use crate::text::RESERVED;
+use crate::prompt::{Expansion, Steering};
+use crate::text::{RESERVED, column};
 
 pub const CALL_ID: HeaderName = HeaderName::from_static("x-promptgate-call-id");
 pub const VARIABLES: &str = "x-promptgate-variables";
@@ -26,6 +26,26 @@ pub fn text(headers: &HeaderMap, name: impl AsRef<str>) -> Option<Cow<'_, str>> 
     Some(value)
         .map(|value| String::from_utf8_lossy(value.as_bytes().trim_ascii()))
         .filter(|text| !text.is_empty())
+}
+
+/// Whom a request is made for, as its headers tell.
+pub struct Person {
+    pub session: Option<String>,
+    pub user: Option<String>,
+}
+
+impl Person {
+    pub fn of(headers: &HeaderMap) -> Self {
+        let header = |name| text(headers, name).as_deref().map(column);
+        Self {
+            session: header("x-promptgate-session").or_else(|| header("x-claude-code-session-id")),
+            user: header("x-promptgate-user"),
+        }
+    }
+
+    pub fn steering(&self) -> Steering<'_> {
+        Steering::for_person(self.session.as_deref(), self.user.as_deref())
+    }
 }
 
 /// What a provider gets of a client's headers. The keys have been taken out already.

@@ -9,9 +9,11 @@ mod headers;
 mod leg;
 mod limits;
 mod models;
+mod own_call;
 mod prepare;
 mod recording;
 mod relay;
+mod rerun;
 mod retry;
 mod route;
 mod trial;
@@ -23,12 +25,15 @@ use arc_swap::ArcSwap;
 use axum::body::Body;
 pub use expand::Policy;
 use forward::Outbound;
+pub use headers::Person;
 use http::header::{CONTENT_TYPE, RETRY_AFTER, VIA};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
+use prepare::Staging;
 use recording::Recording;
 use relay::Reply;
+pub use rerun::Rerun;
 pub use route::has_route;
 use route::{Kind, Route};
 use tokio_util::task::TaskTracker;
@@ -72,7 +77,7 @@ pub struct Proxy {
     pub via: HeaderValue,
     /// Set when shutdown cuts the calls that are still open, so that their clients are not blamed.
     pub is_cutting_calls: AtomicBool,
-    /// Calls whose clients have left, and whose usage is about to come.
+    /// Calls that have no client: replays, and those whose clients have left and whose usage is about to come.
     pub lingering: TaskTracker,
 }
 
@@ -141,7 +146,7 @@ impl Proxy {
             BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", patience };
         let body = ClientBody::read(&mut head.headers, incoming, limits, &mut recording.share).await?;
         let prepared = recording.as_overhead(|recording| {
-            in_proportion(body.len(), || self.prepare(recording, &head.headers, &body, None))
+            in_proportion(body.len(), || self.prepare(recording, &head.headers, &body, Staging::default()))
         })?;
         self.forward(recording, &Outbound { head: &head, vendor, provider_keys }, &prepared).await
     }

@@ -12,7 +12,7 @@ use super::route::Kind;
 use super::{Proxy, headers};
 use crate::call::{CUT_MARK, Link, MAX_BODY_BYTES, PromptUse, Sighting, Source};
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Hash, Used, fingerprint, reference};
+use crate::prompt::{Audience, Catalog, Hash, Pin, Steering, Used, fingerprint, reference};
 use crate::text::column;
 use crate::wire::defaults::config_in;
 use crate::wire::dialect::Dialect;
@@ -29,6 +29,14 @@ pub struct Prepared<'a> {
     shape: Shape<'a>,
 }
 
+/// What the playground or a replay decides for a request.
+#[derive(Default)]
+pub struct Staging {
+    /// A version to put first, as if the request had named it.
+    pub named: Option<Used>,
+    pub pins: Vec<Pin>,
+}
+
 enum Shape<'a> {
     Json {
         fields: ObjectEdit<'a>,
@@ -40,13 +48,12 @@ enum Shape<'a> {
 }
 
 impl Proxy {
-    /// `tried` is a version that the playground puts first, as if the request had named it.
     pub(super) fn prepare<'a>(
         &self,
         recording: &mut Recording,
         headers: &'a HeaderMap,
         body: &'a Bytes,
-        tried: Option<Used>,
+        staging: Staging,
     ) -> Result<Prepared<'a>> {
         let content_type = headers::text(headers, "content-type").unwrap_or_default();
         let dialect = recording.route.dialect();
@@ -61,9 +68,9 @@ impl Proxy {
         let own_model = request.fields.get("model").and_then(Raw::as_str).filter(|model| !model.is_empty());
         recording.note_request(&request, own_model.as_deref());
 
-        let mut expanded = Expanded { named: tried, ..Expanded::default() };
+        let mut expanded = Expanded { named: staging.named, ..Expanded::default() };
         if let Some(dialect) = dialect {
-            self.expand(recording, dialect, &mut request, headers, &mut expanded)?;
+            self.expand(recording, dialect, &mut request, headers, &staging.pins, &mut expanded)?;
         }
         recording.share.grow(expanded.expansion.bytes)?;
         let own_model = own_model.filter(|_| request.fields.has("model")).map(String::from);
@@ -85,15 +92,23 @@ impl Proxy {
         dialect: Dialect,
         request: &mut Request<'a>,
         headers: &'a HeaderMap,
+        pins: &[Pin],
         out: &mut Expanded,
     ) -> Result<()> {
         let (catalog, project) = (self.registry.snapshot(), &recording.call.project);
         let is_counting = matches!(recording.route.kind, Kind::Count(_));
+        let call = &recording.call;
+        let audience = match Steering::for_person(call.session.as_deref(), call.user.as_deref()).audience {
+            // Its ID is random, and gives the same answer for every reference in the call.
+            Audience::Baseline if call.source == Source::Proxy => Audience::Person(call.id.as_bytes()),
+            audience => audience,
+        };
         let expander = Expander {
             catalog: &catalog,
             rules: &self.registry.rules,
             sight: &recording.caller.sight,
             policy: self.policy.of(&recording.caller).narrowed_by(headers)?,
+            steering: Steering { audience, pins },
             dialect,
             is_counting,
         };

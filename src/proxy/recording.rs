@@ -68,14 +68,14 @@ impl Recording {
         provider_keys: &ProviderKeys,
         headers: &HeaderMap,
     ) -> Self {
-        let header = |name| headers::text(headers, name).as_deref().map(column);
+        let headers::Person { session, user } = headers::Person::of(headers);
         let call = Call {
             id: Uuid::now_v7(),
             project: caller.project().clone(),
             key: caller.key.as_ref().map(|key| key.name.clone()),
-            agent: header("x-promptgate-agent"),
-            user: header("x-promptgate-user"),
-            session: header("x-promptgate-session").or_else(|| header("x-claude-code-session-id")),
+            agent: headers::text(headers, "x-promptgate-agent").as_deref().map(column),
+            user,
+            session,
             endpoint: route.template.to_owned(),
             status: CLIENT_LEFT,
             ..Call::default()

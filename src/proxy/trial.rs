@@ -1,30 +1,28 @@
-//! Runs a version for the playground, along the path that an app's call takes.
+//! Runs a version for the playground.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
+use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use tokio::sync::oneshot;
+
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::forward::Outbound;
-use super::recording::Recording;
+use super::own_call::{Answer, OwnCall};
+use super::prepare::Staging;
 use super::route::Route;
-use super::{Proxy, headers, relay};
+use super::{Proxy, headers};
 use crate::access::Caller;
 use crate::auth::{ProviderKeys, Secrets};
-use crate::body::in_proportion;
+
 use crate::call::{Call, Outcome, Source, dollars, milliseconds};
 use crate::error::{Error, Result};
 use crate::prompt::Used;
 use crate::text::first_chars;
-use crate::wire::dialect::Vendor;
 
 /// Those of the admin request's headers that also apply to the call.
 const PASSED_HEADERS: [&str; 5] = [
@@ -86,48 +84,24 @@ impl Proxy {
         request_headers: &HeaderMap,
         trial: Trial,
     ) -> Result<TrialResult> {
-        self.journal.admit()?;
-        let (body, route, vendor) = (trial.request()?, Route::CHAT, Vendor::OpenAi);
-        let mut head = Request::new(()).into_parts().0;
-        (head.method, head.uri) = (Method::POST, http::Uri::from_static(route.template));
-        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        for name in PASSED_HEADERS {
-            request_headers.get(name).map(|value| head.headers.insert(name, value.clone()));
-        }
-
-        let mut recording =
-            Recording::start(self.clone(), route, caller.clone(), provider_keys, &head.headers);
-        let (report, finished) = oneshot::channel();
-        (recording.call.source, recording.report) = (Source::Playground, Some(report));
-        let call_id = recording.call.id.to_string();
-        let sending = async {
-            let tried = Some(trial.version.clone());
-            let prepared =
-                in_proportion(body.len(), || self.prepare(&mut recording, &head.headers, &body, tried))?;
-            let outbound = Outbound { head: &head, vendor, provider_keys: provider_keys.clone() };
-            self.forward(&mut recording, &outbound, &prepared)
-                .await
-                .map(|reply| (reply, prepared.missing_variables))
+        let passed = request_headers.iter().filter(|(name, _)| PASSED_HEADERS.contains(&name.as_str()));
+        let own = OwnCall {
+            source: Source::Playground,
+            route: Route::CHAT,
+            headers: passed.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            body: trial.request()?,
+            staging: Staging { named: Some(trial.version.clone()), pins: Vec::new() },
         };
-        let ((reply, body), missing) = match sending.await {
-            Ok((reply, missing)) => (relay::start(recording, reply).await.into_parts(), missing),
-            Err(error) => {
-                recording.fail(vendor, &error);
-                return Err(error.with_detail("call_id", call_id));
-            }
-        };
-        let body = axum::body::to_bytes(body, self.limits.request_bytes).await;
-        let body = body.map_err(|_| relay::broke_off("it ended early").with_detail("call_id", &*call_id))?;
-        let (call, document) = (finished.await.map_err(Error::internal)?, serde_json::from_slice(&body));
-        match document {
-            Ok(document) if call.outcome == Outcome::Ok => {
-                let version = trial.version.is_saved().then_some(trial.version.version.number);
-                Ok(TrialResult {
-                    version,
-                    missing_variables: Vec::from_iter(missing),
-                    ..TrialResult::new(call, &reply.headers, &document)
-                })
-            }
+        let (call, answer) = self.send_own(caller, provider_keys, own).await?;
+        let call_id = call.id.to_string();
+        let Answer { headers, body, missing_variables } =
+            answer.map_err(|error| error.with_detail("call_id", &*call_id))?;
+        match serde_json::from_slice(&body) {
+            Ok(document) if call.outcome == Outcome::Ok => Ok(TrialResult {
+                version: trial.version.is_saved().then_some(trial.version.version.number),
+                missing_variables: Vec::from_iter(missing_variables),
+                ..TrialResult::new(call, &headers, &document)
+            }),
             _ => Err(refusal(&call, &body, provider_keys).with_detail("call_id", call_id)),
         }
     }

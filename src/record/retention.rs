@@ -36,6 +36,8 @@ async fn sweep(store: &Store, settings: config::Record) -> sqlx::Result<()> {
     }
     if let Some(before) = settings.call_cutoff(Time::now()) {
         while store.expire_calls(before).await? {}
+        while store.expire_scores(before).await? {}
+        while store.expire_replays(before).await? {}
         while store.expire_clusters(before).await? {}
     }
     tracing::debug!("deleted what had expired");

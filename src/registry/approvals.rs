@@ -9,7 +9,7 @@ use super::{Change, LabelMove, Registry, Revision, Subject, note};
 use crate::access::Caller;
 use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::prompt::{Approval, ApprovalStatus, Label, Prompt};
+use crate::prompt::{Approval, ApprovalStatus, Label, Place, Prompt};
 use crate::store::{ApprovalFilter, Write};
 use crate::text::name_of;
 use crate::time::Time;
@@ -37,21 +37,20 @@ pub enum Decision {
 }
 
 impl Registry {
-    /// `target` gives the version for the label, or None to delete it.
+    /// `target` gives the place for the label, or None to delete it.
     pub async fn change_label(
         &self,
         change: Change<'_>,
         wanted: LabelChange<'_>,
-        target: impl FnOnce(&Prompt) -> Result<Option<u32>>,
+        target: impl FnOnce(&Prompt) -> Result<Option<Place>>,
     ) -> Result<LabelOutcome> {
         let mut revision = self.revise(change).await?;
         let mut draft = revision.open(wanted.prompt)?;
-        let to_version = target(&draft.prompt)?;
+        let place = target(&draft.prompt)?;
         // A protected change is rehearsed too, so that one which could not be made is refused now.
         draft.consent = Some(Consent::Rehearsal);
-        let outcome = draft.put_label(wanted.label, to_version, wanted.reason)?;
-        let event =
-            draft.events.last().filter(|event| draft.prompt.protected.contains(&event.label)).cloned();
+        let outcome = draft.put_label(wanted.label, place, wanted.reason)?;
+        let event = draft.events.last().filter(|event| draft.prompt.needs_approval(event)).cloned();
         let prompt = revision.keep(draft)?;
         if wanted.is_dry_run {
             return revision.check().map(|()| LabelOutcome::Done);
@@ -66,7 +65,8 @@ impl Registry {
             prompt_name: prompt.name.clone(),
             label: event.label,
             from_version: event.from_version,
-            to_version,
+            to_version: event.to_version,
+            to_split: event.to_split,
             reason: event.reason,
             force: change.force,
             requested_by: event.actor,
@@ -90,8 +90,8 @@ impl Registry {
             ..ApprovalFilter::default()
         };
         let is_repeat = |earlier: &Approval| {
-            (&earlier.label, earlier.to_version, earlier.force)
-                == (&approval.label, approval.to_version, approval.force)
+            (&earlier.label, earlier.to_version, &earlier.to_split, earlier.force)
+                == (&approval.label, approval.to_version, &approval.to_split, approval.force)
         };
         if let Some(earlier) = self.store.approvals(&filter, 1000).await?.into_iter().find(is_repeat) {
             return Ok(earlier);
@@ -192,7 +192,8 @@ impl Revision<'_> {
         let prompt = self.catalog.by_id(approval.prompt_id);
         let mut draft = self.draft_of(prompt.ok_or_else(|| Error::internal("an approval has no prompt"))?);
         draft.consent = Some(Consent::Approved { requested_by: approval.requested_by.clone() });
-        draft.put_label(approval.label.clone(), approval.to_version, approval.reason.clone())?;
+        let place = approval.to_version.map(|version| Place { version, split: approval.to_split.clone() });
+        draft.put_label(approval.label.clone(), place, approval.reason.clone())?;
         let event_id = draft.events.last().map(|event| event.id);
         self.change.force = approval.force;
         self.keep(draft).map(|_| event_id)
@@ -202,7 +203,7 @@ impl Revision<'_> {
         let details: Value = json!({
             "approval_id": approval.id, "label": approval.label, "from_version": approval.from_version,
             "to_version": approval.to_version, "reason": approval.reason, "requested_by": approval.requested_by,
-            "decision_reason": approval.decision_reason,
+            "to_split": approval.to_split, "decision_reason": approval.decision_reason,
         });
         let subject =
             Subject { project: &approval.project, name: &approval.prompt_name, id: Some(approval.prompt_id) };

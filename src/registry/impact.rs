@@ -9,7 +9,8 @@ use uuid::Uuid;
 
 use crate::error::Result;
 use crate::prompt::{
-    Catalog, Differ, Label, Name, Pointer, Project, Prompt, Resolver, Rules, Selector, Sight, Used, Version,
+    Catalog, Differ, Label, Name, Place, Pointer, Project, Prompt, Resolver, Rules, Selector, Sight, Used,
+    Version,
 };
 
 /// One large prompt may be part of many.
@@ -84,7 +85,9 @@ impl<'a> Downstream<'a> {
     pub fn with_label(&self, label: &Label, version: Option<u32>) -> Catalog {
         let (mut prompt, mut catalog) = (Prompt::clone(self.prompt), self.catalog.clone());
         match version {
-            Some(version) => prompt.labels.insert(label.clone(), Pointer { version, event_id: Uuid::nil() }),
+            Some(version) => prompt
+                .labels
+                .insert(label.clone(), Pointer { place: Place::at(version), event_id: Uuid::nil() }),
             None => prompt.labels.remove(label),
         };
         catalog.insert(Arc::new(prompt));

@@ -7,7 +7,7 @@ use http::StatusCode;
 
 use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Prompt, Resolver, Rules, Scope, Sight, Used};
+use crate::prompt::{Audience, Catalog, Prompt, Resolver, Rules, Scope, Sight, Steering, Used};
 
 const FORCE: &str = "Add ?force=true to go ahead all the same.";
 
@@ -29,8 +29,8 @@ impl Checker<'_> {
         let new_latest = latest(prompt).filter(|number| Some(*number) != old.and_then(|old| latest(old)));
         let touched = touched.iter().copied().chain(new_latest).filter_map(|number| prompt.version(number));
         for version in touched.filter(|version| version.is_active && !version.references().is_empty()) {
-            let mut resolver = Resolver::new(self.after, self.rules, self.sight, None, false);
-            resolver.render(&Used::of(prompt, version)).map_err(|error| match error.status {
+            let resolver = || Resolver::new(self.after, self.rules, self.sight, None, false);
+            reached_by_any_arm(resolver, &Used::of(prompt, version)).map_err(|error| match error.status {
                 StatusCode::NOT_FOUND => Error::bad_request("dangling_reference", format!("{error} {FORCE}")),
                 _ => Error { message: format!("{error} {FORCE}"), ..error },
             })?;
@@ -42,13 +42,14 @@ impl Checker<'_> {
     /// change even a pinned one.
     pub fn check_protected_keep_their_parts(&self, dependent: &Prompt) -> Result<()> {
         let Some(old) = self.before.by_id(dependent.id) else { return Ok(()) };
-        for pointer in old.protected.iter().filter_map(|label| old.labels.get(label)) {
-            let Ok(before) = self.resolve(self.before, old, pointer.version) else { continue };
+        let protected = old.protected.iter().filter_map(|label| old.labels.get(label));
+        for number in protected.flat_map(|pointer| pointer.place.versions()) {
+            let Ok(before) = self.resolve(self.before, old, number) else { continue };
             let replaces_one = |used: &Used| {
                 self.before.by_id(used.prompt.id).is_none_or(|own| own.name != used.prompt.name)
                     && before.iter().any(|own| own.prompt.name == used.prompt.name)
             };
-            let after = self.resolve(self.after, old, pointer.version);
+            let after = self.resolve(self.after, old, number);
             if !after.is_ok_and(|after| !after.iter().any(replaces_one)) {
                 let message = format!(
                     "This would take away or replace a prompt that is part of a protected label of {}, which \
@@ -108,10 +109,22 @@ impl Checker<'_> {
     /// Gives the versions that it reaches.
     fn resolve(&self, catalog: &Catalog, prompt: &Arc<Prompt>, number: u32) -> Result<Vec<Used>> {
         let version = prompt.version(number).filter(|version| !version.references().is_empty());
-        let mut resolver = Resolver::in_bulk(catalog, self.rules, self.sight);
-        version.map(|version| resolver.render(&Used::of(prompt, version))).transpose()?;
-        Ok(resolver.finish().used)
+        let resolver = || Resolver::in_bulk(catalog, self.rules, self.sight);
+        version.map_or(Ok(Vec::new()), |version| reached_by_any_arm(resolver, &Used::of(prompt, version)))
     }
+}
+
+/// Resolves it with the baselines of nested splits, then with their first candidates, and so on.
+fn reached_by_any_arm<'a>(resolver: impl Fn() -> Resolver<'a>, used: &Used) -> Result<Vec<Used>> {
+    let (mut reached, mut arm, mut widest) = (Vec::new(), 0, 1);
+    while arm < widest {
+        let mut resolver = resolver().steered(Steering { audience: Audience::Arm(arm), pins: &[] });
+        resolver.render(used)?;
+        let expansion = resolver.finish();
+        (arm, widest) = (arm + 1, widest.max(expansion.widest_split));
+        reached.extend(expansion.used);
+    }
+    Ok(reached)
 }
 
 /// For a prompt that is new or renamed.

@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use approvals::{Decision, LabelChange, LabelOutcome};
 use arc_swap::{ArcSwap, Guard};
 pub use batch::{Batch, BatchOutcome};
-pub use draft::{Draft, LabelMove, NewPrompt, NewVersion, note, tags};
+pub use draft::{Draft, LabelMove, NewPrompt, NewVersion, Ruling, note, tags};
 pub use keys::{KeyChanges, NewKey};
 pub use revision::{Revision, Subject};
 pub use snapshots::LocalCopy;

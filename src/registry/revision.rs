@@ -13,7 +13,7 @@ use super::{Change, Draft, NewPrompt, Registry, integrity};
 use crate::access::Keyring;
 use crate::audit::{Action, AuditEntry};
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Label, Project, Prompt, PromptType};
+use crate::prompt::{Catalog, Label, LabelEvent, Project, Prompt, PromptType};
 use crate::store::{Snapshot, Turn, Write, unavailable};
 use crate::time::Time;
 
@@ -147,7 +147,7 @@ impl Revision<'_> {
                     let is_new = |number: &u32| old.and_then(|old| old.version(*number)).is_none();
                     let saved = versions.iter().map(|version| version.number).filter(is_new);
                     let touched: BTreeSet<u32> =
-                        saved.chain(events.iter().filter_map(|event| event.to_version)).collect();
+                        saved.chain(events.iter().flat_map(LabelEvent::versions_put_in_use)).collect();
                     if !force {
                         checker
                             .check_change(prompt, &touched)

@@ -1,6 +1,7 @@
 //! Gives each request to the proxy, the admin API, or one of the few routes of the server's own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
@@ -11,12 +12,17 @@ use crate::access::Permission;
 use crate::api::Api;
 use crate::error::{Error, Result};
 use crate::proxy::{self, Proxy};
+use crate::store::Store;
 
 const INDEX: &str =
     "This is Promptgate.\n\nOpenAI base URL: /v1\nAdmin API: /api/v1/prompts\nPrometheus: /metrics\n";
 
+/// A scrape matters most when the database is slow, and then goes without the scores.
+const SCORES_PATIENCE: Duration = Duration::from_millis(500);
+
 pub struct Gateway {
     pub proxy: Arc<Proxy>,
+    pub store: Store,
     pub api: Api,
 }
 
@@ -25,7 +31,7 @@ impl Gateway {
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
         match request.uri().path().trim_end_matches('/') {
             "/healthz" if is_read => "ok\n".into_response(),
-            "/metrics" if is_read => self.metrics(request).await.into_response(),
+            "/metrics" if is_read => Box::pin(self.metrics(request)).await.into_response(),
             _ if is_draining => proxy::refusal(
                 request,
                 &Error::new(
@@ -47,8 +53,10 @@ impl Gateway {
         // Calls that name no prompt are counted as they are stored.
         self.proxy.journal.settle().await;
         self.proxy.metrics.in_flight_bytes.set(self.proxy.memory.used() as i64);
+        let scores = tokio::time::timeout(SCORES_PATIENCE, self.store.score_totals()).await;
+        let scores = scores.ok().and_then(Result::ok).unwrap_or_default();
         let (metrics, catalog) = (self.proxy.metrics.clone(), self.proxy.registry.snapshot());
-        let text = tokio::task::spawn_blocking(move || metrics.render(&catalog, sight.as_ref()))
+        let text = tokio::task::spawn_blocking(move || metrics.render(&catalog, scores, sight.as_ref()))
             .await
             .map_err(Error::internal)?
             .map_err(Error::internal)?;

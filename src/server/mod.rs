@@ -37,6 +37,7 @@ use crate::outbox::Outbox;
 use crate::proxy::{Policy, Proxy, Upstreams};
 use crate::record::{Journal, retention, writer};
 use crate::registry::{LocalCopy, Registry};
+use crate::rollout::{Replayer, keep_guarding};
 use crate::store::Store;
 use crate::time::Time;
 
@@ -80,7 +81,10 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
     };
     tasks.spawn(stop_tasks.clone().run_until_cancelled_owned(reloader.run(hang_ups)));
     load_budgets(&proxy, &store).await;
+    // Replays make calls, so they end before the writer does.
+    let stop_replays = CancellationToken::new();
     let services = Services {
+        replayer: Replayer::new(proxy.clone(), store.clone(), proxy.lingering.clone(), stop_replays.clone()),
         discovery,
         registry: proxy.registry.clone(),
         store: store.clone(),
@@ -90,13 +94,15 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
     let patience = config.timeouts.client_seconds.0;
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", patience };
     let api = Api::new(services, limits, &tasks);
-    let connections = Connections::new(Gateway { proxy: proxy.clone(), api }, tls.clone(), patience);
+    let connections =
+        Connections::new(Gateway { proxy: proxy.clone(), store: store.clone(), api }, tls.clone(), patience);
     let presence = Presence::of(address, tls.load().is_some(), &admin_key);
     presence.publish(&data_dir)?;
     banner::show(&config, address, &presence.url, &data_dir, &admin_key, &proxy);
 
     let until_drained = async {
         signals.next().await;
+        stop_replays.cancel();
         tracing::info!("shutting down when the open calls end; signal again to cut them");
         tokio::select! {
             () = connections.drain() => {}
@@ -111,6 +117,7 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
         () = until_drained => {}
     }
     proxy.is_cutting_calls.store(true, Ordering::Relaxed);
+    stop_replays.cancel();
     connections.close().await;
     proxy.lingering.close();
     proxy.lingering.wait().await;
@@ -153,6 +160,7 @@ fn start_tasks(
         stop.clone(),
     ));
     tasks.spawn(stop.clone().run_until_cancelled_owned(keep_adopting(store.clone())));
+    tasks.spawn(stop.clone().run_until_cancelled_owned(keep_guarding(registry.clone(), store.clone())));
     tasks.spawn(writer::keep_open_calls_noted(journal.clone(), stop.clone()));
     tasks.spawn(Outbox::new(store.clone(), registry.clone(), config.extra_ca_file.clone()).run(stop.clone()));
     tasks.spawn(stop.clone().run_until_cancelled_owned(writer::keep_synced(journal.clone())));

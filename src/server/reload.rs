@@ -65,7 +65,6 @@ pub struct Reloader {
 impl Reloader {
     /// Runs until it is dropped.
     pub async fn run(self, mut hang_ups: Signal) {
-        block_in_place(|| self.proxy.upstreams.load().prices.warm_up());
         while hang_ups.recv().await.is_some() {
             match block_in_place(|| self.reload()) {
                 Ok(()) => tracing::info!(
@@ -83,7 +82,7 @@ impl Reloader {
         let config = Config::load(self.flags.clone())?;
         let (upstreams, tls) = (upstreams(&config, self.address, &self.admin_key)?, tls(&config)?);
         ensure!(tls.is_some() == self.tls.load().is_some(), "turning TLS on or off needs a restart");
-        upstreams.prices.warm_up();
+
         self.proxy.metrics.add_models(super::configured_models(&config, &upstreams));
         self.proxy.upstreams.store(upstreams.into());
         self.tls.store(tls);

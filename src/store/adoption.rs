@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::db::{Database, Lock, Session, Sql, args};
 use super::learning::{after, latest_revision, padded};
-use super::{Store, clusters, ingest, rows};
+use super::{Store, clusters, ingest, rows, samples};
 use crate::call::{Call, PromptUse, Rollups};
 use crate::prompt::Project;
 
@@ -92,6 +92,7 @@ async fn relink(
     calls.iter().for_each(|call| rollups.take_back(call));
     linked.iter().for_each(|call| rollups.add(call));
     ingest::add_rollups(session, &rollups).await?;
+    samples::count_linked(session, &linked).await?;
     for table in ["usage_rollups", "daily_usage_rollups"] {
         let sql = format!(
             "DELETE FROM {table} WHERE source = 'proxy' AND project = $1 AND hour >= $2 AND hour <= $3 AND call_count = 0"

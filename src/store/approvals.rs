@@ -15,6 +15,7 @@ columns!(Approval {
     label,
     from_version,
     to_version,
+    to_split,
     reason,
     force,
     requested_by,

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::db::{Columns, Lock, Session, Sql, Value, args};
 use super::learning::{keeping_span, padded};
-use super::{Store, arrivals, rows};
+use super::{Store, arrivals, rows, samples};
 use crate::call::{Call, Record, Rollups, Totals};
 use crate::time::Time;
 
@@ -51,6 +51,7 @@ impl Store {
             // Every replica adds to the same few rows, and would otherwise deadlock over them.
             session.lock(Lock::Rollups).await?;
             add_rollups(&mut session, &rollups).await?;
+            samples::count_new(&mut session, &calls).await?;
             arrivals::note(&mut session, calls.iter().flat_map(|call| call.id.into_bytes()).collect())
                 .await?;
             session.commit().await
@@ -148,8 +149,10 @@ async fn add(
     table: &str,
     key: &[&str],
     counts: &[&str],
-    rows: Vec<Vec<Value>>,
+    mut rows: Vec<Vec<Value>>,
 ) -> sqlx::Result<()> {
+    // In the index's order, each page is visited once.
+    rows.sort_unstable();
     let sums: Vec<_> =
         counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}")).collect();
     let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), sums.join(", "));

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::Store;
 use super::db::{Columns, Row, Session, Sql, args, columns};
-use crate::prompt::{Content, Label, LabelEvent, Pointer, Prompt, PromptType, Version};
+use crate::prompt::{Content, Label, LabelEvent, Place, Pointer, Prompt, PromptType, Version};
 
 /// How many prompts one statement reads or writes.
 pub(super) const AT_ONCE: usize = 200;
@@ -21,10 +21,13 @@ columns!(LabelEvent {
     label,
     action,
     from_version,
+    from_split,
     to_version,
+    to_split,
     actor,
     approved_by,
     reason,
+    evidence,
     rolled_back_from_event_id,
     created_at
 });
@@ -100,7 +103,10 @@ pub(super) async fn load(
         if let Some(prompt) = prompts.get_mut(&row.take("prompt_id")?) {
             prompt.labels.insert(
                 row.take("label")?,
-                Pointer { version: row.take("version")?, event_id: row.take("event_id")? },
+                Pointer {
+                    place: Place { version: row.take("version")?, split: row.take("split")? },
+                    event_id: row.take("event_id")?,
+                },
             );
         }
     }
@@ -133,7 +139,9 @@ pub(super) async fn save(session: &mut Session, changed: &[Changed<'_>]) -> sqlx
             versions.insert(own.id, row);
         }
         labels.extend(
-            prompt.labels.iter().map(|(label, own)| args![prompt.id, label, own.version, own.event_id]),
+            prompt.labels.iter().map(|(label, own)| {
+                args![prompt.id, label, own.place.version, own.place.split, own.event_id]
+            }),
         );
         for event in *own_events {
             position += 1;
@@ -145,7 +153,7 @@ pub(super) async fn save(session: &mut Session, changed: &[Changed<'_>]) -> sqlx
     session.upsert("prompt_versions", VERSION_COLUMNS, 1, versions.into_values().collect()).await?;
     let ids: Vec<_> = changed.iter().map(|(prompt, ..)| prompt.id).collect();
     session.execute(Sql::from("DELETE FROM labels WHERE prompt_id").among(ids)).await?;
-    session.insert("labels", &["prompt_id", "label", "version", "event_id"], labels, "").await?;
+    session.insert("labels", &["prompt_id", "label", "version", "split", "event_id"], labels, "").await?;
     session
         .insert("label_events", &[&["position", "prompt_id"], LabelEvent::NAMES].concat(), events, "")
         .await

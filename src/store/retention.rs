@@ -71,6 +71,12 @@ impl Store {
         session.commit().await.map(|()| last_id.is_some())
     }
 
+    pub async fn expire_scores(&self, before: Time) -> sqlx::Result<bool> {
+        let sql =
+            "DELETE FROM scores WHERE call_id IN (SELECT call_id FROM scores WHERE call_id < $1 LIMIT $2)";
+        self.db.execute(Sql::new(sql, args![Call::first_id_at(before), BATCH])).await
+    }
+
     /// Discovery's entries whose calls have all gone. There may be one for each call, so they cannot stay.
     pub async fn expire_clusters(&self, before: Time) -> sqlx::Result<bool> {
         let mut session = self.db.write().await?;

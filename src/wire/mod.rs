@@ -10,6 +10,7 @@ pub mod gemini;
 pub mod json;
 pub mod message;
 pub mod multipart;
+pub mod output;
 pub mod placement;
 pub mod reply;
 pub mod request;

@@ -27,6 +27,13 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /prompts/{prompt}/metrics", "", "veL", 200),
     ("GET /approvals", "", "veL", 200),
     ("GET /approvals/{id}", "", "veL", 200),
+    ("GET /rollouts", "", "veL", 200),
+    ("POST /calls/{id}/scores", r#"{"name": "n", "value": 1}"#, "aeL", 201),
+    ("GET /replays", "", "ve", 200),
+    ("GET /replays/{id}", "", "ve", 200),
+    ("GET /replays/{id}/results", "", "ve", 200),
+    ("POST /replays", r#"{"prompt": "own/guarded-secret"}"#, "e", 202),
+    ("POST /replays/{id}/cancel", "", "e", 200),
     ("GET /calls", "", "ve", 200),
     ("GET /calls/feed?cursor=30", "", "ve", 200),
     ("GET /calls/{id}", "", "ve", 200),
@@ -34,7 +41,7 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /audit", "", "ve", 200),
     ("GET /prompts/discover", "", "ve", 200),
     ("GET /clusters/{fingerprint}", "", "ve", 200),
-("GET /prompts/discover/ignored", "", "ve", 200),
+    ("GET /prompts/discover/ignored", "", "ve", 200),
     ("POST /prompts/{prompt}/test", r#"{"model": "echo"}"#, "eL", 200),
     ("POST /prompts/playground", r#"{"model": "echo", "content": "@@@prompt:own/plan@@@"}"#, "eL", 200),
     ("POST /prompts/playground/compare", r#"{"variants": [{"model": "echo", "prompt": "{prompt}"}]}"#, "eL", 200),
@@ -48,6 +55,8 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("DELETE /prompts/{prompt}/versions/{version}", "", "eL", 204),
     ("PUT /prompts/{prompt}/labels/{label}", r#"{"version": 1}"#, "eL", 200),
     ("POST /prompts/{prompt}/label-history/{event}/rollback", "", "eL", 200),
+    ("POST /prompts/{prompt}/labels/{label}/promote", "", "eL", 200),
+    ("POST /prompts/{prompt}/labels/{label}/abort", "", "eL", 200),
     ("DELETE /prompts/{prompt}/labels/{label}", "", "eL", 204),
     ("POST /approvals/{id}/withdraw", "", "eL", 200),
     ("POST /prompts/discover/ignored", r#"{"fingerprint": "{fingerprint}"}"#, "e", 201),
@@ -95,10 +104,13 @@ impl World {
         let reply = gateway.say("An unregistered secret").await;
         gateway.say("@@@prompt:own/guarded-secret@@@").await.expect(200);
         let call = gateway.record(&reply).await;
+        let replay =
+            gateway.api("POST", "/replays", json!({"prompt": "own/guarded-secret"})).await.expect(202).json();
         let deliveries = gateway.get(&format!("/webhooks/{}/deliveries", webhook.as_str().unwrap())).await;
         let ids = json!({
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
+            "replays": replay["id"],
             "webhooks": webhook, "prompts event": event["event_id"], "webhooks event": deliveries["data"][0]["event_id"],
         });
         Self { gateway, receiver, ids }
@@ -112,6 +124,10 @@ impl World {
             self.gateway.protect("own/guarded-secret", "gate").await;
             let asking = self.gateway.set_label("own/guarded-secret", "gate", 1).bearer(asker);
             ids[family] = asking.await.expect(202).json()["approval_id"].take();
+        }
+        if path.ends_with("/promote") || path.ends_with("/abort") {
+            let split = json!({"split": [{"version": 1, "weight": 1}, {"version": 3, "weight": 1}]});
+            self.gateway.api("PUT", "/prompts/own%2Fplan/labels/staging", split).await.expect(200);
         }
         (ids["id"], ids["event"]) = (ids[family].clone(), ids[format!("{family} event")].clone());
         let fill = |text: &str| {
@@ -159,7 +175,9 @@ async fn each_role_has_its_routes_and_no_others() {
             if letter == 'A' || allowed.contains(letter) {
                 assert_eq!(reply.status, *success, "{letter} {route}: {reply:?}");
                 let is_change = !route.starts_with("GET")
-                    && !["compile", "test", "playground"].iter().any(|word| route.contains(word));
+                    && !["compile", "test", "playground", "scores", "replays"]
+                        .iter()
+                        .any(|word| route.contains(word));
                 assert_eq!(world.changes().await != before, is_change, "{route} and the audit log");
             } else {
                 assert_eq!(

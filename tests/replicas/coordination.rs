@@ -251,3 +251,35 @@ async fn a_transaction_pooler_passes_no_notices_and_everything_still_works() {
     assert_eq!(first.record(&reply).await["outcome"], "ok");
     assert!(!first.log().contains("ERROR") && !second.log().contains("ERROR"));
 }
+
+#[tokio::test]
+async fn replicas_split_alike_share_scores_and_withdraw_once() {
+    let (first, second, provider) = replicas().await;
+    first.create("a", "One").await;
+    first.add_version("a", "Two").await;
+    first.split("a", 50, json!({"metric": "score:good"})).await.expect(200);
+    eventually("the split", async || second.get("/rollouts").await["data"].get(0).map(drop)).await;
+    let mut replies = Vec::new();
+    for user in 0..80 {
+        let ask = |gateway: &Gateway| gateway.say(PRODUCTION).header("x-promptgate-user", &user.to_string());
+        let (one, other) = tokio::join!(ask(&first), ask(&second));
+        assert_eq!(one.header("x-promptgate-prompt-version"), other.header("x-promptgate-prompt-version"));
+        replies.push(one);
+    }
+    for reply in &replies {
+        second
+            .score(reply, "good", reply.header("x-promptgate-prompt-version") == Some("1"))
+            .await
+            .expect(201);
+    }
+    for gateway in [&first, &second] {
+        eventually("the guard", async || (gateway.get("/rollouts").await["data"] == json!([])).then_some(()))
+            .await;
+    }
+    assert_eq!(column(&first.history("a").await, "action"), json!(["rolled_back", "moved", "created"]));
+
+    let _stalled = provider.stall();
+    let replay = first.api("POST", "/replays", json!({"prompt": "a", "last": 1})).await.expect(202).json();
+    let cancel = format!("/replays/{}/cancel", replay["id"].as_str().unwrap());
+    assert_eq!(second.api("POST", &cancel, Value::Null).await.expect(200).json()["status"], "cancelled");
+}

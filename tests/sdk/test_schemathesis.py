@@ -43,6 +43,7 @@ def one_of_everything(gateway, client):
         "keys id": key["id"],
         "approvals id": approval["id"],
         "calls id": call["id"],
+        "replays id": gateway.api("POST", "/replays", {"prompt": "base"})["id"],
     }
 
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::read::{print_diff, remark_on_hidden};
 use super::{Force, Named};
 use crate::cli::exit::Failure;
-use crate::cli::output::{Column, items, plain};
+use crate::cli::output::{Column, cell, items, plain};
 use crate::cli::session::{Session, Yes};
 use crate::prompt::Selector;
 
@@ -69,11 +69,14 @@ impl Move {
     }
 }
 
-fn report(session: &Session, prompt: &Named, reply: &Value) -> anyhow::Result<()> {
+pub fn report(session: &Session, prompt: &Named, reply: &Value) -> anyhow::Result<()> {
     stop_if_waiting(session, reply)?;
-    let (label, from, to) =
-        (plain(&reply["label"]), place(&reply["prior_version"]), place(&reply["version"]));
-    let change = if from == to { format!("already on {to}") } else { format!("{from} -> {to}") };
+    let (label, from, to) = (
+        plain(&reply["label"]),
+        place(&reply["prior_version"], &Value::Null),
+        place(&reply["version"], reply),
+    );
+    let change = if from == to { format!("on {to}") } else { format!("{from} -> {to}") };
     session.out.show(reply, || format!("'{}' {label}: {change}", prompt.name))
 }
 
@@ -86,9 +89,24 @@ fn stop_if_waiting(session: &Session, reply: &Value) -> anyhow::Result<()> {
     Err(Failure::Waiting.into())
 }
 
-/// Where a label is.
-pub fn place(version: &Value) -> String {
-    version.as_u64().map_or("none".to_owned(), |number| format!("v{number}"))
+/// Where a label is. `split` is null, or an object that has its `split`.
+pub fn place(version: &Value, split: &Value) -> String {
+    let weight = |arm: &Value| arm["weight"].as_f64().unwrap_or(0.0);
+    let (arms, total) = (items(&split["split"]), items(&split["split"]).iter().map(weight).sum::<f64>());
+    if arms.is_empty() {
+        return version.as_u64().map_or("none".to_owned(), |number| format!("v{number}"));
+    }
+    let share = |arm: &Value| format!("v{} {}%", arm["version"], (1e4 * weight(arm) / total).round() / 100.0);
+    arms.iter().map(share).collect::<Vec<_>>().join(" + ")
+}
+
+/// For a row of a table that has `from_version`, `to_version` and their splits.
+pub fn show_splits(row: &mut Value) {
+    for [version, split] in [["from_version", "from_split"], ["to_version", "to_split"]] {
+        if row[split].is_object() {
+            row[version] = place(&row[version], &row[split]).into();
+        }
+    }
 }
 
 /// With no `to`, of deleting the label.
@@ -100,8 +118,8 @@ pub fn preview_move(session: &Session, prompt: &str, label: &str, to: Option<&st
         let approval = if impact["protected"] == true { ", with approval" } else { "" };
         format!(
             "{label} would go from {} to {}{approval}.",
-            place(&impact["from_version"]),
-            place(&impact["to_version"])
+            place(&impact["from_version"], &Value::Null),
+            place(&impact["to_version"], &Value::Null)
         )
     })?;
     if out.is_json {
@@ -155,7 +173,16 @@ impl History {
         ];
         let events = session
             .list(self.prompt.route(&["label-history"]).with("label", self.label), Some(self.limit))?;
-        session.out.list(events, COLUMNS, "No label has been set.")
+        // A guard's reason has its figures, which a cell would cut off.
+        let rulings: Vec<_> = events
+            .iter()
+            .filter(|event| event["evidence"].is_object() && !session.out.is_json)
+            .cloned()
+            .collect();
+        session.out.list_with(events, COLUMNS, "No label has been set.", show_splits)?;
+        rulings.iter().try_for_each(|event| {
+            session.out.line(&format!("\n{}: {}", cell(event, "/created_at"), plain(&event["reason"])))
+        })
     }
 }
 
@@ -193,11 +220,11 @@ impl Rollback {
             Err(error) if Failure::refusal_in(&error)["code"] == "label_protected" => {
                 let reason = self.reason.unwrap_or_else(|| format!("Rollback of {}", plain(&event["id"])));
                 let route = self.prompt.route(&["labels", &plain(&event["label"])]).forced(self.force.force);
-                session.send(
-                    Method::PUT,
-                    route,
-                    json!({"version": event["from_version"], "reason": reason}),
-                )?
+                let mut body = Some(event["from_split"].clone())
+                    .filter(Value::is_object)
+                    .unwrap_or_else(|| json!({"version": event["from_version"]}));
+                body["reason"] = reason.into();
+                session.send(Method::PUT, route, body)?
             }
             reply => reply?,
         };

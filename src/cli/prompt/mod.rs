@@ -5,10 +5,12 @@ mod files;
 mod folder;
 mod labels;
 mod read;
+mod replay;
+mod rollout;
 mod trial;
 mod write;
 
-pub use labels::{place, preview_move};
+pub use labels::{place, preview_move, show_splits};
 
 use super::session::{Route, Session};
 
@@ -30,12 +32,17 @@ pub enum Command {
     History(labels::History),
     /// Undo a label's last change
     Rollback(labels::Rollback),
+    /// Release a version to a share of the calls, under a guard that can take it back
+    #[command(subcommand)]
+    Rollout(rollout::Command),
     /// Print a prompt with its references and variables filled in
     Render(trial::Render),
     /// Run a prompt on a model, apart from production figures
     Test(trial::Test),
     /// Run several versions or models on the same input
     Compare(trial::Compare),
+    /// Rerun recorded calls with another version, and show both side by side
+    Replay(replay::Replay),
     /// Write each prompt's latest version to a file
     Pull(files::Pull),
     /// Make the prompts match their files, all or none
@@ -76,6 +83,8 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
         Command::Label(command) => command.run(session),
         Command::History(command) => command.run(session),
         Command::Rollback(command) => command.run(session),
+        Command::Rollout(command) => command.run(session),
+        Command::Replay(command) => command.run(session),
         Command::Render(command) => command.run(session),
         Command::Test(command) => command.run(session),
         Command::Compare(command) => command.run(session),

@@ -53,7 +53,8 @@ impl List {
 
 fn labels(prompt: &Value) -> Value {
     let own = items(&prompt["labels"]).iter().filter(|pointer| pointer["label"] != "latest");
-    own.map(|pointer| format!("{}=v{}", plain(&pointer["label"]), pointer["version"])).collect()
+    own.map(|pointer| format!("{}={}", plain(&pointer["label"]), super::place(&pointer["version"], pointer)))
+        .collect()
 }
 
 #[derive(clap::Args)]

@@ -10,7 +10,9 @@ use naming::Naming;
 use super::headers;
 use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::{Catalog, Expand, Expansion, Rendered, Resolver, Rules, Sight, Used, reference};
+use crate::prompt::{
+    Catalog, Expand, Expansion, Rendered, Resolver, Rules, Sight, Steering, Used, reference,
+};
 use crate::text::quoted;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, OffsetMap, unescape};
@@ -22,6 +24,7 @@ pub struct Expander<'a> {
     pub rules: &'a Rules,
     pub sight: &'a Sight,
     pub policy: Policy,
+    pub steering: Steering<'a>,
     pub dialect: Dialect,
     /// Whether the route only counts tokens.
     pub is_counting: bool,
@@ -96,7 +99,8 @@ impl Expander<'_> {
             self.sight,
             Some(&naming.variables),
             naming.fallback_to_latest,
-        );
+        )
+        .steered(self.steering);
         let result = self.place_all(request, &naming, &mut resolver, out);
         out.expansion = resolver.finish();
         result?;

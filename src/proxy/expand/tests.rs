@@ -43,6 +43,7 @@ fn splice(dialect: Dialect, body: &str) -> Result<Vec<u8>> {
         sight: &Sight::default(),
         policy,
         dialect,
+        steering: Default::default(),
         is_counting: false,
     };
     let (headers, mut out) = (HeaderMap::new(), Expanded::default());

@@ -57,8 +57,9 @@ impl List {
         Self { from_file, known: DashMap::default() }
     }
 
-    /// The first use of the built-in list takes tens of milliseconds.
-    pub fn calculator(&self) -> &Calculator {
+    /// The built-in list is decoded when a call first needs it. That takes tens of milliseconds and 18 MiB, which a
+    /// gateway with prices of its own never spends.
+    fn calculator(&self) -> &Calculator {
         self.from_file.as_ref().unwrap_or_else(|| Calculator::bundled())
     }
 

@@ -37,11 +37,6 @@ impl Prices {
         })
     }
 
-    /// So that no call has to wait for the built-in list to be decoded.
-    pub fn warm_up(&self) {
-        self.list.calculator();
-    }
-
     /// In billionths of a dollar.
     pub fn cost(&self, call: &Call, observed: &Observed) -> Option<i64> {
         let (usage, provider, model) = (call.usage?, call.provider.as_ref()?, call.model.as_deref()?);

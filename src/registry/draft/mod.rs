@@ -6,7 +6,7 @@ mod versions;
 use std::sync::Arc;
 
 pub(super) use labels::Consent;
-pub use labels::LabelMove;
+pub use labels::{LabelMove, Ruling};
 use serde_json::{Value, json};
 
 pub use versions::NewVersion;

@@ -7,7 +7,7 @@ use serde_json::{Map, json};
 use super::{Draft, note, tags};
 use crate::audit::Action;
 use crate::error::{Error, Result};
-use crate::prompt::{Config, Content, Label, Version};
+use crate::prompt::{Config, Content, Label, Place, Version};
 use crate::text::quoted;
 
 pub struct NewVersion {
@@ -48,7 +48,7 @@ impl Draft {
         };
         // `latest` goes to it anyway.
         for label in new.labels.into_iter().filter(|label| !label.is_latest()) {
-            self.set_label(label, version.number, None)?;
+            self.set_label(label, Place::at(version.number), None)?;
         }
         Ok((version, is_new))
     }
@@ -87,13 +87,9 @@ impl Draft {
 
     pub fn deactivate(&mut self, number: u32) -> Result<()> {
         let version = self.prompt.find_version(number)?.clone();
-        let labels: Vec<_> = self
-            .prompt
-            .labels_of(number)
-            .iter()
-            .filter(|label| !label.is_latest())
-            .map(Label::to_string)
-            .collect();
+        let pointers =
+            self.prompt.labels.iter().filter(|(_, own)| own.place.versions().any(|own| own == number));
+        let labels: Vec<_> = pointers.map(|(label, _)| label.to_string()).collect();
         if !labels.is_empty() {
             return Err(Error::conflict(
                 "version_in_use",

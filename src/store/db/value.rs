@@ -1,24 +1,26 @@
 //! The five kinds of value that both databases hold alike, and how Rust's types become them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use uuid::Uuid;
 
 use crate::access::{Limits, Role};
 use crate::audit::DeliveryStatus;
-use crate::call::{Attempt, Outcome, PromptUse, Source, Timing, UsageSource};
+use crate::call::{Attempt, Outcome, Progress, PromptUse, ReplayStatus, Source, Timing, UsageSource};
 use crate::glob::Glob;
 use crate::pattern::Pattern;
 use crate::prompt::{
-    ApprovalStatus, Config, Expand, Hash, Label, LabelAction, Name, Project, PromptType, Scope,
+    ApprovalStatus, Config, Evidence, Expand, Hash, Label, LabelAction, Metric, Name, Project, PromptType,
+    Scope, Split,
 };
+use crate::statistics::{Moments, Sample};
 use crate::store::{Adoption, Example, Standing};
 use crate::text::{name_of, without_nul};
 use crate::time::Time;
 use crate::wire::request::Author;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Int,
     Bool,
@@ -27,7 +29,7 @@ pub enum Kind {
     Uuid,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Value {
     /// PostgreSQL must be told what kind of null it is.
     Null(Kind),
@@ -100,21 +102,24 @@ macro_rules! stored_as {
 stored_as!(Int, |own| *own, Some; i64);
 stored_as!(Int, |own| i64::from(*own), |number| number.try_into().ok(); u16, u32);
 stored_as!(Int, |own| own.0, |number| Some(Time(number)); Time);
+stored_as!(Int, |own| own.0, |number| Some(Sample(number)); Sample);
 stored_as!(Bool, |own| *own, Some; bool);
 stored_as!(Blob, Clone::clone, Some; Vec<u8>);
 stored_as!(Blob, |own| own.bytes().to_vec(), |bytes| Some(Pattern::new(bytes)); Pattern);
 stored_as!(Uuid, |own| *own, Some; Uuid);
 stored_as!(Text, |own| without_nul(own), Some; String);
 stored_as!(Text, ToString::to_string, |text| Hash::parse(&text); Hash);
+stored_as!(Text, ToString::to_string, |text| Metric::try_from(text).ok(); Metric);
 stored_as!(Text, |own| own.stored().to_owned(), |text| Config::from_stored(text).ok(); Config);
 stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
 stored_as!(
     Text, name_of, |text| serde_json::from_value(text.into()).ok();
-    ApprovalStatus, Author, Standing, DeliveryStatus, Expand, LabelAction, Outcome, PromptType, Role, Scope, Source, Timing, UsageSource
+    ApprovalStatus, Author, Standing, DeliveryStatus, Expand, LabelAction, Outcome, PromptType, ReplayStatus, Role, Scope, Source, Timing, UsageSource
 );
 stored_as!(
     Text, |own| serde_json::to_string(own).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
-    serde_json::Value, Adoption, Vec<Example>, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>
+    serde_json::Value, Adoption, Vec<Example>, Limits, BTreeSet<Label>, Vec<Attempt>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>,
+    Arc<Split>, BTreeMap<String, u32>, Evidence, Moments, Progress
 );
 
 impl ToValue for str {

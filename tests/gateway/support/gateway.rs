@@ -240,6 +240,26 @@ impl Gateway {
         self.api("PUT", &format!("/prompts/{name}/labels/{label}"), json!({"version": version}))
     }
 
+    /// Gives version 2 that percentage of `production`, and version 1 the rest.
+    pub fn split(&self, name: &str, percent: u32, guard: Value) -> Request {
+        let split = json!([{"version": 1, "weight": 100 - percent}, {"version": 2, "weight": percent}]);
+        self.api(
+            "PUT",
+            &format!("/prompts/{name}/labels/production"),
+            json!({"split": split, "guard": guard}),
+        )
+    }
+
+    pub fn score(&self, reply: &Message, name: &str, value: impl Into<Value>) -> Request {
+        let path = format!("/calls/{}/scores", reply.header("x-promptgate-call-id").unwrap());
+        self.api("POST", &path, json!({"name": name, "value": value.into()}))
+    }
+
+    /// Newest first.
+    pub async fn history(&self, name: &str) -> Value {
+        self.get(&format!("/prompts/{name}/label-history")).await["data"].take()
+    }
+
     /// What a system message with this text expands to.
     pub async fn expand(&self, provider: &Provider, system: &str) -> Value {
         self.say(system).await.expect(200);

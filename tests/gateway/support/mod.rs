@@ -22,6 +22,7 @@ use sha2::{Digest, Sha256};
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub const CHAT: &str = "/v1/chat/completions";
+pub const PRODUCTION: &str = "@@@prompt:a|production@@@";
 pub const DONE: &str = "data: [DONE]\n\n";
 pub const USAGE: &str =
     "data: {\"choices\":[],\"usage\":{\"prompt_tokens\":19,\"completion_tokens\":10}}\n\n";
@@ -34,6 +35,14 @@ pub async fn pair() -> (Gateway, Provider) {
 pub async fn pair_with(config: &str) -> (Gateway, Provider) {
     let provider = Provider::start().await;
     (Gateway::new(config).upstream(&provider).start().await, provider)
+}
+
+/// With the prompt `a`, whose versions say "One" and "Two".
+pub async fn pair_with_two_versions(config: &str) -> (Gateway, Provider) {
+    let (gateway, provider) = pair_with(config).await;
+    gateway.create("a", "One").await;
+    gateway.add_version("a", "Two").await;
+    (gateway, provider)
 }
 
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {

@@ -59,6 +59,8 @@ struct State {
     answer: Answer,
     /// For the next requests, ahead of `answer`.
     queued: Vec<Answer>,
+    /// For the requests that have a text, ahead of `answer`.
+    by_text: Vec<(&'static str, Answer)>,
     /// For the next request only: its body, and whether its headers are withheld too.
     fed: Option<(Chunks, bool)>,
     seen: Vec<Message>,
@@ -87,6 +89,7 @@ impl Provider {
         let state = Arc::new(Mutex::new(State {
             answer: Answer::json(200, COMPLETION),
             queued: Vec::new(),
+            by_text: Vec::new(),
             fed: None,
             seen: Vec::new(),
             hang_ups: 0,
@@ -111,6 +114,10 @@ impl Provider {
     /// For every request from now on.
     pub fn answer(&self, answer: Answer) {
         self.state.lock().unwrap().answer = answer;
+    }
+
+    pub fn answer_where(&self, text: &'static str, answer: Answer) {
+        self.state.lock().unwrap().by_text.push((text, answer));
     }
 
     pub fn answer_next(&self, answers: impl IntoIterator<Item = Answer>) {
@@ -203,15 +210,15 @@ async fn respond(
     let body = body.collect().await.unwrap_or_default().to_bytes();
     let (answer, fed) = {
         let mut state = state.lock().unwrap();
+        let has = |text: &str| memchr::memmem::find(&body, text.as_bytes()).is_some();
+        let usual =
+            state.by_text.iter().find(|(text, _)| has(text)).map_or(&state.answer, |(_, own)| own).clone();
         state.seen.push(Message { status: 0, line, version: head.version, headers: head.headers, body });
         if state.hang_ups > 0 {
             state.hang_ups -= 1;
             return Err("hanging up");
         }
-        (
-            if state.queued.is_empty() { state.answer.clone() } else { state.queued.remove(0) },
-            state.fed.take(),
-        )
+        (if state.queued.is_empty() { usual } else { state.queued.remove(0) }, state.fed.take())
     };
     let chunks = match fed {
         Some((_chunks, true)) => std::future::pending().await,

@@ -1,19 +1,22 @@
 //! The Prometheus metrics.
 
+mod state;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
+
 use std::time::Duration;
 
 use dashmap::DashSet;
 use prometheus::core::Collector;
 use prometheus::proto::LabelPair;
 use prometheus::{
-    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
-    Opts, Registry, TextEncoder,
+    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    TextEncoder,
 };
 
 use crate::call::{Call, Outcome, Source, Timing, dollars};
 use crate::prompt::{Catalog, Project, Sight, Used};
+use crate::store::ScoreRollup;
 
 /// Clients choose model names, so only so many that the config does not have get their own series.
 const MAX_LEARNED_MODELS: usize = 50;
@@ -33,8 +36,6 @@ pub struct Metrics {
     prompt_ttft: HistogramVec,
     missing_variables: IntCounterVec,
     fallbacks: IntCounterVec,
-    /// Filled at each scrape, by one scrape at a time.
-    label_version: Mutex<IntGaugeVec>,
     requests: IntCounterVec,
     playground_calls: IntCounterVec,
     overhead: Histogram,
@@ -72,7 +73,6 @@ impl Metrics {
             "overhead_seconds",
             "Time that the gateway spent preparing and journalling a call.",
         );
-        let label_version = Opts::new("prompt_label_version", "The version that a label points at.");
 
         Ok(Self {
             prompt_calls: counters(
@@ -107,10 +107,6 @@ impl Metrics {
                 "Calls in which latest stood in for a missing label.",
                 &version,
             )?,
-            label_version: Mutex::new(add(
-                &registry,
-                IntGaugeVec::new(label_version, &["project", "prompt", "label"]),
-            )?),
             requests: counters(
                 "requests_total",
                 "Requests to the proxy.",
@@ -118,7 +114,7 @@ impl Metrics {
             )?,
             playground_calls: counters(
                 "playground_calls_total",
-                "Test, playground and compare calls, which no other metric counts.",
+                "Test, playground and replay calls, which no other metric counts.",
                 &["outcome"],
             )?,
             overhead: add(&registry, Histogram::with_opts(overhead.buckets(OVERHEAD_SECONDS.into())))?,
@@ -219,17 +215,14 @@ impl Metrics {
     }
 
     /// With a sight, the series of other projects and prompts are left out.
-    pub fn render(&self, catalog: &Catalog, sight: Option<&Sight>) -> prometheus::Result<String> {
-        let label_version = self.label_version.lock().unwrap_or_else(PoisonError::into_inner);
-        label_version.reset();
-        for prompt in catalog.all() {
-            for (label, version) in prompt.all_labels() {
-                label_version
-                    .with_label_values(&[&*prompt.project, &prompt.name, &label])
-                    .set(version.into());
-            }
-        }
+    pub fn render(
+        &self,
+        catalog: &Catalog,
+        scores: Vec<ScoreRollup>,
+        sight: Option<&Sight>,
+    ) -> prometheus::Result<String> {
         let mut families = self.registry.gather();
+        families.extend(state::gather(catalog, scores)?);
         if let Some(sight) = sight {
             let is_shown = |label: &LabelPair| match label.name() {
                 "project" => sight.spans_projects || label.value() == &*sight.project,

@@ -1,0 +1,231 @@
+//! A recorded call once more, with one prompt's version changed and all else as it was.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method};
+use serde_json::{Map, Value};
+
+use super::expand::{Expanded, Expander};
+use super::own_call::OwnCall;
+use super::prepare::Staging;
+use super::route::{Kind, Route};
+use super::{Proxy, headers};
+use crate::access::Caller;
+use crate::auth::ProviderKeys;
+use crate::call::{Bodies, Call, Link, Source};
+use crate::error::Result;
+use crate::prompt::{Catalog, Pin, Resolver, Steering, Used, Variables, reference};
+use crate::provider::Wanted;
+use crate::wire::dialect::{Dialect, Vendor};
+use crate::wire::json::{Edits, Raw, Reader, quote};
+use crate::wire::reply::Observed;
+use crate::wire::request::{Author, Request};
+use crate::wire::usage::{Usage, estimate_tokens};
+
+/// Why a call cannot be rerun.
+type Skip = &'static str;
+
+pub struct Rerun {
+    own: OwnCall,
+    /// In billionths of a dollar. None where the model has no price.
+    pub likely_cost: Option<i64>,
+}
+
+struct Recorded<'a> {
+    proxy: &'a Proxy,
+    caller: &'a Caller,
+    catalog: &'a Catalog,
+    call: &'a Call,
+    bodies: &'a Bodies,
+}
+
+impl Proxy {
+    pub fn plan_rerun(
+        &self,
+        caller: &Caller,
+        call: &Call,
+        bodies: Option<&Bodies>,
+        candidate: &Used,
+    ) -> Result<Rerun, Skip> {
+        let bodies = bodies
+            .filter(|own| own.request.size > 0)
+            .ok_or("its request was not recorded, or has expired")?;
+        if bodies.request.is_cut() {
+            return Err("its request was too large to be recorded whole");
+        }
+        let recorded = Recorded { proxy: self, caller, catalog: &self.registry.snapshot(), call, bodies };
+        let own = recorded.with(Some(candidate))?;
+        let likely_cost = recorded.likely_cost(&own);
+        Ok(Rerun { own, likely_cost })
+    }
+
+    pub async fn rerun(
+        self: &Arc<Self>,
+        caller: &Caller,
+        provider_keys: &ProviderKeys,
+        rerun: Rerun,
+    ) -> Result<Call> {
+        self.send_own(caller, provider_keys, rerun.own).await.map(|(call, _)| call)
+    }
+}
+
+impl Recorded<'_> {
+    /// With no candidate, the call as it was.
+    fn with(&self, candidate: Option<&Used>) -> Result<OwnCall, Skip> {
+        let (call, body) = (self.call, Bytes::from(self.bodies.request.start.clone()));
+        let route = Route::find(&Method::POST, &call.endpoint)
+            .ok()
+            .filter(|route| matches!(route.kind, Kind::Generate(_)));
+        let route = route.ok_or("it only counted tokens")?;
+        let request = Request::read(&body, route.dialect(), reference::may_be_in)
+            .map_err(|_| "its request is not JSON")?;
+        if request.fields.get("conversation").is_some()
+            || request.fields.get("background").is_some_and(Raw::is_true)
+        {
+            return Err("it ran in the background, or would add to a conversation that the provider keeps");
+        }
+        let stand_in =
+            candidate.map(|own| Pin { prompt_id: own.prompt.id, label: None, version: own.version.number });
+        let followed = call.prompts.iter().filter(|own| own.label.is_some());
+        let as_they_were =
+            followed.map(|own| Pin { prompt_id: own.id, label: own.label.clone(), version: own.version });
+        let mut staging = Staging { named: None, pins: stand_in.into_iter().chain(as_they_were).collect() };
+
+        let first = call.prompts.first().ok_or("it used no prompt")?;
+        let own = self
+            .catalog
+            .by_id(first.id)
+            .and_then(|prompt| Some(Used::of(prompt, prompt.version(first.version)?)));
+        let own = own.ok_or("its prompt has been deleted")?;
+        let wanted = candidate.filter(|candidate| candidate.prompt.id == first.id).unwrap_or(&own);
+        let rewritten = match first.link {
+            Link::Reference => None,
+            Link::Id => {
+                staging.named = Some(wanted.clone());
+                None
+            }
+            Link::Content | Link::Template => {
+                let text = self.rewrite(&request, &own, wanted, &staging.pins);
+                Some(
+                    text.ok_or("its text cannot be traced back to the prompt's variables")?
+                        .apply(&body)
+                        .concat()
+                        .into(),
+                )
+            }
+        };
+        let headers = self.headers(&request, route, rewritten.is_some());
+        Ok(OwnCall {
+            source: Source::Replay,
+            route,
+            headers,
+            body: rewritten.unwrap_or_else(|| body.clone()),
+            staging,
+        })
+    }
+
+    /// For a call that named no prompt: puts the values that it had in `old` into `new`.
+    fn rewrite(&self, request: &Request<'_>, old: &Used, new: &Used, pins: &[Pin]) -> Option<Edits> {
+        let resolver = |variables| {
+            Resolver::new(self.catalog, &self.proxy.registry.rules, &self.caller.sight, variables, false)
+        };
+        let (text, author) = request.instruction_text()?;
+        let as_it_was = Steering {
+            pins: &pins[pins.iter().take_while(|pin| pin.label.is_none()).count()..],
+            ..Steering::default()
+        };
+        let named = resolver(None).steered(as_it_was).render(old).ok()?.instruction_pattern()?;
+        let values =
+            named.pattern.values(text.as_bytes())?.into_iter().map(|value| Value::from(text.get(value)));
+        let values = Value::Object(named.names.into_iter().zip(values).collect::<Map<_, _>>()).to_string();
+        let mut variables = Variables::default();
+        variables.extend(Reader::document(&values).ok()?, "").ok()?;
+        let mut filling = resolver(Some(&variables)).steered(Steering { pins, ..Steering::default() });
+        let new_text = filling.render(new).ok()?.instruction_text()?;
+
+        let mut places = request.texts.iter().filter(|own| own.author == author);
+        let (place, mut edits) = (places.next()?, Edits::default());
+        edits.replace(place.string.span(), quote(&new_text));
+        (author == Author::User || places.next().is_none()).then_some(edits)
+    }
+
+    fn headers(&self, request: &Request<'_>, route: &Route, is_filled_in: bool) -> HeaderMap {
+        let (call, providers) = (self.call, &self.proxy.upstreams.load().providers);
+        // The header that may have chosen the provider is not recorded, but the provider is.
+        let model = request.fields.get("model").and_then(Raw::as_str);
+        let is_routed_by_header =
+            model.is_some_and(|model| !model.starts_with("prompt:") && !providers.has_own_route(&model));
+        let provider = call.provider.as_deref().filter(|_| is_routed_by_header);
+        let wanted = [
+            (headers::VARIABLES, Some(&self.bodies.header_variables[..]).filter(|own| !own.is_empty())),
+            ("x-promptgate-provider", provider.map(str::as_bytes)),
+            ("x-promptgate-agent", call.agent.as_deref().map(str::as_bytes)),
+            ("x-promptgate-expand", is_filled_in.then_some(b"none")),
+            (
+                "anthropic-version",
+                (route.dialect().map(Dialect::vendor) == Some(Vendor::Anthropic)).then_some(b"2023-06-01"),
+            ),
+        ];
+        let header = |(name, value): (&'static str, Option<&[u8]>)| {
+            Some((http::HeaderName::from_static(name), HeaderValue::from_bytes(value?).ok()?))
+        };
+        wanted.into_iter().filter_map(header).collect()
+    }
+
+    /// As many tokens as before, and those for the text that the candidate adds, at the price of its model. No input
+    /// is taken to be cached, since the prompt is another.
+    fn likely_cost(&self, own: &OwnCall) -> Option<i64> {
+        // It would be refused, and so cost nothing.
+        let Some((new_size, model)) = self.measure(own) else { return Some(0) };
+        let old_size =
+            self.with(None).ok().and_then(|old| self.measure(&old)).map_or(new_size, |(size, _)| size);
+        let (upstreams, usage) = (self.proxy.upstreams.load(), self.call.usage);
+        let input = usage.map_or(estimate_tokens(old_size), |usage| usage.input);
+        let input = input.saturating_add(estimate_tokens(new_size)).saturating_sub(estimate_tokens(old_size));
+        let wanted =
+            Wanted { vendor: own.vendor(), is_translatable: own.route.kind == Kind::Generate(Dialect::Chat) };
+        let chosen = headers::text(&own.headers, "x-promptgate-provider");
+        let Ok(targets) = upstreams.providers.route(model.as_deref(), chosen.as_deref(), wanted) else {
+            return Some(0);
+        };
+        let target = targets.first()?;
+        let call = Call {
+            id: uuid::Uuid::now_v7(),
+            provider: Some(target.provider_name().to_owned()),
+            model: target.model.map(str::to_owned),
+            usage: Some(Usage { input, output: usage.map_or(0, |usage| usage.output), ..Usage::default() }),
+            ..Call::default()
+        };
+        // Some prices come only with a reply, such as an Azure deployment's.
+        let as_before = self
+            .call
+            .cost
+            .filter(|_| (&call.provider, &call.model) == (&self.call.provider, &self.call.model));
+        upstreams
+            .prices
+            .cost(&call, &Observed::default())
+            .or(as_before)
+            .or(target.provider.is_none().then_some(0))
+    }
+
+    /// The size of its text once it is expanded, and its model.
+    fn measure(&self, own: &OwnCall) -> Option<(usize, Option<String>)> {
+        let dialect = own.route.dialect()?;
+        let mut request = Request::read(&own.body, Some(dialect), reference::may_be_in).ok()?;
+        let expander = Expander {
+            catalog: self.catalog,
+            rules: &self.proxy.registry.rules,
+            sight: &self.caller.sight,
+            policy: self.proxy.policy.of(self.caller).narrowed_by(&own.headers).ok()?,
+            steering: Steering { pins: &own.staging.pins, ..Steering::default() },
+            dialect,
+            is_counting: false,
+        };
+        let mut expanded = Expanded { named: own.staging.named.clone(), ..Expanded::default() };
+        expander.expand(&mut request, &own.headers, &mut expanded).ok()?;
+        let model = request.fields.get("model").and_then(Raw::as_str).map(String::from);
+        let model = model.or_else(|| expanded.named?.version.defaults().model.clone());
+        Some((request.text_bytes + expanded.expansion.bytes, model))
+    }
+}

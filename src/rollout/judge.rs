@@ -1,0 +1,66 @@
+//! What a guard makes of the samples of two versions. No I/O.
+
+use crate::prompt::{Evidence, Figure, Guard, Metric, Verdict};
+use crate::statistics::{Comparison, Moments, Scale};
+
+/// The guard's own metric and then, whatever that is, the error rate. Failed calls have no latency, cost or score,
+/// so a candidate that fails would otherwise look no worse.
+pub fn watched(guard: &Guard) -> Vec<Guard> {
+    let errors = Guard { min_calls: guard.min_calls, ..Guard::on(Metric::ErrorRate) };
+    [guard.clone()].into_iter().chain((guard.metric != Metric::ErrorRate).then_some(errors)).collect()
+}
+
+/// The baseline comes first.
+pub fn verdict(guard: &Guard, samples: [Moments; 2]) -> Verdict {
+    let (comparison, limit) = (comparison(guard, samples), limit(guard));
+    if samples.iter().any(|own| own.count < guard.min_calls().into()) {
+        Verdict::Undecided
+    } else if comparison.is_surely_above(limit) {
+        Verdict::Worse
+    } else if comparison.is_surely_below(limit) {
+        Verdict::NoWorse
+    } else {
+        Verdict::Undecided
+    }
+}
+
+pub fn evidence(guard: &Guard, versions: [u32; 2], samples: [Moments; 2]) -> Evidence {
+    let metric = &guard.metric;
+    let [baseline, candidate] = [0, 1].map(|side| Figure {
+        version: versions[side],
+        count: samples[side].count,
+        value: samples[side].mean().map(|mean| match metric {
+            Metric::Latency => mean.exp(),
+            Metric::Cost => mean / 1e3,
+            Metric::ErrorRate | Metric::Score(_) => mean,
+        }),
+    });
+    let shown = |gap: f64| (1e6 * if *metric == Metric::Latency { gap.exp_m1() } else { gap }).round() / 1e6;
+    let [worse_by_at_least, worse_by_at_most] =
+        comparison(guard, samples).interval().map(|end| end.map(shown));
+    Evidence {
+        metric: metric.clone(),
+        tolerance: guard.tolerance(),
+        baseline,
+        candidate,
+        worse_by_at_least,
+        worse_by_at_most,
+        verdict: verdict(guard, samples),
+    }
+}
+
+/// Turned so that above means worse.
+fn comparison(guard: &Guard, [baseline, candidate]: [Moments; 2]) -> Comparison {
+    let (baseline, candidate) =
+        if guard.prefers_higher() { (candidate, baseline) } else { (baseline, candidate) };
+    Comparison {
+        baseline,
+        candidate,
+        scale: if guard.metric == Metric::Cost { Scale::Ratio } else { Scale::Difference },
+    }
+}
+
+/// Latency is sampled as a logarithm.
+fn limit(guard: &Guard) -> f64 {
+    if guard.metric == Metric::Latency { guard.tolerance().ln_1p() } else { guard.tolerance() }
+}

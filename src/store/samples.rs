@@ -1,0 +1,184 @@
+//! Scores, and the sums behind their intervals and the guards' tests. Every writer holds the rollups' lock, so a
+//! score and its call are counted together exactly once, whichever comes first.
+
+use std::collections::{BTreeMap, HashMap};
+
+use uuid::Uuid;
+
+use super::db::{Columns, Lock, Session, Sql, Value, args, columns};
+use super::learning::padded;
+use super::{Store, rows};
+use crate::call::{ALL_TIME, Call, Samples, Score, VersionKey};
+use crate::prompt::{Metric, Project};
+use crate::statistics::Moments;
+use crate::time::Time;
+
+/// By the split's label event, the metric and the version.
+pub type SplitSamples = HashMap<(Uuid, Metric, u32), Moments>;
+
+const SCORE_KEY: &[&str] = &["prompt_id", "project", "hour", "version", "name"];
+const SPLIT_KEY: &[&str] = &["event_id", "metric", "version"];
+
+columns!(Score { call_id, project, name, value as "millionths", is_boolean, created_by, created_at, is_counted });
+columns!(ScoreRollup { prompt_id, project, hour, version, name, moments });
+
+pub struct ScoreRollup {
+    pub prompt_id: Uuid,
+    pub project: Project,
+    pub hour: Time,
+    pub version: u32,
+    pub name: String,
+    pub moments: Moments,
+}
+
+/// A score that waits for its turn to be saved, with what the database has of its call.
+pub struct Scoring {
+    session: Session,
+    /// Of any project.
+    pub call: Option<Call>,
+    pub earlier: Vec<Score>,
+}
+
+impl Store {
+    pub async fn begin_scoring(&self, project: &Project, call_id: Uuid) -> sqlx::Result<Scoring> {
+        let mut session = self.db.write().await?;
+        session.lock(Lock::Rollups).await?;
+        let call = session.fetch(Sql::new("SELECT * FROM calls WHERE id = $1", args![call_id])).await?.pop();
+        let earlier = session.list(scores_of(project, call_id)).await?;
+        Ok(Scoring { session, call: call.map(rows::call).transpose()?, earlier })
+    }
+
+    pub async fn scores(&self, project: &Project, call_id: Uuid) -> sqlx::Result<Vec<Score>> {
+        self.db.list(scores_of(project, call_id)).await
+    }
+
+    /// From the hour that `since` is in.
+    pub async fn score_rollups(
+        &self,
+        project: &Project,
+        prompt_id: Uuid,
+        since: Time,
+    ) -> sqlx::Result<Vec<ScoreRollup>> {
+        let sql =
+            "SELECT * FROM score_rollups WHERE prompt_id = $1 AND project = $2 AND hour >= $3 AND hour <> $4";
+        let rows = self.db.scan(Sql::new(sql, args![prompt_id, project, since.hour(), ALL_TIME])).await?;
+        rows.into_iter().map(|row| row.read()).collect()
+    }
+
+    /// Of every prompt, for all time.
+    pub async fn score_totals(&self) -> sqlx::Result<Vec<ScoreRollup>> {
+        self.db.list(Sql::from("SELECT * FROM score_rollups WHERE hour =").push(ALL_TIME.0)).await
+    }
+
+    pub async fn split_samples(&self, wanted: Vec<(Uuid, Metric)>) -> sqlx::Result<SplitSamples> {
+        let mut samples = HashMap::new();
+        for some in wanted.chunks(256) {
+            let sql =
+                Sql::from("SELECT * FROM split_rollups WHERE event_id").among(padded(some).map(|own| own.0));
+            for mut row in self.db.fetch(sql.push("AND metric").among(padded(some).map(|own| own.1))).await? {
+                samples.insert(
+                    (row.take("event_id")?, row.take("metric")?, row.take("version")?),
+                    row.take("moments")?,
+                );
+            }
+        }
+        Ok(samples)
+    }
+}
+
+impl Scoring {
+    /// It replaces the call's score of that name.
+    pub async fn save(mut self, mut score: Score) -> sqlx::Result<()> {
+        score.is_counted = self.call.is_some();
+        self.session.upsert("scores", Score::NAMES, 3, vec![score.values()]).await?;
+        if let Some(call) = &self.call {
+            let (mut change, mut samples) = (Moments::of(score.value), Samples::default());
+            if let Some(old) = self.earlier.iter().find(|old| old.name == score.name && old.is_counted) {
+                change.add(Moments::of(old.value).negated());
+            }
+            samples.add_score(call, &score.name, change);
+            add(&mut self.session, &samples).await?;
+        }
+        self.session.commit().await
+    }
+}
+
+fn scores_of(project: &Project, call_id: Uuid) -> Sql {
+    Sql::new(
+        "SELECT * FROM scores WHERE call_id = $1 AND project = $2 ORDER BY name",
+        args![call_id, project],
+    )
+}
+
+/// For calls that are being inserted: they count in their splits, and so do the scores that came before them.
+pub(super) async fn count_new(session: &mut Session, calls: &[&Call]) -> sqlx::Result<()> {
+    let ids = || calls.iter().map(|call| call.id);
+    let sql = "SELECT * FROM scores WHERE NOT is_counted AND call_id >= $1 AND call_id <= $2";
+    let waiting: Vec<Score> = session.list(Sql::new(sql, args![ids().min(), ids().max()])).await?;
+    let mut samples = Samples::default();
+    calls.iter().for_each(|call| samples.add_call(call));
+    let counted = add_scores(&mut samples, calls.iter().copied(), &waiting);
+    session.upsert("scores", Score::NAMES, 3, counted.iter().map(Score::values).collect()).await?;
+    add(session, &samples).await
+}
+
+/// For stored calls that had no prompt until now.
+pub(super) async fn count_linked(session: &mut Session, calls: &[Call]) -> sqlx::Result<()> {
+    let ids = Vec::from_iter(calls.iter().map(|call| call.id));
+    let scores: Vec<Score> =
+        session.list(Sql::from("SELECT * FROM scores WHERE call_id").among(padded(&ids))).await?;
+    let mut samples = Samples::default();
+    add_scores(&mut samples, calls.iter(), &scores);
+    add(session, &samples).await
+}
+
+/// Gives those that belong to one of the calls.
+fn add_scores<'a>(
+    samples: &mut Samples<'a>,
+    calls: impl Iterator<Item = &'a Call>,
+    scores: &'a [Score],
+) -> Vec<Score> {
+    let calls: HashMap<_, _> =
+        calls.take_while(|_| !scores.is_empty()).map(|call| ((call.id, &call.project), call)).collect();
+    let count = |score: &'a Score| {
+        samples.add_score(
+            calls.get(&(score.call_id, &score.project))?,
+            &score.name,
+            Moments::of(score.value),
+        );
+        Some(Score { is_counted: true, ..score.clone() })
+    };
+    scores.iter().filter_map(count).collect()
+}
+
+async fn add(session: &mut Session, samples: &Samples<'_>) -> sqlx::Result<()> {
+    let splits = samples
+        .splits
+        .iter()
+        .map(|((event_id, metric, version), own)| (args![event_id, metric, version], *own));
+    add_to(session, "split_rollups", SPLIT_KEY, splits.collect()).await?;
+    let scores =
+        samples.scores.iter().map(|((VersionKey { prompt_id, project, hour, version }, name), own)| {
+            (args![prompt_id, project, hour, version, name], *own)
+        });
+    add_to(session, "score_rollups", SCORE_KEY, scores.collect()).await
+}
+
+/// Neither database has integers this wide, so the adding is done here.
+async fn add_to(
+    session: &mut Session,
+    table: &str,
+    key: &[&str],
+    changes: BTreeMap<Vec<Value>, Moments>,
+) -> sqlx::Result<()> {
+    let tests: Vec<_> = key.iter().zip(1..).map(|(column, number)| format!("{column} = ${number}")).collect();
+    let (select, mut rows) =
+        (format!("SELECT moments FROM {table} WHERE {}", tests.join(" AND ")), Vec::new());
+    for (values, mut moments) in changes {
+        for mut row in session.fetch(Sql::new(&select, values.clone())).await? {
+            moments.add(row.take("moments")?);
+        }
+        rows.push([values, args![moments]].concat());
+    }
+    session.upsert(table, &[key, &["moments"]].concat(), key.len(), rows).await
+}
