@@ -211,7 +211,9 @@ async fn a_key_of_another_project_or_for_other_prompts_sees_and_changes_nothing(
         for (route, body, ..) in ROUTES.iter().filter(|(route, ..)| !route.contains("openapi")) {
             let reply = world.request(route, body, ADMIN_KEY).await.bearer(key).await;
             assert!(!reply.text().contains("secret"), "{route}: {reply:?}");
-            assert!(!route.contains('{') || [403, 404].contains(&reply.status), "{route}: {reply:?}");
+            // A score is about a call, whatever its prompts.
+            let is_open = !route.contains('{') || index == 0 && route.ends_with("/scores");
+            assert!(is_open || [403, 404].contains(&reply.status), "{route}: {reply:?}");
             let chosen = if index == 0 { "other" } else { "default" };
             let choosing = world
                 .request(route, body, ADMIN_KEY)
