@@ -35,14 +35,19 @@ impl Time {
         Duration::from_millis(self.0.saturating_sub(Self::now().0).try_into().unwrap_or(0))
     }
 
+    /// The start of the step of that many milliseconds that it is in.
+    pub fn floor(self, step_ms: i64) -> Self {
+        Self(self.0 - self.0.rem_euclid(step_ms))
+    }
+
     /// The start of the hour, by which rollups are kept.
     pub fn hour(self) -> Self {
-        Self(self.0 - self.0.rem_euclid(HOUR_MS))
+        self.floor(HOUR_MS)
     }
 
     /// The start of the day in UTC.
     pub fn day(self) -> Self {
-        Self(self.0 - self.0.rem_euclid(DAY_MS))
+        self.floor(DAY_MS)
     }
 
     /// The start of the month in UTC.

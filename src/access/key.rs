@@ -80,7 +80,7 @@ impl Key {
         has_passed(self.expires_at)
     }
 
-    fn hashes(&self) -> impl Iterator<Item = Hash> {
+    pub fn hashes(&self) -> impl Iterator<Item = Hash> {
         self.previous_hash.into_iter().chain([self.hash])
     }
 }

@@ -42,7 +42,7 @@ struct VersionFigures {
 }
 
 #[derive(Serialize, ToSchema)]
-struct Figures {
+pub struct Figures {
     #[serde(flatten)]
     totals: ShownTotals,
     latency_ms: Option<Percentiles>,
@@ -52,11 +52,21 @@ struct Figures {
 }
 
 #[derive(Default)]
-struct Tally {
-    totals: Totals,
+pub struct Tally {
+    pub totals: Totals,
     latency: Histogram,
     ttft: Histogram,
     scores: BTreeMap<String, Moments>,
+}
+
+impl Tally {
+    pub fn histogram(&mut self, timing: Timing) -> &mut Histogram {
+        if timing == Timing::Latency { &mut self.latency } else { &mut self.ttft }
+    }
+
+    pub fn add_score(&mut self, name: &str, moments: Moments) {
+        self.scores.entry(name.to_owned()).or_default().add(moments);
+    }
 }
 
 impl From<Tally> for Figures {
@@ -96,12 +106,11 @@ pub async fn get_prompt_metrics(
         services.store.version_timings(caller.project(), prompt.id, since).await?
     {
         for version in [version, ANY_VERSION] {
-            let tally = by_version.entry(version).or_default();
-            if timing == Timing::Latency { &mut tally.latency } else { &mut tally.ttft }.add(bucket, count);
+            by_version.entry(version).or_default().histogram(timing).add(bucket, count);
         }
     }
     for own in services.store.score_rollups(caller.project(), prompt.id, since).await? {
-        by_version.entry(own.version).or_default().scores.entry(own.name).or_default().add(own.moments);
+        by_version.entry(own.version).or_default().add_score(&own.name, own.moments);
     }
     let all = by_version.remove(&ANY_VERSION).unwrap_or_default();
     let versions = prompt.versions.iter().rev().map(|version| VersionFigures {

@@ -22,6 +22,7 @@ mod replays;
 mod rollouts;
 mod routes;
 mod scores;
+mod series;
 mod versions;
 mod webhooks;
 
@@ -30,9 +31,9 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use http::header::{ALLOW, CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Request, StatusCode};
+use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tokio_util::task::TaskTracker;
@@ -40,7 +41,7 @@ use tower_service::Service;
 use uuid::Uuid;
 
 use crate::access::Caller;
-use crate::auth::Secrets;
+use crate::auth::{ProviderKeys, Secrets};
 use crate::body::{self, BodyLimits, ClientBody};
 use crate::discovery::Discovery;
 use crate::error::{Error, Result};
@@ -48,6 +49,7 @@ use crate::proxy::Proxy;
 use crate::record::Journal;
 use crate::registry::Registry;
 use crate::rollout::Replayer;
+use crate::route::Route;
 use crate::store::Store;
 
 const PREFIX: &str = "/api/v1";
@@ -74,8 +76,8 @@ impl Services {
 
 pub struct Api {
     router: Router,
-    services: Services,
-    limits: BodyLimits,
+    pub services: Services,
+    pub limits: BodyLimits,
 }
 
 impl Api {
@@ -89,6 +91,23 @@ impl Api {
         response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
         response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
         response
+    }
+
+    /// For the gateway's other fronts, which so get the same permissions and checks. An empty reply is null.
+    pub async fn call(&self, caller: &Caller, method: Method, route: &Route, body: &Value) -> Result<Value> {
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("{PREFIX}{route}"))
+            .extension(caller.clone())
+            .extension(ProviderKeys::default());
+        let body = if body.is_null() { Body::empty() } else { body.to_string().into() };
+        let request = request.body(body).map_err(|_| Error::invalid("The path is too long."))?;
+        let mut reply = explain_wrong_method(self.router.clone().call(request).await.into_response());
+        if let Some(error) = reply.extensions_mut().remove() {
+            return Err(error);
+        }
+        let json = axum::body::to_bytes(reply.into_body(), usize::MAX).await.map_err(Error::internal)?;
+        Ok(serde_json::from_slice(&json).unwrap_or_default())
     }
 
     async fn dispatch(&self, request: Request<Incoming>) -> Result<Response> {
@@ -135,13 +154,19 @@ fn explain_wrong_method(response: Response) -> Response {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
-        (self.status, challenge, Json(json!({"error": error_object(self)}))).into_response()
+        (self.status, challenge, Extension(self.clone()), Json(json!({"error": error_object(self)})))
+            .into_response()
     }
 }
 
-fn error_object(mut error: Error) -> Value {
-    // A message may quote a key that was given in place of its ID.
+/// A message may quote a key that was given in place of its ID.
+pub fn masked(mut error: Error) -> Error {
     Secrets::new(std::iter::empty()).and_gateway_keys().mask_string(&mut error.message);
+    error
+}
+
+fn error_object(error: Error) -> Value {
+    let error = masked(error);
     let mut object = json!({"code": error.code, "message": error.message});
     for (name, value) in *error.details.unwrap_or_default() {
         object[name] = value;

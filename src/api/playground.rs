@@ -107,11 +107,7 @@ impl Runner {
                 let (content, config) =
                     (Content::typed(content, variant.prompt_type)?, Config::new(&config)?);
                 let used = Used::unsaved(self.caller.project(), content, config);
-                used.version.check_size(registry.max_version_bytes)?;
-                // The caller wrote these, so they reach no further than the caller does.
-                for reference in used.version.references() {
-                    catalog.find(sight, &reference.name)?;
-                }
+                used.check_written_by(sight, &catalog, registry.max_version_bytes)?;
                 Ok((used, Vec::new()))
             }
             _ => Err(Error::invalid(

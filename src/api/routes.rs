@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::{
     Services, approvals, audit, batch, calls, diff, discovery, figures, impact, keys, labels, listing,
-    openapi, playground, prompts, render, replays, rollouts, scores, versions, webhooks,
+    openapi, playground, prompts, render, replays, rollouts, scores, series, versions, webhooks,
 };
 use crate::access::{Caller, Permission};
 use crate::error::{Error, Result};
@@ -74,6 +74,7 @@ fn reading() -> Routes {
         .routes(routes!(labels::list_label_history))
         .routes(routes!(rollouts::list_rollouts))
         .routes(routes!(figures::get_prompt_metrics))
+        .routes(routes!(series::get_prompt_series))
         .routes(routes!(approvals::list_approvals))
         .routes(routes!(approvals::get_approval))
 }
@@ -84,6 +85,7 @@ fn observing() -> Routes {
         .routes(routes!(calls::follow_calls))
         .routes(routes!(calls::get_call))
         .routes(routes!(figures::get_usage))
+        .routes(routes!(series::get_usage_series))
         .routes(routes!(replays::list_replays))
         .routes(routes!(replays::get_replay))
         .routes(routes!(replays::list_replay_results))

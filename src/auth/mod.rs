@@ -48,6 +48,10 @@ impl Gate {
         Self { admin_key: ArcSwap::from_pointee(Key::root(admin_key)), is_loopback, allow_anonymous }
     }
 
+    pub fn admin_key(&self) -> Arc<Key> {
+        self.admin_key.load_full()
+    }
+
     /// Gives the admin as a caller, unless that was its secret already.
     pub fn replace_admin_key(&self, secret: &str) -> Option<Caller> {
         let key = Arc::new(Key::root(secret));

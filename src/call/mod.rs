@@ -9,7 +9,7 @@ mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
 pub use replay::{Progress, Replay, ReplayStatus, Sums};
-pub use rollup::{ANY_VERSION, Rollups, ShownTotals, Totals, VersionKey, as_key};
+pub use rollup::{ANY_PROMPT, ANY_VERSION, Rollups, ShownTotals, Totals, VersionKey, as_key};
 pub use samples::{ALL_TIME, Samples, Score};
 use serde::{Deserialize, Serialize};
 pub use timing::{Histogram, Percentiles, Timing};

@@ -12,6 +12,8 @@ use crate::time::Time;
 
 /// The version number under which a prompt's calls are counted once each, however many of its versions they used.
 pub const ANY_VERSION: u32 = 0;
+/// The prompt under which the durations of all a project's calls are counted, as `ANY_VERSION`.
+pub const ANY_PROMPT: Uuid = Uuid::nil();
 
 /// A client's text as a rollup has it. PostgreSQL refuses an index entry of more than 2,704 bytes.
 pub fn as_key(text: &str) -> &str {
@@ -33,7 +35,7 @@ pub struct Totals {
 }
 
 impl Totals {
-    fn of(call: &Call) -> Self {
+    pub fn of(call: &Call) -> Self {
         let usage = call.usage.unwrap_or_default();
         Self {
             call_count: 1,
@@ -222,10 +224,18 @@ impl<'a> Rollups<'a> {
         }
 
         for (prompt_id, version) in call.versions() {
-            let version = VersionKey { prompt_id, project, hour, version };
-            self.versions.entry(version).or_default().add(totals);
-            for (timing, duration) in call.timings().filter(|_| version.version != ANY_VERSION) {
-                *self.timings.entry((version, timing, bucket(duration))).or_default() += sign;
+            self.versions.entry(VersionKey { prompt_id, project, hour, version }).or_default().add(totals);
+        }
+        for (timing, bucket) in call.timings().map(|(timing, duration)| (timing, bucket(duration))) {
+            for (prompt_id, version) in call
+                .versions()
+                .filter(|(_, version)| *version != ANY_VERSION)
+                .chain([(ANY_PROMPT, ANY_VERSION)])
+            {
+                *self
+                    .timings
+                    .entry((VersionKey { prompt_id, project, hour, version }, timing, bucket))
+                    .or_default() += sign;
             }
         }
 

@@ -36,6 +36,10 @@ impl Histogram {
         *self.0.entry(bucket).or_default() += count;
     }
 
+    pub fn add_duration(&mut self, microseconds: i64) {
+        self.add(bucket(microseconds), 1);
+    }
+
     pub fn percentiles(&self) -> Option<Percentiles> {
         Some(Percentiles {
             p50: self.percentile(50)?,

@@ -4,8 +4,9 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::output::{Column, fields, items, plain};
-use super::prompt::{self, place};
+use super::prompt;
 use super::session::{Route, Session};
+use crate::prompt::shown_place as place;
 
 const COLUMNS: &[Column] = &[
     ("ID", "/id"),

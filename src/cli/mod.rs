@@ -20,6 +20,7 @@ use output::Output;
 use session::{Connect, Session};
 
 use crate::config::Flags;
+use crate::demo::Demo;
 
 #[derive(Parser)]
 #[command(version, about, after_help = exit::HELP)]
@@ -35,6 +36,8 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve(Flags),
+    /// Run a throwaway gateway with example prompts and simulated traffic, to see the console
+    Demo(Demo),
     /// Write, try, release and roll back prompts
     #[command(alias = "prompts")]
     Prompt(Remote<prompt::Command>),
@@ -82,7 +85,8 @@ pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
     let out = Output { is_json: arguments.json };
     let result = match arguments.command {
-        Command::Serve(flags) => serve(flags),
+        Command::Serve(flags) => serve(crate::server::serve(flags, None)),
+        Command::Demo(demo) => serve(demo.run()),
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),
         Command::Approvals(remote) => remote.run(out, approvals::run),
@@ -105,9 +109,9 @@ pub fn run() -> ExitCode {
     result.map_or_else(|error| exit::report(&error, out), |()| ExitCode::SUCCESS)
 }
 
-fn serve(flags: Flags) -> anyhow::Result<()> {
+fn serve(server: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(crate::server::serve(flags));
+    let result = runtime.block_on(server);
     // Everything of ours has ended; a name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result

@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request, Uri};
 use http_body_util::BodyExt;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
 use serde_json::{Value, json};
 use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -20,6 +20,7 @@ use crate::auth::admin_key;
 use crate::client::{Client, Connection, Payload, tls_config};
 use crate::config::{BaseUrl, Config, Location, env_value};
 use crate::prompt::Project;
+pub use crate::route::Route;
 use crate::server::Presence;
 
 const KEY_ENV: &str = "PROMPTGATE_API_KEY";
@@ -55,32 +56,6 @@ pub struct Session {
     url: String,
     key: HeaderValue,
     project: Option<Project>,
-}
-
-/// A path under `/api/v1`, with its query.
-#[derive(Clone)]
-pub struct Route(String);
-
-impl Route {
-    pub fn to(segments: &[&str]) -> Self {
-        Self(segments.iter().map(|segment| format!("/{}", encoded(segment))).collect())
-    }
-
-    /// Adds a parameter, if it has a value.
-    pub fn with(self, name: &str, value: Option<impl ToString>) -> Self {
-        let Some(value) = value else { return self };
-        let separator = if self.0.contains('?') { '&' } else { '?' };
-        Self(format!("{}{separator}{name}={}", self.0, encoded(&value.to_string())))
-    }
-
-    pub fn forced(self, force: bool) -> Self {
-        self.with("force", force.then_some(true))
-    }
-}
-
-fn encoded(text: &str) -> String {
-    const RESERVED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
-    utf8_percent_encode(text, RESERVED).to_string()
 }
 
 impl Session {
@@ -165,7 +140,7 @@ impl Session {
     ) -> anyhow::Result<Value> {
         let mut request = Request::builder()
             .method(method)
-            .uri(format!("{}/api/v1{}", self.url, route.0))
+            .uri(format!("{}/api/v1{route}", self.url))
             .header("x-promptgate-key", self.key.clone())
             .header(CONTENT_TYPE, "application/json");
         if let Some(project) = &self.project {

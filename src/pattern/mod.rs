@@ -118,7 +118,7 @@ fn size(pattern: &[u8]) -> usize {
 }
 
 /// Scripts that put no spaces between words: Thai to Myanmar, Khmer, kana and Han.
-fn is_unspaced(character: char) -> bool {
+pub fn is_unspaced(character: char) -> bool {
     matches!(character, '\u{e00}'..='\u{109f}' | '\u{1780}'..='\u{17ff}' | '\u{2e80}'..='\u{9fff}' | '\u{f900}'..='\u{faff}' | '\u{ff66}'..='\u{ff9f}' | '\u{20000}'..)
 }
 

@@ -236,6 +236,15 @@ impl Used {
         }
     }
 
+    /// For content that is not saved. The caller wrote its references, so they reach no further than the caller does.
+    pub fn check_written_by(&self, sight: &Sight, catalog: &Catalog, max_bytes: usize) -> Result<()> {
+        self.version.check_size(max_bytes)?;
+        self.version
+            .references()
+            .into_iter()
+            .try_for_each(|reference| catalog.find(sight, &reference.name).map(drop))
+    }
+
     pub fn is_saved(&self) -> bool {
         !self.prompt.id.is_nil()
     }

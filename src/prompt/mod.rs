@@ -30,6 +30,7 @@ pub use name::{Label, Name, Project};
 pub use reference::{Expand, Selector};
 pub use resolver::{Expansion, Rendered, Resolver, Rules};
 pub use sight::Sight;
-pub use split::{Arm, Place, Split, SplitMembers};
+pub use split::{Arm, Place, Split, SplitMembers, shown_place};
 pub use steering::{Audience, Pin, Steering};
+pub use template::variables_in;
 pub use variables::Variables;

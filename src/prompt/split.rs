@@ -1,8 +1,10 @@
 //! A label that points at weighted versions, and who gets which.
 
+use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize, Serializer};
+use serde_json::Value;
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -31,6 +33,23 @@ impl Place {
         let candidates = self.split.iter().flat_map(|split| &split.arms[1..]);
         [self.version].into_iter().chain(candidates.map(|arm| arm.version))
     }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(split) = &self.split else { return write!(f, "v{}", self.version) };
+        let share = |arm: &Arm| format!("v{} {}%", arm.version, (100.0 * split.percent(arm)).round() / 100.0);
+        f.write_str(&split.arms.iter().map(share).collect::<Vec<_>>().join(" + "))
+    }
+}
+
+/// A place as the API gives it: a version or null, and null or an object that may have a `split`.
+pub fn shown_place(version: &Value, split: &Value) -> String {
+    let place = version.as_u64().map(|version| Place {
+        version: version as u32,
+        split: Split::deserialize(split).ok().map(Arc::new),
+    });
+    place.map_or("none".to_owned(), |place| place.to_string())
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]

@@ -146,7 +146,7 @@ pub(super) fn as_pattern(text: &str) -> Named {
 }
 
 /// Each one's place and name.
-fn variables_in(text: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
+pub fn variables_in(text: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
     let mut from = 0;
     std::iter::from_fn(move || {
         loop {

@@ -12,7 +12,7 @@ use crate::proxy::Proxy;
 pub fn show(
     config: &Config,
     address: SocketAddr,
-    url: &str,
+    [url, console_url]: [&str; 2],
     data_dir: &Path,
     admin_key: &AdminKey,
     proxy: &Proxy,
@@ -56,6 +56,7 @@ pub fn show(
         r#"Promptgate {version} is listening on {url}
 
   OpenAI base URL  {url}/v1
+  Console          {console_url}{once}
   Access           {access}
   Admin key        in {key_place}
   Data             {data_dir}
@@ -73,6 +74,7 @@ Try it in another terminal. The model "echo" needs no provider, and shows the ex
          "messages": [{{"role": "system", "content": "@@@prompt:welcome|production@@@"}}]}}'
   curl {url}/api/v1/calls -H "$AUTH"
 "#,
+        once = if console_url.contains('?') { " (signs in once, within the hour)" } else { "" },
         version = env!("CARGO_PKG_VERSION"),
         data_dir = data_dir.display(),
         database = config.database().map(|url| url.to_string()).unwrap_or_default(),

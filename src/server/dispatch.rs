@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use http::header::CONTENT_TYPE;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
@@ -13,9 +13,9 @@ use crate::api::Api;
 use crate::error::{Error, Result};
 use crate::proxy::{self, Proxy};
 use crate::store::Store;
+use crate::ui::Console;
 
-const INDEX: &str =
-    "This is Promptgate.\n\nOpenAI base URL: /v1\nAdmin API: /api/v1/prompts\nPrometheus: /metrics\n";
+const INDEX: &str = "This is Promptgate.\n\nConsole: /ui/\nOpenAI base URL: /v1\nAdmin API: /api/v1/prompts\nPrometheus: /metrics\n";
 
 /// A scrape matters most when the database is slow, and then goes without the scores.
 const SCORES_PATIENCE: Duration = Duration::from_millis(500);
@@ -23,7 +23,8 @@ const SCORES_PATIENCE: Duration = Duration::from_millis(500);
 pub struct Gateway {
     pub proxy: Arc<Proxy>,
     pub store: Store,
-    pub api: Api,
+    pub api: Arc<Api>,
+    pub console: Console,
 }
 
 impl Gateway {
@@ -41,7 +42,13 @@ impl Gateway {
                 ),
             ),
             "/readyz" if is_read => "ready\n".into_response(),
+            "" if is_read
+                && request.headers().get("sec-fetch-dest").is_some_and(|kind| kind == "document") =>
+            {
+                Redirect::to("/ui/").into_response()
+            }
             "" if is_read => INDEX.into_response(),
+            path if path == "/ui" || path.starts_with("/ui/") => Box::pin(self.console.handle(request)).await,
             path if is_for_api(path) => Box::pin(self.api.handle(request)).await,
             _ => self.proxy.handle(request).await,
         }

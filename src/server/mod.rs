@@ -20,6 +20,7 @@ use listener::Connections;
 pub use presence::Presence;
 use reload::{Reloader, Tls};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
@@ -40,17 +41,26 @@ use crate::registry::{LocalCopy, Registry};
 use crate::rollout::{Replayer, keep_guarding};
 use crate::store::Store;
 use crate::time::Time;
+use crate::ui::{Console, Sessions};
 
 /// How long a shutdown waits for the database, once the calls have ended.
 const LAST_WRITES: Duration = Duration::from_secs(20);
 
-pub async fn serve(flags: Flags) -> anyhow::Result<()> {
+/// What the demo is told, in place of the banner.
+pub struct Started {
+    pub url: String,
+    pub admin_key: String,
+    pub sign_in_url: String,
+}
+
+pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyhow::Result<()> {
     let config = Config::load(flags.clone())?;
     logging::start(config.log_format, config.log_level()?);
     let (mut signals, started) = (Signals::listen()?, Time::now());
     let hang_ups = signal(SignalKind::hangup())?;
     let (data_dir, database, tls) =
         (config.data_dir()?, config.database()?, Tls::new(reload::tls(&config)?.into()));
+    let is_first_start = !data_dir.join("snapshot.db").exists();
     let _lock = lock_data_dir(&data_dir)?;
     let listener = listener::bind(config.listen())?;
     let address = listener.local_addr()?;
@@ -93,12 +103,19 @@ pub async fn serve(flags: Flags) -> anyhow::Result<()> {
     };
     let patience = config.timeouts.client_seconds.0;
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", patience };
-    let api = Api::new(services, limits, &tasks);
-    let connections =
-        Connections::new(Gateway { proxy: proxy.clone(), store: store.clone(), api }, tls.clone(), patience);
-    let presence = Presence::of(address, tls.load().is_some(), &admin_key);
+    let (api, is_tls) = (Arc::new(Api::new(services, limits, &tasks)), tls.load().is_some());
+    let console = Console { api: api.clone(), sessions: Sessions::new(is_tls), is_demo: demo.is_some() };
+    let presence = Presence::of(address, is_tls, &admin_key);
     presence.publish(&data_dir)?;
-    banner::show(&config, address, &presence.url, &data_dir, &admin_key, &proxy);
+    let url = presence.url;
+    let sign_in_url =
+        url.clone() + &if is_first_start { console.sessions.one_time_path()? } else { "/ui/".to_owned() };
+    match demo {
+        Some(report) => drop(report.send(Started { url, admin_key: admin_key.secret, sign_in_url })),
+        None => banner::show(&config, address, [&url, &sign_in_url], &data_dir, &admin_key, &proxy),
+    }
+    let connections =
+        Connections::new(Gateway { proxy: proxy.clone(), store: store.clone(), api, console }, tls, patience);
 
     let until_drained = async {
         signals.next().await;

@@ -52,6 +52,22 @@ impl Store {
         self.db.list(scores_of(project, call_id)).await
     }
 
+    /// Of the calls that used a prompt.
+    pub async fn scores_since(
+        &self,
+        project: &Project,
+        prompt_id: Uuid,
+        since: Time,
+    ) -> sqlx::Result<Vec<Score>> {
+        let sql = "SELECT * FROM scores WHERE project = $1 AND call_id IN (SELECT call_id FROM call_prompts WHERE prompt_id = $2 AND call_id >= $3)";
+        self.db
+            .scan(Sql::new(sql, args![project, prompt_id, Call::first_id_at(since)]))
+            .await?
+            .into_iter()
+            .map(|row| row.read())
+            .collect()
+    }
+
     /// From the hour that `since` is in.
     pub async fn score_rollups(
         &self,

@@ -10,6 +10,7 @@ mod calls;
 mod cli;
 mod clustering;
 mod config;
+mod console;
 mod dialects;
 mod discovery;
 mod durability;

@@ -25,6 +25,8 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /prompts/{prompt}/labels/{label}/impact?version=1", "", "veL", 200),
     ("GET /prompts/{prompt}/label-history", "", "veL", 200),
     ("GET /prompts/{prompt}/metrics", "", "veL", 200),
+    ("GET /prompts/{prompt}/metrics/series", "", "veL", 200),
+    ("GET /usage/series?period=hour", "", "ve", 200),
     ("GET /approvals", "", "veL", 200),
     ("GET /approvals/{id}", "", "veL", 200),
     ("GET /rollouts", "", "veL", 200),
@@ -32,7 +34,7 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /replays", "", "ve", 200),
     ("GET /replays/{id}", "", "ve", 200),
     ("GET /replays/{id}/results", "", "ve", 200),
-    ("POST /replays", r#"{"prompt": "own/guarded-secret"}"#, "e", 202),
+    ("POST /replays", r#"{"prompt": "{guarded}"}"#, "e", 202),
     ("POST /replays/{id}/cancel", "", "e", 200),
     ("GET /calls", "", "ve", 200),
     ("GET /calls/feed?cursor=30", "", "ve", 200),
@@ -100,7 +102,7 @@ impl World {
         let version = gateway.add_version("own/plan", "secret two").await;
         gateway.add_version("own/plan", "secret three").await;
         let event = gateway.set_label("own/plan", "staging", 3).await.json();
-        gateway.create("own/guarded-secret", "secret").await;
+        let guarded = gateway.create("own/guarded-secret", "secret").await;
         let reply = gateway.say("An unregistered secret").await;
         gateway.say("@@@prompt:own/guarded-secret@@@").await.expect(200);
         let call = gateway.record(&reply).await;
@@ -110,7 +112,7 @@ impl World {
         let ids = json!({
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
-            "replays": replay["id"],
+            "replays": replay["id"], "guarded": guarded["id"],
             "webhooks": webhook, "prompts event": event["event_id"], "webhooks event": deliveries["data"][0]["event_id"],
         });
         Self { gateway, receiver, ids }

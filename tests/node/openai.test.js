@@ -1,19 +1,16 @@
 // The official OpenAI SDK for Node, unmodified, in front of a scripted Anthropic provider.
 
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtemp, rm, writeFile } from "node:fs/promises";
 import { createServer } from "node:http";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { json } from "node:stream/consumers";
 import { after, test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 
 import OpenAI from "openai";
 
-const ADMIN_KEY = "pg-sdk-test-admin-key";
+import { start } from "./support.js";
+
 const ASK = { model: "claude-haiku-4-5", messages: [{ role: "user", content: "Hi" }] };
 const OPENING = { type: "message_start", message: { id: "m", model: ASK.model, usage: { input_tokens: 7 } } };
 
@@ -21,26 +18,10 @@ const answers = [];
 const provider = createServer(async (request, reply) => answers.shift()(reply, await json(request)));
 await once(provider.listen(0, "127.0.0.1"), "listening");
 
-const folder = await mkdtemp(join(tmpdir(), "promptgate-"));
-const config = join(folder, "config.toml");
-await writeFile(config, `providers.anthropic.base_url = "http://127.0.0.1:${provider.address().port}"`);
-const gateway = spawn(process.env.PROMPTGATE, ["serve", "--config", config, "--listen", "127.0.0.1:0"], {
-  env: { PROMPTGATE_ADMIN_KEY: ADMIN_KEY, PROMPTGATE_DATA_DIR: folder },
-});
-const url = String(await once(gateway.stdout, "data")).match(/http:\S+/)[0];
+after(() => provider.close().closeAllConnections());
+
+const { url, api } = await start({ config: `providers.anthropic.base_url = "http://127.0.0.1:${provider.address().port}"` });
 const client = new OpenAI({ baseURL: `${url}/v1`, apiKey: "unused", maxRetries: 0 });
-
-after(async () => {
-  gateway.kill("SIGKILL");
-  await once(gateway, "exit");
-  provider.close();
-  await rm(folder, { recursive: true });
-});
-
-async function api(path, body) {
-  const options = { method: body ? "POST" : "GET", body: JSON.stringify(body), headers: { "x-api-key": ADMIN_KEY } };
-  return (await fetch(`${url}/api/v1${path}`, options)).json();
-}
 
 const events = (...all) => all.map((event) => `event: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`).join("");
 

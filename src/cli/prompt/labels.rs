@@ -8,7 +8,7 @@ use super::{Force, Named};
 use crate::cli::exit::Failure;
 use crate::cli::output::{Column, cell, items, plain};
 use crate::cli::session::{Session, Yes};
-use crate::prompt::Selector;
+use crate::prompt::{Selector, shown_place as place};
 
 #[derive(clap::Args)]
 pub struct Move {
@@ -87,17 +87,6 @@ fn stop_if_waiting(session: &Session, reply: &Value) -> anyhow::Result<()> {
         format!("{label} is protected, and has not changed. Another admin key can approve this:\n\n  promptgate approvals approve {id}")
     })?;
     Err(Failure::Waiting.into())
-}
-
-/// Where a label is. `split` is null, or an object that has its `split`.
-pub fn place(version: &Value, split: &Value) -> String {
-    let weight = |arm: &Value| arm["weight"].as_f64().unwrap_or(0.0);
-    let (arms, total) = (items(&split["split"]), items(&split["split"]).iter().map(weight).sum::<f64>());
-    if arms.is_empty() {
-        return version.as_u64().map_or("none".to_owned(), |number| format!("v{number}"));
-    }
-    let share = |arm: &Value| format!("v{} {}%", arm["version"], (1e4 * weight(arm) / total).round() / 100.0);
-    arms.iter().map(share).collect::<Vec<_>>().join(" + ")
 }
 
 /// For a row of a table that has `from_version`, `to_version` and their splits.

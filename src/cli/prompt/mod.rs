@@ -10,7 +10,7 @@ mod rollout;
 mod trial;
 mod write;
 
-pub use labels::{place, preview_move, show_splits};
+pub use labels::{preview_move, show_splits};
 
 use super::session::{Route, Session};
 

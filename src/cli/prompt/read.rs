@@ -53,8 +53,10 @@ impl List {
 
 fn labels(prompt: &Value) -> Value {
     let own = items(&prompt["labels"]).iter().filter(|pointer| pointer["label"] != "latest");
-    own.map(|pointer| format!("{}={}", plain(&pointer["label"]), super::place(&pointer["version"], pointer)))
-        .collect()
+    own.map(|pointer| {
+        format!("{}={}", plain(&pointer["label"]), crate::prompt::shown_place(&pointer["version"], pointer))
+    })
+    .collect()
 }
 
 #[derive(clap::Args)]

@@ -3,12 +3,12 @@
 use http::Method;
 use serde_json::{Value, json};
 
-use super::labels::{place, report};
+use super::labels::report;
 use super::{Force, Named};
 use crate::cli::exit::Failure;
 use crate::cli::output::{Column, items, plain, table};
 use crate::cli::session::{Route, Session};
-use crate::prompt::Evidence;
+use crate::prompt::{Evidence, shown_place};
 use crate::text::name_of;
 
 const EVIDENCE: &[Column] = &[
@@ -171,7 +171,7 @@ fn status(session: &Session, name: Option<String>, label: Option<String>) -> any
         let rows: Vec<_> = evidence.map(|own| evidence_row(&own)).collect();
         format!(
             "'{name}' {label}: {} since {since}; {plan}\n{}",
-            place(&Value::Null, rollout),
+            shown_place(&rollout["split"][0]["version"], rollout),
             table(&rows, EVIDENCE)
         )
     };

@@ -74,7 +74,7 @@ impl Database {
             }
         }
         for table in ["version_timings", "daily_version_timings"] {
-            let rollup = format!("FROM {table} WHERE timing = 'latency'");
+            let rollup = format!("FROM {table} WHERE timing = 'latency' AND version > 0");
             assert_eq!(self.number("count(*)", timed).await, self.number("sum(call_count)", &rollup).await);
         }
         assert_eq!(self.number("count(*)", linked).await, self.number("count(*)", "FROM call_prompts").await);

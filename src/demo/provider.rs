@@ -1,0 +1,57 @@
+//! A provider that is no model. It picks a canned answer, and is slower or fails by what the request says.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use super::apps::{chance, pick};
+use crate::wire::usage::estimate_tokens;
+
+/// A prompt that has this fails often, so that the guard has something to withdraw.
+pub const FRAGILE: &str = "as XML";
+const ANSWERS: &[&str] = &[
+    "Thanks for getting in touch. Your order left our warehouse this morning.",
+    "I am sorry about the wait. I have asked the carrier for an update.",
+    "You can send it back within 30 days, and the label is in your account.",
+    "That is covered. The refund should reach you in three working days.",
+];
+
+pub async fn serve(listener: TcpListener) {
+    let mut connections = JoinSet::new();
+    while let Ok((socket, _)) = listener.accept().await {
+        while connections.try_join_next().is_some() {}
+        let service = hyper::service::service_fn(async |request| Ok::<_, http::Error>(answer(request).await));
+        connections.spawn(
+            hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service),
+        );
+    }
+}
+
+async fn answer(request: Request<Incoming>) -> Response {
+    let body =
+        axum::body::to_bytes(axum::body::Body::new(request.into_body()), 1 << 20).await.unwrap_or_default();
+    let request: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let said = request["messages"].to_string();
+    let sentences = if said.contains("one sentence") { 1 } else { 2 };
+    let slowness = if request["model"] == "simulated-large" { 2.0 } else { 1.0 };
+    tokio::time::sleep(Duration::from_secs_f64(
+        slowness * (0.08 * sentences as f64 + 0.25 * chance().powi(3)),
+    ))
+    .await;
+    if chance() < if said.contains(FRAGILE) { 0.5 } else { 0.015 } {
+        let error = json!({"error": {"code": "simulated_failure", "message": "The simulated provider failed on purpose."}});
+        return (StatusCode::INTERNAL_SERVER_ERROR, Json(error)).into_response();
+    }
+    let text = format!("[Simulated] {}", Vec::from_iter((0..sentences).map(|_| pick(ANSWERS))).join(" "));
+    let usage = json!({"prompt_tokens": estimate_tokens(said.len()), "completion_tokens": estimate_tokens(text.len())});
+    let choice =
+        json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"});
+    Json(json!({"id": "simulated", "object": "chat.completion", "model": request["model"], "choices": [choice], "usage": usage})).into_response()
+}

@@ -1,0 +1,26 @@
+//! Who is signed in to the console.
+
+use super::Store;
+use super::db::{Sql, args};
+use crate::prompt::Hash;
+use crate::time::Time;
+
+impl Store {
+    /// It also clears away those that have lapsed.
+    pub async fn add_session(&self, id: Hash, expires_at: Time) -> sqlx::Result<()> {
+        let mut session = self.db.write().await?;
+        session.execute(Sql::new("DELETE FROM sessions WHERE expires_at < $1", args![Time::now()])).await?;
+        session.execute(Sql::new("INSERT INTO sessions VALUES ($1, $2)", args![id, expires_at])).await?;
+        session.commit().await
+    }
+
+    pub async fn has_session(&self, id: Hash) -> sqlx::Result<bool> {
+        let sql =
+            Sql::new("SELECT id FROM sessions WHERE id = $1 AND expires_at > $2", args![id, Time::now()]);
+        self.db.fetch(sql).await.map(|rows| !rows.is_empty())
+    }
+
+    pub async fn end_session(&self, id: Hash) -> sqlx::Result<bool> {
+        self.db.execute(Sql::new("DELETE FROM sessions WHERE id = $1", args![id])).await
+    }
+}

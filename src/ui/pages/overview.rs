@@ -1,0 +1,100 @@
+//! The first page: traffic over time, and what needs someone's attention.
+
+use maud::{Markup, html};
+use serde_json::{Value, json};
+
+use super::{approvals, rollouts};
+use crate::access::Permission;
+use crate::error::Result;
+use crate::route::Route;
+use crate::ui::layout::Reply;
+use crate::ui::parts::chart::{Kind, Line, Timeline};
+use crate::ui::parts::figures::{cell, count, decimal, duration, money, percent, ratio, shown, tile};
+use crate::ui::parts::{card, heading, items, snippets, table, text};
+use crate::ui::visit::Visit;
+
+pub async fn show(visit: &Visit<'_>) -> Result<Reply> {
+    if !visit.may(Permission::Observe) {
+        return Ok(Reply::redirect(visit.link(&["prompts"]), ""));
+    }
+    let timeline = Timeline::read(visit, Route::to(&["usage", "series"])).await?;
+    let running = visit.get(Route::to(&["rollouts"]).with("limit", Some(20))).await?;
+    let waiting = approvals::waiting(visit, None).await?;
+    let is_new = timeline.series["totals"]["call_count"] == 0
+        && visit.get(Route::to(&["usage"])).await?["totals"]["call_count"] == 0;
+    let usage = Route::to(&["usage"])
+        .with("group_by", Some("prompt"))
+        .with("from", Some(text(&timeline.series["from"])));
+    let usage = visit.get(usage).await?;
+    let page = html! {
+        (heading("Overview", "", html! { @if !is_new { (timeline.periods(visit)) } }))
+        div.stack #traffic data-refresh=(if is_new { 3 } else { 15 }) {
+            @if is_new { (first_call(visit)) } @else { (tiles(visit, &timeline.series["totals"], &usage)) (charts(&timeline)) }
+            (waiting)
+            @if !items(&running["data"]).is_empty() { (card("Running rollouts", rollouts::summary(visit, items(&running["data"])))) }
+            (busiest(visit, &usage))
+        }
+    };
+    Ok(Reply::page("Overview", page))
+}
+
+fn first_call(visit: &Visit<'_>) -> Markup {
+    let request =
+        json!({"model": "echo", "messages": [{"role": "system", "content": "You are a helpful assistant."}]});
+    let content = html! {
+        p { "Point an OpenAI client at " code { (visit.origin) "/v1" } ", and change nothing else. The model " code { "echo" } " needs no provider. This page fills in when the first call ends." }
+        p.muted { "Set " code { "PROMPTGATE_API_KEY" } " to a gateway key. On the gateway's machine, " code { "promptgate admin-key" } " prints one." }
+        (snippets::of(&visit.origin, &request))
+        @if visit.may(Permission::Write) { p { "Or " a href=(visit.link(&["new-prompt"])) { "write your first prompt" } "." } }
+    };
+    card("Send your first call", content)
+}
+
+fn tiles(visit: &Visit<'_>, totals: &Value, usage: &Value) -> Markup {
+    let unnamed = items(&usage["groups"])
+        .iter()
+        .find(|group| group["prompt"].is_null())
+        .map_or(json!(0), |group| group["call_count"].clone());
+    let unregistered =
+        ratio(&json!({"part": unnamed, "whole": usage["totals"]["call_count"]}), "part", "whole");
+    html! {
+        dl.tiles {
+            (tile("Calls", shown(&totals["call_count"], count), html! { (shown(&totals["total_tokens"], count)) " tokens" }))
+            (tile("Errors", shown(&json!(ratio(totals, "error_count", "call_count")), percent), html! { a href=(visit.link(&["calls"]).with("outcome", Some("error"))) { (shown(&totals["error_count"], count)) " calls" } }))
+            (tile("Cost", shown(&totals["total_cost"], money), html! { (shown(&json!(ratio(totals, "total_cost", "priced_count")), money)) " a call" }))
+            (tile("Median latency", shown(&totals["latency_ms"]["p50"], duration), html! { "p95 " (shown(&totals["latency_ms"]["p95"], duration)) }))
+            (tile("Unregistered", shown(&json!(unregistered), percent), html! { "of calls: " a href=(visit.link(&["discovery"])) { "discover" } }))
+        }
+    }
+}
+
+fn charts(timeline: &Timeline) -> Markup {
+    let line = |name: &str, value| Line { name: name.to_owned(), version: None, value };
+    let (per_step, latency) = (timeline.per_step(), |percentile: &'static str| {
+        move |point: &Value| point["latency_ms"][percentile].as_f64()
+    });
+    html! {
+        div.columns {
+            (timeline.chart(&format!("Calls {per_step}"), Kind::Sum, decimal, &[line("", &|point| point["call_count"].as_f64())]))
+            (timeline.chart("Errors", Kind::Level, percent, &[line("", &|point| ratio(point, "error_count", "call_count"))]))
+            (timeline.chart(&format!("Cost {per_step}"), Kind::Sum, money, &[line("", &|point| point["total_cost"].as_f64())]))
+            (timeline.chart("Latency", Kind::Level, duration, &[Line { name: "median".to_owned(), version: None, value: &latency("p50") }, Line { name: "p95".to_owned(), version: None, value: &latency("p95") }]))
+        }
+        (timeline.caveat())
+    }
+}
+
+fn busiest(visit: &Visit<'_>, usage: &Value) -> Markup {
+    let groups: Vec<_> =
+        items(&usage["groups"]).iter().filter(|group| group["prompt"].is_string()).take(8).collect();
+    let rows = html! {
+        @for group in &groups {
+            tr {
+                td { a href=(visit.link(&["prompts", text(&group["prompt"]), "metrics"])) { (text(&group["prompt"])) } }
+                (cell(&group["call_count"], count)) (cell(&json!(ratio(group, "error_count", "call_count")), percent))
+                (cell(&group["total_tokens"], count)) (cell(&group["total_cost"], money))
+            }
+        }
+    };
+    html! { @if !groups.is_empty() { (card("Busiest prompts", table("Busiest prompts", &["Prompt", ">Calls", ">Errors", ">Tokens", ">Cost"], rows))) } }
+}

@@ -1,0 +1,181 @@
+// The console's main journeys, in Chromium.
+
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import { assertAccessible, launch, newPage, start } from "./support.js";
+
+const MARKUP = `</textarea></pre><img src=x onerror=alert(1) class=planted><script>alert(2)</script>"'&amp;`;
+
+const [gateway, browser] = await Promise.all([start(), launch()]);
+const page = await newPage(browser, gateway.url);
+const press = (name, on = page) => on.getByRole("button", { name, exact: true }).first().click();
+const follow = (name) => page.getByRole("link", { name, exact: true }).first().click();
+const fill = (name, text, on = page) => on.getByLabel(name, { exact: true }).first().fill(text);
+const sees = (text, on = page) => on.getByText(text).filter({ visible: true }).first().waitFor();
+const production = (name) => gateway.echo(`@@@prompt:${name}|production@@@`, { prompt_variables: { user: "Ada" } });
+
+test("the one-time link signs in, and an empty installation shows how to call", async () => {
+  await page.goto(gateway.signInUrl);
+  await sees("Send your first call");
+  await assertAccessible(page);
+  await gateway.echo("Hello");
+  await sees("Median latency");
+});
+
+test("create, edit, promote and roll back", async () => {
+  await follow("Prompts");
+  await follow("New prompt");
+  await fill("Name", "no|pipes");
+  await fill("Text", "Greet {{user}} warmly.");
+  await page.locator("[name='var:user']").fill("Grace");
+  await sees("Greet Grace warmly.");
+  assert.equal(await page.locator(".backdrop .variable").textContent(), "{{user}}");
+  await press("Create prompt");
+  await page.getByRole("alert").waitFor();
+  await fill("Name", "shop/greet");
+  await press("Create prompt");
+  await sees("Created version 1.");
+  assert.equal(await production("shop/greet"), "system: Greet Ada warmly.");
+
+  await follow("Edit");
+  await fill("Text", "Greet {{user}} briskly.");
+  await press("Save as a new version");
+  await sees("Saved version 2.");
+  await follow("Promote");
+  assert.deepEqual([await page.locator("del").textContent(), await page.locator("ins").textContent()], ["warmly", "briskly"]);
+  await fill("Reason", "Less fuss");
+  await press("Move production to v2");
+  await sees("Less fuss");
+  assert.equal(await production("shop/greet"), "system: Greet Ada briskly.");
+  await press("Roll back");
+  await sees("production is now on v1.");
+  assert.equal(await production("shop/greet"), "system: Greet Ada warmly.");
+});
+
+test("a conflicting save keeps the text", async () => {
+  await follow("Edit");
+  await fill("Text", "Mine, {{user}}.");
+  await gateway.api("/prompts/shop/greet/versions", { content: "Theirs." });
+  await press("Save as a new version");
+  await sees("saved v3 while you were editing");
+  assert.equal(await page.getByLabel("Text", { exact: true }).inputValue(), "Mine, {{user}}.");
+  await assertAccessible(page);
+  await press("Save mine as v4");
+  await sees("Saved version 4.");
+});
+
+test("replay, start a split, watch it and withdraw it", async () => {
+  await follow("Replay");
+  await press("Show the likely cost");
+  await press("Start the replay");
+  await sees("system: Mine, Ada.");
+  await page.goto("/ui/prompts/shop%2Fgreet/release/review?version=4");
+  await fill("Share, in %", "25");
+  await press("Start the rollout");
+  await sees("Rollout on production");
+  await production("shop/greet");
+  await sees(", 1 calls");
+  await press("Withdraw");
+  await sees("production is now on v1.");
+});
+
+test("an editor asks, an admin approves, and revoking the key signs it out", async () => {
+  await press("Protect");
+  await sees("now needs approval");
+  await follow("Keys");
+  await fill("Name", "ed");
+  await page.getByLabel("Role").selectOption("editor");
+  await press("Create key");
+  const editor = await newPage(browser, gateway.url);
+  await editor.goto("/ui/prompts/shop%2Fgreet/release/review?version=2");
+  await assertAccessible(editor);
+  await fill("Gateway key", await page.locator(".result pre").textContent(), editor);
+  await editor.keyboard.press("Enter");
+  await press("Ask to move production to v2", editor);
+  await sees("waits for approval", editor);
+  assert.equal(await editor.getByRole("link", { name: "Keys" }).count(), 0);
+
+  await follow("Overview");
+  await follow("Review");
+  await press("Approve");
+  await sees("approved by admin");
+  await follow("Keys");
+  await press("Revoke");
+  await sees("Revoked.");
+  await editor.reload();
+  await sees("Gateway key", editor);
+});
+
+test("a chat prompt keeps what the editor has no field for", async () => {
+  const parts = { role: "user", content: [{ type: "text", text: "Look" }], name: "ada" };
+  const content = [{ role: "system", content: "\nOne\r\nTwo" }, { type: "placeholder", name: "history" }, parts];
+  await gateway.api("/prompts", { name: "chat", content, config: { temperature: 0.5 } });
+  await page.goto("/ui/prompts/chat/edit");
+  await press("Add a message");
+  await page.keyboard.type("Last");
+  await page.keyboard.press("Control+Enter");
+  await sees("Saved version 2.");
+  const saved = await gateway.api("/prompts/chat/versions/2");
+  assert.deepEqual([saved.content, saved.config], [[...content, { role: "user", content: "Last" }], { temperature: 0.5 }]);
+});
+
+test("open a call in the playground, compare variants and save one", async () => {
+  await page.goto("/ui/calls?prompt=shop/greet&version=2");
+  await page.locator("td a").first().click();
+  await fill("Name", "helpful");
+  await fill("Value", "true");
+  await press("Score");
+  await sees("Scored.");
+  await follow("Open in playground");
+  await press("Duplicate");
+  await page.getByLabel("Text", { exact: true }).last().fill("Salute {{user}}.");
+  await press("Run");
+  await sees("system: Greet Ada briskly.");
+  await sees("system: Salute Ada.");
+  await assertAccessible(page);
+  await page.locator("summary", { hasText: "Save" }).last().click();
+  await page.getByRole("button", { name: "Save this variant" }).last().click();
+  await sees("Saved version 5.");
+  assert.equal((await gateway.api("/prompts/shop/greet/versions/5")).content, "Salute {{user}}.");
+});
+
+test("discover, ignore, rename a variable and register", async () => {
+  const template = (city) => `You plan weekend trips for people who like to walk.\r\nCity: ${city}\r\nSuggest three things to do.`;
+  for (const city of ["Lisbon", "Kyoto", "Oslo"]) await gateway.echo(template(city));
+  await follow("Discovery");
+  await follow("Review");
+  await press("Ignore");
+  await press("Show again");
+  await follow("Review");
+  await fill("Name for city", "destination");
+  await fill("Name", "trips");
+  await press("Register");
+  await sees("Registered, with its 3 calls.");
+  assert.equal((await gateway.api("/prompts/trips/versions/1")).content, template("{{destination}}"));
+});
+
+test("markup in prompts, calls and notes stays text on every page", async () => {
+  const labels = ["production"];
+  await gateway.api("/prompts", { name: "marked", content: MARKUP, description: MARKUP, tags: [MARKUP], labels, config: { note: MARKUP } });
+  await gateway.api("/prompts/marked/versions", { content: `{{x}} ${MARKUP}`, commit_message: MARKUP });
+  await gateway.api("/prompts/marked/labels/production", { version: 2, reason: MARKUP }, "PUT");
+  await gateway.api("/keys", { name: MARKUP, role: "app" });
+  for (const word of ["one", "two"]) await gateway.echo(`${MARKUP} This is a prompt that nobody has registered. Word: ${word}`);
+  await gateway.echo("@@@prompt:marked@@@", { user: MARKUP, prompt_variables: { x: MARKUP, [MARKUP]: "" } });
+  const [call] = (await gateway.api("/calls")).data;
+  await gateway.api(`/calls/${call.id}/scores`, { name: MARKUP.slice(0, 64), value: 1 });
+  const [{ fingerprint }] = (await gateway.api("/prompts/discover")).data;
+  const replay = await gateway.api("/replays", { prompt: "marked" });
+  for (const path of [
+    ...["", "/edit", "/compare", "/release", "/metrics"].map((tab) => `prompts/marked${tab}`),
+    ...["prompts", "keys", "calls", "discovery", `calls/${call.id}`, `discovery/${fingerprint}`, `replays/${replay.id}`],
+    `playground?call=${call.id}`,
+    `prompts/${encodeURIComponent(MARKUP)}`,
+  ]) {
+    await page.goto(`/ui/${path}`);
+    await sees("onerror=alert(1)");
+    await page.waitForLoadState("networkidle");
+    assert.deepEqual([await page.locator(".planted, main script").count(), page.problems], [0, []], path);
+  }
+});
