@@ -46,6 +46,7 @@ CREATE TABLE replays (
     status         TEXT NOT NULL,
     call_count     BIGINT NOT NULL,
     skipped        TEXT NOT NULL,
+    missing        TEXT NOT NULL,
     estimated_cost BIGINT,
     max_cost       BIGINT,
     progress       TEXT NOT NULL,

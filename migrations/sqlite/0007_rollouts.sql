@@ -47,6 +47,7 @@ CREATE TABLE replays (
     status         TEXT NOT NULL,
     call_count     INTEGER NOT NULL,
     skipped        TEXT NOT NULL, -- JSON: counts by reason
+    missing        TEXT NOT NULL, -- JSON: the variables that have no value
     estimated_cost INTEGER,
     max_cost       INTEGER,
     progress       TEXT NOT NULL, -- JSON: the totals of both sides so far

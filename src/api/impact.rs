@@ -1,5 +1,7 @@
 //! Which prompts use one, and what a label move would change in them.
 
+use std::sync::Arc;
+
 use axum::Json;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
@@ -11,7 +13,7 @@ use super::extract::{Flag, Path, Query};
 use super::page::{Cursor, Limit, Page, Paging};
 use crate::access::Caller;
 use crate::error::{Error, Result};
-use crate::prompt::Label;
+use crate::prompt::{Label, Split};
 use crate::registry::impact::{Affected, Dependent, Downstream};
 
 #[derive(Serialize, ToSchema)]
@@ -56,6 +58,8 @@ pub struct Proposal {
 pub struct Impact {
     label: Label,
     from_version: Option<u32>,
+    /// The split that the move would end.
+    from_split: Option<Arc<Split>>,
     to_version: Option<u32>,
     /// Whether the move would need approval.
     protected: bool,
@@ -91,6 +95,7 @@ pub async fn preview_label_move(
         let place = |affected: &Affected| (affected.name.clone(), affected.project.clone(), affected.version);
         Impact {
             from_version: prompt.labels.get(&label).map(|pointer| pointer.place.version),
+            from_split: prompt.labels.get(&label).and_then(|pointer| pointer.place.split.clone()),
             to_version,
             protected: prompt.protected.contains(&label),
             label,

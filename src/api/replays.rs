@@ -58,6 +58,8 @@ pub struct ReplayView {
     done_count: i64,
     /// How many other calls cannot be rerun, by reason.
     skipped: BTreeMap<String, u32>,
+    /// The candidate's new variables, for which the calls have no value.
+    missing_variables: Vec<String>,
     /// Null where a model has no price.
     estimated_cost: Option<f64>,
     max_cost: Option<f64>,
@@ -95,6 +97,7 @@ impl From<Replay> for ReplayView {
             call_count: replay.call_count,
             done_count: replay.progress.replayed.call_count,
             skipped: replay.skipped,
+            missing_variables: replay.missing_variables,
             estimated_cost: replay.estimated_cost.map(dollars),
             max_cost: replay.max_cost.map(dollars),
             recorded: view(replay.progress.recorded),

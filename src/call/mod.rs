@@ -21,6 +21,9 @@ use crate::time::Time;
 use crate::wire::request::Author;
 use crate::wire::usage::Usage;
 
+/// nginx's status for a client that left before there was a reply.
+pub const CLIENT_LEFT: u16 = 499;
+
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Call {

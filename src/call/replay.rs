@@ -24,6 +24,8 @@ pub struct Replay {
     pub call_count: u32,
     /// How many calls cannot be rerun, by reason.
     pub skipped: BTreeMap<String, u32>,
+    /// Those that the candidate has and some call gave no value for, unless they had none before.
+    pub missing_variables: Vec<String>,
     pub estimated_cost: Option<i64>,
     pub max_cost: Option<i64>,
     pub progress: Progress,

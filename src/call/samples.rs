@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use uuid::Uuid;
 
 use super::rollup::VersionKey;
-use super::{Call, Outcome, Source, milliseconds};
+use super::{CLIENT_LEFT, Call, Outcome, Source, milliseconds};
 use crate::prompt::{Metric, Project};
 use crate::statistics::{Moments, Sample};
 use crate::time::Time;
@@ -39,8 +39,10 @@ impl<'a> Samples<'a> {
             return;
         }
         let is_whole = call.outcome == Outcome::Ok;
+        // A version that never answers shows only as clients that give up.
+        let has_failed = call.outcome.is_failure() || call.status == CLIENT_LEFT;
         let values = [
-            (Metric::ErrorRate, Some(f64::from(call.outcome.is_failure()))),
+            (Metric::ErrorRate, Some(f64::from(has_failed))),
             (Metric::Latency, is_whole.then(|| milliseconds(call.latency_us.max(1)).ln())),
             (Metric::Cost, call.cost.filter(|_| is_whole).map(|cost| cost as f64 / 1e6)),
         ];

@@ -279,8 +279,11 @@ impl<'a> Resolver<'a> {
             );
             return Err(Error::bad_request("reference_too_deep", message));
         }
-        if !self.expansion.used.iter().any(is_same) {
-            self.expansion.used.push(used.clone());
+        match self.expansion.used.iter_mut().find(|other| is_same(other)) {
+            // A split must count its calls, however else they reach the same version.
+            Some(earlier) if earlier.split.is_none() && used.split.is_some() => *earlier = used.clone(),
+            Some(_) => {}
+            None => self.expansion.used.push(used.clone()),
         }
         self.chain.push(used.clone());
         Ok(())

@@ -115,6 +115,13 @@ impl Split {
         Ok(Self { arms, guard }.into())
     }
 
+    pub fn without_steps(&self) -> Self {
+        Self {
+            arms: self.arms.clone(),
+            guard: self.guard.clone().map(|guard| Guard { steps: Vec::new(), ..guard }),
+        }
+    }
+
     /// The percentage of calls that an arm gets.
     pub fn percent(&self, arm: &Arm) -> f64 {
         (1e8 * arm.weight / self.arms.iter().map(|arm| arm.weight).sum::<f64>()).round() / 1e6

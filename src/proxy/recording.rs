@@ -16,7 +16,7 @@ use super::{Proxy, Upstreams, error_response, headers};
 use crate::access::Caller;
 use crate::auth::{ProviderKeys, Secrets};
 use crate::body::INCOMPLETE;
-use crate::call::{Attempt, Bodies, Call, MAX_BODY_BYTES, Outcome, UsageSource};
+use crate::call::{Attempt, Bodies, CLIENT_LEFT, Call, MAX_BODY_BYTES, Outcome, UsageSource};
 use crate::error::{Error, Result};
 use crate::memory::Share;
 use crate::provider::{DISCONNECTED, TIMEOUT};
@@ -26,9 +26,6 @@ use crate::wire::echo;
 use crate::wire::json::Edits;
 use crate::wire::reply::Observed;
 use crate::wire::usage::{Usage, estimate_tokens};
-
-/// nginx's status for a client that left before there was a reply.
-const CLIENT_LEFT: u16 = 499;
 
 pub struct Recording {
     pub proxy: Arc<Proxy>,

@@ -13,15 +13,17 @@ use super::route::{Kind, Route};
 use super::{Proxy, headers};
 use crate::access::Caller;
 use crate::auth::ProviderKeys;
-use crate::call::{Bodies, Call, Link, Source};
+use crate::call::{Bodies, Call, Link, Outcome, Source};
 use crate::error::Result;
-use crate::prompt::{Catalog, Pin, Resolver, Steering, Used, Variables, reference};
+use crate::prompt::{Catalog, Expansion, Pin, Resolver, Steering, Used, Variables, reference};
 use crate::provider::Wanted;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::json::{Edits, Raw, Reader, quote};
 use crate::wire::reply::Observed;
 use crate::wire::request::{Author, Request};
 use crate::wire::usage::{Usage, estimate_tokens};
+
+const EXPAND: &str = "x-promptgate-expand";
 
 /// Why a call cannot be rerun.
 type Skip = &'static str;
@@ -30,6 +32,15 @@ pub struct Rerun {
     own: OwnCall,
     /// In billionths of a dollar. None where the model has no price.
     pub likely_cost: Option<i64>,
+    /// Those that had a value, or were not there, before.
+    pub missing_variables: Vec<String>,
+}
+
+/// A request once it is expanded.
+struct Measure {
+    text_bytes: usize,
+    model: Option<String>,
+    expansion: Expansion,
 }
 
 struct Recorded<'a> {
@@ -54,10 +65,35 @@ impl Proxy {
         if bodies.request.is_cut() {
             return Err("its request was too large to be recorded whole");
         }
+        if call.outcome == Outcome::Rejected && matches!(call.status, 403 | 429) {
+            return Err("its key's limits refused it");
+        }
         let recorded = Recorded { proxy: self, caller, catalog: &self.registry.snapshot(), call, bodies };
-        let own = recorded.with(Some(candidate))?;
-        let likely_cost = recorded.likely_cost(&own);
-        Ok(Rerun { own, likely_cost })
+        let (mut old, mut own) = (recorded.with(None)?, recorded.with(Some(candidate))?);
+        // What its key or a header kept from being expanded is not recorded. So it gets the tightest setting that
+        // reaches its prompts, and a reference that a user typed stays text.
+        let is_linked = call.prompts.iter().any(|own| matches!(own.link, Link::Content | Link::Template));
+        let mut before = None;
+        for setting in ["none", "system", "all"].map(HeaderValue::from_static) {
+            old.headers.insert(EXPAND, setting.clone());
+            own.headers.insert(EXPAND, setting);
+            before = recorded.measure(&old);
+            if is_linked || before.as_ref().is_none_or(|own| own.expansion.used.len() >= call.prompts.len()) {
+                break;
+            }
+        }
+        // One that cannot be expanded is refused, and so costs nothing.
+        let Some(after) = recorded.measure(&own) else {
+            return Ok(Rerun { own, likely_cost: Some(0), missing_variables: Vec::new() });
+        };
+        let likely_cost = recorded.likely_cost(&own, before.as_ref().unwrap_or(&after).text_bytes, &after);
+        let is_new =
+            |name: &String| before.as_ref().is_none_or(|before| !before.expansion.missing.contains(name));
+        Ok(Rerun {
+            own,
+            likely_cost,
+            missing_variables: after.expansion.missing.into_iter().filter(is_new).collect(),
+        })
     }
 
     pub async fn rerun(
@@ -115,7 +151,7 @@ impl Recorded<'_> {
                 )
             }
         };
-        let headers = self.headers(&request, route, rewritten.is_some());
+        let headers = self.headers(&request, route);
         Ok(OwnCall {
             source: Source::Replay,
             route,
@@ -150,7 +186,7 @@ impl Recorded<'_> {
         (author == Author::User || places.next().is_none()).then_some(edits)
     }
 
-    fn headers(&self, request: &Request<'_>, route: &Route, is_filled_in: bool) -> HeaderMap {
+    fn headers(&self, request: &Request<'_>, route: &Route) -> HeaderMap {
         let (call, providers) = (self.call, &self.proxy.upstreams.load().providers);
         // The header that may have chosen the provider is not recorded, but the provider is.
         let model = request.fields.get("model").and_then(Raw::as_str);
@@ -161,7 +197,6 @@ impl Recorded<'_> {
             (headers::VARIABLES, Some(&self.bodies.header_variables[..]).filter(|own| !own.is_empty())),
             ("x-promptgate-provider", provider.map(str::as_bytes)),
             ("x-promptgate-agent", call.agent.as_deref().map(str::as_bytes)),
-            ("x-promptgate-expand", is_filled_in.then_some(b"none")),
             (
                 "anthropic-version",
                 (route.dialect().map(Dialect::vendor) == Some(Vendor::Anthropic)).then_some(b"2023-06-01"),
@@ -175,18 +210,15 @@ impl Recorded<'_> {
 
     /// As many tokens as before, and those for the text that the candidate adds, at the price of its model. No input
     /// is taken to be cached, since the prompt is another.
-    fn likely_cost(&self, own: &OwnCall) -> Option<i64> {
-        // It would be refused, and so cost nothing.
-        let Some((new_size, model)) = self.measure(own) else { return Some(0) };
-        let old_size =
-            self.with(None).ok().and_then(|old| self.measure(&old)).map_or(new_size, |(size, _)| size);
+    fn likely_cost(&self, own: &OwnCall, old_size: usize, new: &Measure) -> Option<i64> {
         let (upstreams, usage) = (self.proxy.upstreams.load(), self.call.usage);
         let input = usage.map_or(estimate_tokens(old_size), |usage| usage.input);
-        let input = input.saturating_add(estimate_tokens(new_size)).saturating_sub(estimate_tokens(old_size));
+        let input =
+            input.saturating_add(estimate_tokens(new.text_bytes)).saturating_sub(estimate_tokens(old_size));
         let wanted =
             Wanted { vendor: own.vendor(), is_translatable: own.route.kind == Kind::Generate(Dialect::Chat) };
         let chosen = headers::text(&own.headers, "x-promptgate-provider");
-        let Ok(targets) = upstreams.providers.route(model.as_deref(), chosen.as_deref(), wanted) else {
+        let Ok(targets) = upstreams.providers.route(new.model.as_deref(), chosen.as_deref(), wanted) else {
             return Some(0);
         };
         let target = targets.first()?;
@@ -209,8 +241,7 @@ impl Recorded<'_> {
             .or(target.provider.is_none().then_some(0))
     }
 
-    /// The size of its text once it is expanded, and its model.
-    fn measure(&self, own: &OwnCall) -> Option<(usize, Option<String>)> {
+    fn measure(&self, own: &OwnCall) -> Option<Measure> {
         let dialect = own.route.dialect()?;
         let mut request = Request::read(&own.body, Some(dialect), reference::may_be_in).ok()?;
         let expander = Expander {
@@ -226,6 +257,10 @@ impl Recorded<'_> {
         expander.expand(&mut request, &own.headers, &mut expanded).ok()?;
         let model = request.fields.get("model").and_then(Raw::as_str).map(String::from);
         let model = model.or_else(|| expanded.named?.version.defaults().model.clone());
-        Some((request.text_bytes + expanded.expansion.bytes, model))
+        Some(Measure {
+            text_bytes: request.text_bytes + expanded.expansion.bytes,
+            model,
+            expansion: expanded.expansion,
+        })
     }
 }

@@ -11,9 +11,9 @@ use uuid::Uuid;
 use super::judge;
 use crate::access::Caller;
 use crate::error::Result;
-use crate::prompt::{Catalog, Evidence, Guard, Label, Metric, Name, Prompt, Split, Verdict};
+use crate::prompt::{ApprovalStatus, Catalog, Evidence, Guard, Label, Metric, Name, Prompt, Split, Verdict};
 use crate::registry::{Change, Registry, Ruling};
-use crate::store::{SplitSamples, Store};
+use crate::store::{ApprovalFilter, SplitSamples, Store};
 use crate::time::Time;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -89,15 +89,36 @@ impl Rollout {
         if let Some(worse) = self.evidence.iter().find(|own| own.verdict == Verdict::Worse) {
             return Ok(Some(ruling(None, format!("The candidate is worse: {worse}."), worse, None)));
         }
-        let passed = self.evidence.first().filter(|own| own.verdict == Verdict::NoWorse);
+        let passed = self.evidence.first().filter(|own| {
+            own.verdict == Verdict::NoWorse && self.evidence.iter().skip(1).all(looks_tolerable)
+        });
         let Some((passed, next)) = passed.zip(self.split.next_place()) else { return Ok(None) };
         // Whoever approved a split approved its steps. One that was protected only later waits for people.
         let approved_by =
             store.label_event(self.prompt_id, self.event_id).await?.and_then(|event| event.approved_by);
-        let reason = format!("The candidate is within the tolerance: {passed}.");
+        let filter = ApprovalFilter {
+            prompt_id: Some(self.prompt_id),
+            status: Some(ApprovalStatus::Pending),
+            ..ApprovalFilter::default()
+        };
+        // A move would make a person's request lapse.
+        if store.approvals(&filter, 1000).await?.iter().any(|own| own.label == self.label) {
+            return Ok(None);
+        }
+        let figures: Vec<_> = self.evidence.iter().map(Evidence::to_string).collect();
+        let reason = format!("The candidate is within the tolerance: {}.", figures.join("; "));
         Ok((approved_by.is_some() || !self.protected)
             .then(|| ruling(Some(next), reason, passed, approved_by)))
     }
+}
+
+/// For errors, beside a guard's own metric. Proof would take many more calls than that metric needs.
+fn looks_tolerable(errors: &Evidence) -> bool {
+    errors
+        .candidate
+        .value
+        .zip(errors.baseline.value)
+        .is_some_and(|(candidate, baseline)| candidate - baseline <= errors.tolerance)
 }
 
 /// Runs until it is dropped.

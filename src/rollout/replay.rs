@@ -1,6 +1,6 @@
 //! Plans a replay, and runs it in the background within its spending cap.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,9 +68,11 @@ impl Replayer {
         };
         self.proxy.journal.settle().await;
         let (mut calls, mut skipped, mut estimated_cost) = (VecDeque::new(), BTreeMap::new(), Some(0_i64));
+        let mut missing = BTreeSet::new();
         for call in self.store.calls(caller.project(), &filter, last).await? {
             match self.load(caller, &candidate, call.id).await? {
-                Ok((_, Rerun { likely_cost, .. })) => {
+                Ok((_, Rerun { likely_cost, missing_variables, .. })) => {
+                    missing.extend(missing_variables);
                     estimated_cost =
                         estimated_cost.zip(likely_cost).map(|(sum, own)| sum.saturating_add(own));
                     calls.push_back((call.id, likely_cost.unwrap_or(0)));
@@ -79,14 +81,18 @@ impl Replayer {
             }
         }
         if calls.is_empty() {
-            let cause =
-                skipped.keys().next().map_or("it has none".to_owned(), |reason| format!("of each, {reason}"));
+            let none =
+                from_version.map_or("it has none".to_owned(), |version| format!("none has used v{version}"));
+            let cause = skipped.keys().next().map_or(none, |reason| format!("of each, {reason}"));
             let message = format!("No call of '{}' can be replayed: {cause}.", candidate.prompt.name);
             return Err(Error::bad_request("nothing_to_replay", message));
         }
         if max_cost.is_some() && estimated_cost.is_none() {
             let message = "A model that these calls would go to has no price, so a cap could not hold. Give it one under [prices], or leave the cap out.";
             return Err(Error::bad_request("price_unknown", message));
+        }
+        if max_cost.zip(calls.front()).is_some_and(|(cap, (_, first))| *first > cap) {
+            return Err(Error::invalid("The cap is less than the first call is likely to cost."));
         }
         let replay = Replay {
             id: Uuid::now_v7(),
@@ -97,6 +103,7 @@ impl Replayer {
             status: ReplayStatus::Planned,
             call_count: calls.len() as u32,
             skipped,
+            missing_variables: missing.into_iter().take(100).collect(),
             estimated_cost,
             max_cost,
             progress: Progress::default(),
@@ -222,9 +229,9 @@ impl Purse {
         Self { left: cap, dearest: None }
     }
 
-    /// Under a cap, one at a time until a real cost is known.
+    /// Under a cap, only one call can then go over it.
     fn calls_at_once(&self) -> usize {
-        if self.left.is_some() && self.dearest.is_none() { 1 } else { CALLS_AT_ONCE }
+        if self.left.is_some() { 1 } else { CALLS_AT_ONCE }
     }
 
     fn reserve(&mut self, likely_cost: i64) -> Option<i64> {

@@ -16,7 +16,7 @@ columns!(Replay {
     version,
     status,
     call_count,
-    skipped,
+    skipped, missing_variables as "missing",
     estimated_cost,
     max_cost,
     progress,

@@ -26,6 +26,16 @@ const SECTIONS: &[(&str, &str, Permission)] = &[
     ("projects", "Projects", Permission::Fetch),
 ];
 
+/// The API's advice, in the console's words.
+const WORDING: &[(&str, &str)] = &[
+    (" Add ?force=true to go ahead all the same.", ""),
+    (" with POST /api/v1/prompts.", "."),
+    (
+        "which is not `expected_version`. Look at its history, and try again.",
+        "since someone has moved it. Reload the page to see the diff from there.",
+    ),
+];
+
 pub struct Reply {
     status: StatusCode,
     cookie: Option<String>,
@@ -86,7 +96,7 @@ impl Reply {
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
         let error = crate::api::masked(error);
-        let message = error.message.replace(" Add ?force=true to go ahead all the same.", "");
+        let message = WORDING.iter().fold(error.message, |message, (api, own)| message.replace(api, own));
         Self::page(error.status.canonical_reason().unwrap_or("Error"), notice("bad", html! { (message) }))
             .with_status(error.status)
     }
@@ -137,7 +147,7 @@ fn sidebar(visit: &Visit<'_>) -> Markup {
                 }
             }
             div.account {
-                span.who { b { (visit.caller.actor()) } " " span.muted { (name_of(&visit.session.key.role)) } }
+                span.who { b { (visit.caller.actor()) } span.muted { " · " (name_of(&visit.session.key.role)) " key" } }
                 button.quiet type="button" data-do="theme" { "Theme" }
                 (visit.post(visit.link(&["sign-out"]), html! { button.quiet { "Sign out" } }))
             }

@@ -3,9 +3,17 @@
 use crate::support::*;
 
 async fn sign_in(gateway: &Gateway, key: &str) -> String {
-    let reply = gateway.request("POST", "/ui/sign-in").body(format!("key={key}&next=https://elsewhere.example/")).await.expect(303);
+    let reply = gateway
+        .request("POST", "/ui/sign-in")
+        .body(format!("key={key}&next=https://elsewhere.example/"))
+        .await
+        .expect(303);
     let cookie = reply.header("set-cookie").unwrap();
-    assert!(cookie.contains("; HttpOnly; SameSite=Lax") && !cookie.contains(key) && reply.header("location") == Some("/ui/"));
+    assert!(
+        cookie.contains("; HttpOnly; SameSite=Lax")
+            && !cookie.contains(key)
+            && reply.header("location") == Some("/ui/")
+    );
     cookie.split(';').next().unwrap().to_owned()
 }
 
@@ -20,7 +28,10 @@ async fn is_signed_in(gateway: &Gateway, cookie: &str) -> bool {
 async fn form(gateway: &Gateway, cookie: &str, path: &str, fields: &str) -> Request {
     let page = page(gateway, cookie, "prompts").await;
     let token = &page.text().split_once(r#"name="token" value=""#).unwrap().1[..64];
-    gateway.request("POST", &format!("/ui/{path}")).header("cookie", cookie).body(format!("token={token}&{fields}"))
+    gateway
+        .request("POST", &format!("/ui/{path}"))
+        .header("cookie", cookie)
+        .body(format!("token={token}&{fields}"))
 }
 
 #[tokio::test]
@@ -32,7 +43,11 @@ async fn the_first_start_prints_a_link_that_works_once() {
     assert!(gateway.request("GET", &link).await.expect(401).text().contains("has been used"));
     let cookie = reply.header("set-cookie").unwrap();
     let gateway = gateway.restart().await;
-    assert!(cookie.ends_with("; Secure") && is_signed_in(&gateway, cookie).await && !gateway.log().contains("code="));
+    assert!(
+        cookie.ends_with("; Secure")
+            && is_signed_in(&gateway, cookie).await
+            && !gateway.log().contains("code=")
+    );
     assert!(!gateway.has_stored(&cookie.split_once('.').unwrap().1[..48]));
     gateway.request("GET", "/api/v1/prompts").header("cookie", cookie).await.expect(401);
 }
@@ -43,8 +58,12 @@ async fn a_session_ends_with_its_key_or_when_it_signs_out() {
     gateway.request("POST", "/ui/sign-in").body("key=wrong").await.expect(401);
     for end in ["revoke", "rotate", "sign out"] {
         let key = gateway.api("POST", "/keys", json!({"name": "k", "role": "viewer"})).await.json();
-        let (cookie, path) = (sign_in(&gateway, key["key"].as_str().unwrap()).await, format!("/keys/{}", key["id"].as_str().unwrap()));
-        let as_admin = format!("promptgate_session={}.{}", uuid::Uuid::nil(), cookie.split_once('.').unwrap().1);
+        let (cookie, path) = (
+            sign_in(&gateway, key["key"].as_str().unwrap()).await,
+            format!("/keys/{}", key["id"].as_str().unwrap()),
+        );
+        let as_admin =
+            format!("promptgate_session={}.{}", uuid::Uuid::nil(), cookie.split_once('.').unwrap().1);
         assert!(is_signed_in(&gateway, &cookie).await && !is_signed_in(&gateway, &as_admin).await);
         match end {
             "revoke" => gateway.api("DELETE", &path, Value::Null).await.expect(204),
@@ -58,11 +77,24 @@ async fn a_session_ends_with_its_key_or_when_it_signs_out() {
 #[tokio::test]
 async fn a_form_needs_its_own_sessions_token_and_its_own_site() {
     let (gateway, _provider) = pair().await;
-    let (cookie, other, fields) = (sign_in(&gateway, ADMIN_KEY).await, sign_in(&gateway, ADMIN_KEY).await, "name=a&content=One%0D%0ATwo");
+    let (cookie, other, fields) = (
+        sign_in(&gateway, ADMIN_KEY).await,
+        sign_in(&gateway, ADMIN_KEY).await,
+        "name=a&content=One%0D%0ATwo",
+    );
     let honest = async || form(&gateway, &cookie, "new-prompt", fields).await;
-    for forged in [honest().await.body(fields), honest().await.header("cookie", &other), honest().await.header("sec-fetch-site", "same-site")] {
+    for forged in [
+        honest().await.body(fields),
+        honest().await.header("cookie", &other),
+        honest().await.header("sec-fetch-site", "same-site"),
+    ] {
         let reply = forged.await.expect(403);
-        assert!(reply.header("content-security-policy").unwrap().starts_with("default-src 'none'; script-src 'self';"));
+        assert!(
+            reply
+                .header("content-security-policy")
+                .unwrap()
+                .starts_with("default-src 'none'; script-src 'self';")
+        );
     }
     honest().await.await.expect(303);
     assert_eq!(gateway.get("/prompts/a/versions/1").await["content"], "One\nTwo");
@@ -81,13 +113,24 @@ async fn roles_projects_and_globs_hold_as_in_the_api() {
         let mut key = key;
         key["name"] = "k".into();
         let cookie = sign_in(&gateway, &gateway.key(key.clone()).await).await;
-        for (path, status) in ["prompts/a", "prompts/hidden", "prompts/a/release", "calls", "prompts/a/edit", "keys"].into_iter().zip(statuses) {
+        for (path, status) in
+            ["prompts/a", "prompts/hidden", "prompts/a/release", "calls", "prompts/a/edit", "keys"]
+                .into_iter()
+                .zip(statuses)
+        {
             assert_eq!(page(&gateway, &cookie, path).await.status, status, "{key} {path}");
         }
         page(&gateway, &cookie, "prompts?project=third").await.expect(403);
-        let preview = form(&gateway, &cookie, "preview", "section=variant&content=@@@prompt:hidden@@@").await.await;
+        let preview =
+            form(&gateway, &cookie, "preview", "section=variant&content=@@@prompt:hidden@@@").await.await;
         assert!(preview.status >= 403 && !preview.text().contains("secret"));
-        let moving = form(&gateway, &cookie, "prompts/a/release/review", "label=production&version=2&expected_version=1").await;
+        let moving = form(
+            &gateway,
+            &cookie,
+            "prompts/a/release/review",
+            "label=production&version=2&expected_version=1",
+        )
+        .await;
         assert_eq!(moving.await.status == 303, may_write, "{key}");
     }
 }
@@ -99,11 +142,21 @@ async fn a_series_adds_up_to_the_totals_in_every_period() {
     gateway.say_all([PRODUCTION, "@@@prompt:a|2@@@", "Unregistered"]).await;
     for period in ["hour", "day", "week", "month"] {
         let own = gateway.get(&format!("/prompts/a/metrics/series?period={period}")).await;
-        assert_has(&own["versions"], json!([{"version": 2, "call_count": 1}, {"version": 1, "call_count": 2, "scores": {"good": {"mean": 1.0}}}]));
+        assert_has(
+            &own["versions"],
+            json!([{"version": 2, "call_count": 1}, {"version": 1, "call_count": 2, "scores": {"good": {"mean": 1.0}}}]),
+        );
         for (series, calls) in [(own, 3), (gateway.get(&format!("/usage/series?period={period}")).await, 4)] {
             let points = series["points"].as_array().unwrap();
-            assert_eq!((points.iter().map(|point| point["call_count"].as_u64().unwrap()).sum::<u64>(), &series["totals"]["call_count"]), (calls, &json!(calls)));
-            assert!(points.iter().all(|point| point["latency_ms"]["p50"].is_number() && point["time"].as_str() >= series["from"].as_str()));
+            assert_eq!(
+                (
+                    points.iter().map(|point| point["call_count"].as_u64().unwrap()).sum::<u64>(),
+                    &series["totals"]["call_count"]
+                ),
+                (calls, &json!(calls))
+            );
+            assert!(points.iter().all(|point| point["latency_ms"]["p50"].is_number()
+                && point["time"].as_str() >= series["from"].as_str()));
         }
     }
 }

@@ -30,7 +30,13 @@ async fn a_bad_version_goes_to_ten_percent_and_is_withdrawn_and_the_history_says
         .api("POST", "/webhooks", json!({"url": receiver.url, "events": ["label.rolled_back"]}))
         .await
         .expect(201);
-    assert!(gateway.run("prompt rollout start a production 2").await.ok().contains("v1 -> v1 90% + v2 10%"));
+    assert!(
+        gateway
+            .run("prompt rollout start a production 2")
+            .await
+            .ok()
+            .contains("v1 90% + v2 10%; guarded on error_rate")
+    );
     gateway.protect("a", "production").await;
     gateway.say(PRODUCTION).await;
     let status = gateway.run("prompt rollout status a").await.ok();
@@ -162,4 +168,53 @@ async fn a_guard_leaves_alone_what_people_have_moved_or_not_approved() {
         &gateway.get("/rollouts").await["data"],
         json!([{"prompt_name": "protected", "evidence": [{"verdict": "no_worse"}, {}]}]),
     );
+}
+
+#[tokio::test]
+async fn clients_that_give_up_count_against_a_version_and_so_do_errors_before_a_promotion() {
+    let (mut gateway, _provider) = pair_with_two_versions("").await;
+    let guard = json!({"metric": "cost", "steps": [100]});
+    let event_id = gateway.split("a", 50, guard).await.expect(200).json()["event_id"].take();
+    let prompt_id = gateway.get("/prompts/a").await["id"].take();
+    let call = |number: u32, outcome: &str, status: u16| {
+        let used =
+            json!({"id": prompt_id, "name": "a", "version": 1 + number % 2, "link": "id", "split": event_id});
+        json!({"id": id_at(now_ms()), "outcome": outcome, "status": status, "cost": 1000, "prompts": [used]})
+    };
+    gateway.stop("TERM").await;
+    gateway.write_journal(
+        1,
+        (0..80).map(|number| call(number, "ok", 200)).chain((0..2).map(|_| call(1, "cancelled", 499))),
+    );
+    let mut gateway = gateway.start().await;
+    gateway.await_calls(82).await;
+    // It has looked by the time that another rollout, begun after this one, has ended.
+    gateway.create("b", "One").await;
+    gateway.add_version("b", "Two").await;
+    gateway
+        .split("b", 50, json!({"metric": "error_rate", "tolerance": 0.9, "min_calls": 1, "steps": [100]}))
+        .await
+        .expect(200);
+    eventually("the guard", async || {
+        gateway.say("@@@prompt:b|production@@@").await;
+        (gateway.history("b").await[0]["actor"] == "guard").then_some(())
+    })
+    .await;
+    assert_has(
+        &gateway.get("/rollouts").await["data"],
+        json!([{"evidence": [{"verdict": "no_worse"}, {"verdict": "undecided"}]}]),
+    );
+    gateway.run("prompt rollback b production").await.ok();
+    assert_eq!(
+        gateway.history("b").await[0]["to_split"]["guard"],
+        json!({"metric": "error_rate", "tolerance": 0.9, "min_calls": 1})
+    );
+
+    gateway.stop("TERM").await;
+    gateway.write_journal(9, (0..30).map(|_| call(1, "cancelled", 499)));
+    let gateway = gateway.start().await;
+    eventually("the guard", async || {
+        (gateway.history("a").await[0]["action"] == "rolled_back").then_some(())
+    })
+    .await;
 }

@@ -133,12 +133,43 @@ async fn a_replay_ends_when_it_is_cancelled_or_its_gateway_stops() {
 async fn what_cannot_be_replayed_says_why() {
     for (config, replay, code, cause) in [
         ("record.bodies = false", json!({"prompt": "a"}), "nothing_to_replay", "not recorded"),
-        ("", json!({"prompt": "a", "from_version": 2}), "nothing_to_replay", "it has none"),
+        ("", json!({"prompt": "a", "from_version": 2}), "nothing_to_replay", "none has used v2"),
         ("", json!({"prompt": "a", "max_cost": 1}), "price_unknown", "no price"),
+        (PRICED, json!({"prompt": "a", "max_cost": 0.001}), "invalid_request", "first call"),
         ("", json!({"prompt": "a", "last": 0}), "invalid_request", "`last`"),
     ] {
         let (gateway, _provider) = pair_with_two_versions(config).await;
         gateway.say_all([PRODUCTION]).await;
         assert!(gateway.api("POST", "/replays", replay).await.expect_error(400, code).contains(cause));
     }
+}
+
+#[tokio::test]
+async fn what_production_held_back_is_held_back_again() {
+    let (gateway, provider) = pair_with_two_versions("").await;
+    gateway.create("secret", "Hidden").await;
+    let key = gateway
+        .key(json!({"name": "k", "role": "app", "expand": "system", "limits": {"models": ["m"]}}))
+        .await;
+    let messages = [message("system", PRODUCTION), message("user", "@@@prompt:secret@@@")];
+    gateway.post(CHAT, json!({"model": "m", "messages": messages})).bearer(&key).await.expect(200);
+    gateway
+        .record(
+            &gateway
+                .post(CHAT, json!({"model": "dear", "messages": messages}))
+                .bearer(&key)
+                .await
+                .expect(403),
+        )
+        .await;
+    gateway.add_version("a", "Three {{new}}").await;
+    let replay = ended(&gateway, &start(&gateway, json!({"prompt": "a"})).await).await;
+    assert_has(
+        &replay,
+        json!({"done_count": 1, "missing_variables": ["new"], "skipped": {"its key's limits refused it": 1}}),
+    );
+    assert_eq!(
+        column(&provider.last().json()["messages"], "content"),
+        json!(["Three {{new}}", "@@@prompt:secret@@@"])
+    );
 }

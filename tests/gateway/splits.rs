@@ -70,6 +70,10 @@ async fn a_session_beats_a_user_and_every_route_agrees() {
             assert_eq!(request().await.json()["version"], 1, "{route}");
         }
     }
+    let twice = gateway
+        .say(&format!("@@@prompt:a|1@@@{PRODUCTION}"))
+        .header("x-promptgate-user", &user_with(&all, "One"));
+    assert_has(&gateway.record(&twice.await).await["prompts"], json!([{"split": moved["event_id"]}]));
     let mut seen = std::collections::BTreeSet::new();
     for _ in 0..40 {
         seen.insert(gateway.expand(&provider, &PRODUCTION.repeat(2)).await.to_string());
@@ -105,6 +109,14 @@ async fn a_protected_split_needs_approval_and_withdrawing_it_does_not() {
     gateway.protect("a", "production").await;
     let editor = gateway.key(json!({"name": "ed", "role": "editor"})).await;
     let label = "/prompts/a/labels/production";
+    let swapped = json!({"split": [{"version": 2, "weight": 1}, {"version": 1, "weight": 99}]});
+    assert!(
+        gateway
+            .api("PUT", label, swapped)
+            .await
+            .expect_error(400, "invalid_request")
+            .contains("first version")
+    );
     for way in ["abort", "move", "rollback"] {
         let asked = gateway.split("a", 10, Value::Null).bearer(&editor).await.expect(202).json();
         let id = asked["approval_id"].as_str().unwrap();

@@ -107,7 +107,7 @@ pub fn preview_move(session: &Session, prompt: &str, label: &str, to: Option<&st
         let approval = if impact["protected"] == true { ", with approval" } else { "" };
         format!(
             "{label} would go from {} to {}{approval}.",
-            place(&impact["from_version"], &Value::Null),
+            place(&impact["from_version"], &impact["from_split"]),
             place(&impact["to_version"], &Value::Null)
         )
     })?;

@@ -35,7 +35,7 @@ pub struct Replay {
     /// Only the calls that used this version
     #[arg(long, value_name = "VERSION")]
     from: Option<String>,
-    /// Stop before spending more than this. With it, nothing is asked
+    /// Start no call that is likely to take the spending over this. With it, nothing is asked
     #[arg(long, value_name = "USD")]
     max_cost: Option<f64>,
     /// Only state the likely cost
@@ -56,6 +56,12 @@ impl Replay {
         let (out, plan) = (session.out, session.run_model(Route::to(&["replays"]), body.clone())?);
         for (reason, count) in plan["skipped"].as_object().into_iter().flatten() {
             out.remark(&format!("Left out: {count}, since {reason}."));
+        }
+        if !items(&plan["missing_variables"]).is_empty() {
+            out.remark(&format!(
+                "warning: the calls have no value for {}.",
+                plain(&plan["missing_variables"])
+            ));
         }
         let cost = plan["estimated_cost"].as_f64();
         let price = cost.map_or("has no known price".to_owned(), |cost| format!("is likely to cost ${cost}"));

@@ -104,18 +104,31 @@ impl Target {
         body["reason"] = json!(self.reason);
         let route = self.prompt.route(&[&["labels", &self.label], rest].concat()).forced(self.force.force);
         let reply = session.send(method, route, body)?;
-        if rest.is_empty() || reply["approval_id"].is_string() {
+        if reply["approval_id"].is_string() {
             return report(session, &self.prompt, &reply);
         }
         let (name, label) = (&self.prompt.name, &self.label);
-        session.out.show(&reply, || format!("'{name}' {label}: v{} gets every call", reply["version"]))
+        let ending = if rest.is_empty() {
+            format!("; {}", plan(&reply["guard"]))
+        } else {
+            " gets every call".to_owned()
+        };
+        session
+            .out
+            .show(&reply, || format!("'{name}' {label}: {}{ending}", shown_place(&reply["version"], &reply)))
     }
 }
 
 impl Start {
     fn run(self, session: &Session) -> anyhow::Result<()> {
-        if !(0.0..=100.0).contains(&self.weight) {
-            return Err(Failure::Usage("--weight is a percentage, from 0 to 100.".to_owned()).into());
+        if !(self.weight > 0.0 && self.weight < 100.0) {
+            return Err(Failure::Usage("--weight is a percentage between 0 and 100. For either end, use `rollout abort` or `rollout promote`.".to_owned()).into());
+        }
+        if self.steps.iter().any(|steps| steps.iter().all(|step| *step <= self.weight)) {
+            return Err(Failure::Usage(
+                "--steps needs one above --weight. 100 alone promotes at once on good evidence.".to_owned(),
+            )
+            .into());
         }
         let Target { prompt, label, .. } = &self.target;
         let sides = session
@@ -147,6 +160,17 @@ impl Start {
     }
 }
 
+fn plan(guard: &Value) -> String {
+    match guard {
+        Value::Null => "no guard".to_owned(),
+        _ => format!(
+            "guarded on {}, with the steps: {}",
+            plain(&guard["metric"]),
+            plain(guard.get("steps").unwrap_or(&"none".into()))
+        ),
+    }
+}
+
 fn rollouts(name: Option<&String>, label: Option<&String>) -> Route {
     Route::to(&["rollouts"]).with("prompt", name).with("label", label)
 }
@@ -159,13 +183,7 @@ fn status(session: &Session, name: Option<String>, label: Option<String>) -> any
     }
     let describe = |rollout: &Value| {
         let [name, label, since] = ["prompt_name", "label", "since"].map(|member| plain(&rollout[member]));
-        let plan = match &rollout["guard"] {
-            Value::Null => "no guard".to_owned(),
-            guard if guard["steps"].is_array() => {
-                format!("guarded, with the steps {}", plain(&guard["steps"]))
-            }
-            _ => "guarded".to_owned(),
-        };
+        let plan = plan(&rollout["guard"]);
         let evidence =
             items(&rollout["evidence"]).iter().filter_map(|own| serde_json::from_value(own.clone()).ok());
         let rows: Vec<_> = evidence.map(|own| evidence_row(&own)).collect();

@@ -120,7 +120,11 @@ impl Draft {
             return Err(Error::bad_request("nothing_to_roll_back", message));
         };
         let grounds = Grounds { reason, undoes: Some(event.id), evidence: None };
-        self.point(event.label, Place { version, split: event.from_split }, grounds)
+        // A guard whose step is undone must not simply take it again.
+        let was_a_step = event.evidence.is_some() && event.action == LabelAction::Moved;
+        let split =
+            event.from_split.map(|split| if was_a_step { split.without_steps().into() } else { split });
+        self.point(event.label, Place { version, split }, grounds)
     }
 
     /// Does nothing where a person, or another replica's guard, has changed the label first.
@@ -188,6 +192,15 @@ impl Draft {
         };
         if self.consent.is_none() && self.prompt.needs_approval(&event) {
             return Err(is_protected(&label));
+        }
+        // Otherwise a share that was approved could become the whole, by a withdrawal that needs no approval.
+        if self.prompt.protected.contains(&label)
+            && event.to_split.is_some()
+            && let Some(now) = event.from_version.filter(|now| Some(*now) != event.to_version)
+        {
+            return Err(Error::invalid(format!(
+                "The label '{label}' is protected, so a split's first version must be the one that it is on: {now}."
+            )));
         }
         match to {
             Some(place) => self.prompt.labels.insert(label, Pointer { place, event_id: event.id }),

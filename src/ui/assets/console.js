@@ -8,6 +8,7 @@ const MARKS = /(\{\{ *[\p{L}\p{N}\p{M}_.-]+ *\}\}|(?<!\\)@@@(?:prompt|langfusePr
 const TIME_FORMATS = {
   day: { month: "short", day: "numeric", timeZone: "UTC" },
   clock: { hour: "2-digit", minute: "2-digit", hourCycle: "h23" },
+  seconds: { hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" },
   full: { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" },
 };
 

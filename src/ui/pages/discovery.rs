@@ -95,7 +95,7 @@ pub async fn show(visit: &Visit<'_>, fingerprint: &str) -> Result<Reply> {
             @if drift.is_object() {
                 (card("Drift", html! {
                     p { "It is " (shown(&drift["similarity"], percent)) " the same as " a href=(visit.link(&["prompts", text(&drift["prompt_id"])]).with("version", Some(&drift["version"]))) { (text(&drift["prompt_name"])) " v" (drift["version"]) } ", so it may be a copy that was edited in someone's code." }
-                    (diff::unified(text(&drift["diff"])))
+                    (diff::unified(["Registered", "In traffic"], text(&drift["diff"])))
                 }))
             }
             @if found["template"].is_string() { (card(if may_act { "Register" } else { "Variables" }, visit.post(visit.link(&["discovery", fingerprint, "register"]), registration(&found, may_act)))) }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::prompt::{api, framed};
+use super::prompt::{api, badges, framed};
 
 use crate::error::Result;
 use crate::prompt::Prompt;
@@ -13,7 +13,7 @@ use crate::prompt::shown_place as place;
 use crate::ui::layout::Reply;
 use crate::ui::parts::chart::{Kind, Line, MAX_LINES, Timeline, time_in};
 use crate::ui::parts::figures::{cell, count, decimal, duration, money, percent, ratio, shown};
-use crate::ui::parts::{empty, items, label, table, text};
+use crate::ui::parts::{empty, items, table, text};
 use crate::ui::visit::Visit;
 
 const MAX_SCORES: usize = 6;
@@ -78,7 +78,7 @@ fn by_version(prompt: &Prompt, versions: &[Value], scores: &[&str]) -> Markup {
     let rows = html! {
         @for own in versions {
             tr {
-                td { b { "v" (own["version"]) } @for name in prompt.labels_of(own["version"].as_u64().unwrap_or(0) as u32) { " " (label(&name)) } }
+                td { b { "v" (own["version"]) } @if let Some(version) = prompt.version(own["version"].as_u64().unwrap_or(0) as u32) { " " (badges(prompt, version)) } }
                 (cell(&own["call_count"], count)) (cell(&json!(ratio(own, "error_count", "call_count")), percent))
                 (cell(&own["latency_ms"]["p50"], duration)) (cell(&own["latency_ms"]["p95"], duration))
                 (cell(&own["total_tokens"], count)) (cell(&own["total_cost"], money))

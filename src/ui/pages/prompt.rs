@@ -115,7 +115,7 @@ pub async fn show(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
     Ok(framed(visit, prompt, "", content))
 }
 
-fn badges(prompt: &Prompt, version: &Version) -> Markup {
+pub fn badges(prompt: &Prompt, version: &Version) -> Markup {
     let shares = prompt.labels.iter().filter_map(|(label, pointer)| {
         let split = pointer.place.split.as_ref()?;
         Some(format!(
@@ -159,7 +159,8 @@ fn request(prompt: &Prompt, version: &Version, resolved: &Value) -> Value {
     };
     let mut request =
         json!({"model": model, "messages": [{"role": "user", "content": "Hello"}], "prompt_id": prompt.name});
-    match prompt.labels_of(version.number).first() {
+    let giving = prompt.labels.iter().find(|(_, own)| own.place.versions().any(|own| own == version.number));
+    match giving.map(|(label, _)| label.clone()).or_else(|| prompt.labels_of(version.number).pop()) {
         Some(label) => request["prompt_label"] = json!(label),
         None => request["prompt_version"] = version.number.into(),
     }

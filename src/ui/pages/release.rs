@@ -134,7 +134,7 @@ pub async fn changes(
     Ok(html! {
         @match (from, to) {
             (Some(from), Some(to)) => {
-                @if from == to { (notice("plain", html! { (name) " is on v" (to) " already." })) }
+                @if from == to && impact["from_split"].is_null() { (notice("plain", html! { (name) " is on v" (to) " already." })) }
                 (diff::versions(prompt.find_version(from)?, prompt.find_version(to)?))
             }
             (None, Some(to)) => { (diff::texts(["Not set", &format!("v{to}")], "", &prompt.find_version(to)?.content.readable())) }
@@ -143,7 +143,7 @@ pub async fn changes(
         @for own in items(&impact["data"]) {
             details {
                 summary { (text(&own["name"])) " v" (own["version"]) " (" (joined(&own["labels"])) ") " @if own["diff"].is_string() { "changes too" } @else { (badge("bad", "would break")) } }
-                @if let Some(change) = own["diff"].as_str() { (diff::unified(change)) } @else { p { (text(&own["error"])) } }
+                @if let Some(change) = own["diff"].as_str() { (diff::unified(["Now", "Then"], change)) } @else { p { (text(&own["error"])) } }
             }
         }
         @if impact["hidden_count"] != 0 || impact["next_cursor"].is_string() { p.muted { "More prompts change than are shown here." } }

@@ -11,7 +11,9 @@ use crate::prompt::Prompt;
 use crate::route::Route;
 use crate::ui::layout::Reply;
 use crate::ui::parts::figures::{cell, count, duration, money, shown, time_of};
-use crate::ui::parts::{card, empty, heading, input, items, notice, pager, prompt_text, state, table, text};
+use crate::ui::parts::{
+    card, empty, heading, input, items, joined, notice, pager, prompt_text, state, table, text,
+};
 use crate::ui::visit::Visit;
 
 pub async fn list(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
@@ -66,15 +68,15 @@ pub async fn start(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
         (notice("plain", html! {
             "Replaying " (replay["call_count"]) " calls with v" (replay["version"])
             @if let Some(cost) = replay["estimated_cost"].as_f64() { " is likely to cost " b { (money(cost)) } "." } @else { " has no known price." }
-            (skipped(&replay))
+            (caveats(&replay))
         }))
         div { button.primary name="agreed" value=(wanted) { "Start the replay" } }
     };
     Ok(Reply::page("Replay", plan))
 }
 
-fn skipped(replay: &Value) -> Markup {
-    html! { @for (reason, count) in replay["skipped"].as_object().into_iter().flatten() { " Left out: " (count) ", since " (reason) "." } }
+fn caveats(replay: &Value) -> Markup {
+    html! { @for (reason, count) in replay["skipped"].as_object().into_iter().flatten() { " Left out: " (count) ", since " (reason) "." } @if !items(&replay["missing_variables"]).is_empty() { " The calls have no value for: " b { (joined(&replay["missing_variables"])) } "." } }
 }
 
 pub async fn show(visit: &Visit<'_>, id: &str) -> Result<Reply> {
@@ -98,7 +100,7 @@ pub async fn show(visit: &Visit<'_>, id: &str) -> Result<Reply> {
             div.row.middle {
                 (state(text(&replay["status"])))
                 progress value=(replay["done_count"]) max=(replay["call_count"]) aria-label="Calls done" {}
-                span { (replay["done_count"]) " of " (replay["call_count"]) " calls." (skipped(&replay)) }
+                span { (replay["done_count"]) " of " (replay["call_count"]) " calls." (caveats(&replay)) }
                 @if is_running && visit.may(Permission::Curate) { (visit.post(visit.link(&["replays", id]), html! { button.danger { "Cancel" } })) }
             }
             (table("Totals", &["Side", ">Errors", ">Tokens in", ">Tokens out", ">Cost", ">Mean latency"], totals))

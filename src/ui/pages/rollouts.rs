@@ -13,11 +13,11 @@ use crate::ui::visit::Visit;
 
 /// A score's direction follows the space.
 const GUARDS: [(&str, &str); 6] = [
-    ("error_rate", "Errors"),
-    ("latency", "Latency"),
-    ("cost", "Cost"),
-    ("score higher", "A score; higher is better"),
-    ("score lower", "A score; lower is better"),
+    ("error_rate", "Few errors"),
+    ("latency", "Low latency"),
+    ("cost", "Low cost"),
+    ("score higher", "A high score"),
+    ("score lower", "A low score"),
     ("", "No guard"),
 ];
 
@@ -35,7 +35,7 @@ pub fn start_fields(now: Option<&Place>) -> Markup {
     html! {
         (hidden("is_split", "yes"))
         p.muted { "A share of people get it first. The guard takes it back if it is worse, and with steps raises it while it is not." }
-        div.row { (input("Share, in %", "weight", "10", "")) (select("Guard", "metric", metric, GUARDS)) (input("Score's name", "score", score, "")) }
+        div.row { (input("Share, in %", "weight", "10", "")) (select("The guard wants", "metric", metric, GUARDS)) (input("Score's name", "score", score, "")) }
         div.row { (input("Tolerance", "tolerance", &tolerance, "The default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
         div { button.primary { "Start the rollout" } }
     }

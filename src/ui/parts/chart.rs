@@ -91,7 +91,7 @@ impl Timeline {
         let (low, high) = (-rounded_up(-all().fold(0.0, f64::min)), rounded_up(all().fold(0.0, f64::max)));
         let high = if high == low { 1.0 } else { high };
         let y = |value: f64| format!("{:.1}", 100.0 * (high - value) / (high - low));
-        let stamp = |time: i64| html! { time datetime=(Time(time)) data-format=(if step >= DAY_MS { "day" } else { "clock" }) { (Time(time).to_string()[5..16].replace('T', " ")) } };
+        let stamp = |time: i64| html! { time datetime=(Time(time)) data-format=(match step { DAY_MS => "day", 60_000.. => "clock", _ => "seconds" }) { (Time(time).to_string()[5..16].replace('T', " ")) } };
         let marks: Vec<_> = self.marks.iter().filter(|(time, _)| (from..to).contains(&time.0)).collect();
         html! {
             figure.card.chart {

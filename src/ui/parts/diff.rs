@@ -85,11 +85,13 @@ fn words(text: &str) -> Vec<&str> {
     words
 }
 
-/// A unified diff from the API.
-pub fn unified(diff: &str) -> Markup {
-    html! {
-        div.text.unified {
-            @for line in diff.lines().filter(|line| !line.starts_with("@@ ")) { div.removed[line.starts_with('-')].added[line.starts_with('+')] { (line) } }
-        }
-    }
+/// A unified diff from the API, as the parts of the two texts that it has.
+pub fn unified(names: [&str; 2], diff: &str) -> Markup {
+    let side = |mark: char| {
+        let lines = diff.lines().skip(1).filter_map(|line| {
+            if line.starts_with("@@ ") { Some("…") } else { line.strip_prefix([mark, ' ']) }
+        });
+        lines.collect::<Vec<_>>().join("\n")
+    };
+    texts(names, &side('-'), &side('+'))
 }

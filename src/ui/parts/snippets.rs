@@ -10,8 +10,12 @@ pub fn of(origin: &str, request: &Value) -> Markup {
     let members = || request.as_object().into_iter().flatten();
     let is_ours = |name: &str| name.starts_with("prompt_");
     let curl = format!(
-        "curl {origin}/v1/chat/completions \\\n  -H \"Authorization: Bearer $PROMPTGATE_API_KEY\" \\\n  -d '{}'",
-        request.to_string().replace('\'', r"'\''")
+        "curl {origin}/v1/chat/completions \\\n  -H \"Authorization: Bearer $PROMPTGATE_API_KEY\" \\\n  -d '{{\n{}\n  }}'",
+        members()
+            .map(|(name, value)| format!("    \"{name}\": {value}"))
+            .collect::<Vec<_>>()
+            .join(",\n")
+            .replace('\'', r"'\''")
     );
     let arguments: String = members()
         .filter(|(name, _)| !is_ours(name))
