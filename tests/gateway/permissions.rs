@@ -128,8 +128,7 @@ impl World {
             ids[family] = asking.await.expect(202).json()["approval_id"].take();
         }
         if path.ends_with("/promote") || path.ends_with("/abort") {
-            let split = json!({"split": [{"version": 1, "weight": 1}, {"version": 3, "weight": 1}]});
-            self.gateway.api("PUT", "/prompts/own%2Fplan/labels/staging", split).await.expect(200);
+            self.split().await;
         }
         (ids["id"], ids["event"]) = (ids[family].clone(), ids[format!("{family} event")].clone());
         let fill = |text: &str| {
@@ -139,6 +138,11 @@ impl World {
             })
         };
         self.gateway.api(method, &fill(path), Value::Null).body(fill(body))
+    }
+
+    async fn split(&self) {
+        let split = json!({"split": [{"version": 1, "weight": 1}, {"version": 3, "weight": 1}]});
+        self.gateway.api("PUT", "/prompts/own%2Fplan/labels/staging", split).await.expect(200);
     }
 
     async fn changes(&self) -> Value {
@@ -208,6 +212,7 @@ async fn a_key_of_another_project_or_for_other_prompts_sees_and_changes_nothing(
         keys.push(gateway.key(json!({"name": "k", "role": role, "project": "other"})).await);
     }
     let state = async || [gateway.get("/prompts/own/plan").await, gateway.get("/prompts/discover").await];
+    world.split().await;
     let before = state().await;
     for (index, key) in keys.iter().enumerate() {
         for (route, body, ..) in ROUTES.iter().filter(|(route, ..)| !route.contains("openapi")) {
