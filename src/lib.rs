@@ -2,6 +2,8 @@
 //! and records the call. Its interface is the `promptgate` binary and its HTTP routes;
 //! docs/architecture.md is the map of this code.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+
 mod access;
 mod api;
 mod audit;
@@ -10,6 +12,7 @@ mod body;
 mod call;
 mod cli;
 mod client;
+mod compat;
 mod config;
 mod demo;
 mod discovery;
@@ -33,6 +36,7 @@ mod registry;
 mod rollout;
 mod route;
 mod server;
+mod spans;
 mod stall;
 mod statistics;
 mod store;
@@ -45,3 +49,5 @@ mod ui;
 mod wire;
 
 pub use cli::run;
+// The binary uses it.
+use mimalloc as _;

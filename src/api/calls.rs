@@ -166,11 +166,11 @@ pub struct Filter {
     from: Option<Time>,
     to: Option<Time>,
     limit: Limit,
-    cursor: Cursor,
+    pub cursor: Cursor,
 }
 
 impl Filter {
-    async fn for_store(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
+    pub async fn for_store(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
         let clusters = match &self.cluster {
             Some(name) => {
                 Some(services.store.cluster_members(caller.project(), &name.to_ascii_lowercase()).await?)

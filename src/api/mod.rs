@@ -1,11 +1,13 @@
 //! The admin API, under `/api/v1`.
 
 mod approvals;
+mod archives;
 mod audit;
 mod batch;
 mod calls;
 mod diff;
 mod discovery;
+mod export;
 mod extract;
 mod figures;
 mod impact;

@@ -96,6 +96,7 @@ fn add_parameters(operation: &mut Operation, path: &str) {
         "prompt" => "A prompt's UUID, or its percent-encoded name.",
         "version" => "A number, such as 3 or v3.",
         "version_id" => "A version's UUID, or a content hash.",
+        "format" => "jsonl or csv.",
         "id" | "event" => "A UUID.",
         _ => "",
     };

@@ -8,8 +8,9 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{
-    Services, approvals, audit, batch, calls, diff, discovery, figures, impact, keys, labels, listing,
-    openapi, playground, prompts, render, replays, rollouts, scores, series, versions, webhooks,
+    Services, approvals, archives, audit, batch, calls, diff, discovery, export, figures, impact, keys,
+    labels, listing, openapi, playground, prompts, render, replays, rollouts, scores, series, versions,
+    webhooks,
 };
 use crate::access::{Caller, Permission};
 use crate::error::{Error, Result};
@@ -68,6 +69,7 @@ fn reading() -> Routes {
         .routes(routes!(listing::list_tags))
         .routes(routes!(listing::list_labels))
         .routes(routes!(batch::list_definitions))
+        .routes(routes!(archives::export_prompts))
         .routes(routes!(diff::diff_versions))
         .routes(routes!(impact::list_dependents))
         .routes(routes!(impact::preview_label_move))
@@ -84,6 +86,7 @@ fn observing() -> Routes {
         .routes(routes!(calls::list_calls))
         .routes(routes!(calls::follow_calls))
         .routes(routes!(calls::get_call))
+        .routes(routes!(export::export_calls))
         .routes(routes!(figures::get_usage))
         .routes(routes!(series::get_usage_series))
         .routes(routes!(replays::list_replays))
@@ -135,6 +138,7 @@ fn administering() -> Routes {
         .routes(routes!(keys::list_keys, keys::create_key))
         .routes(routes!(keys::get_key, keys::update_key, keys::revoke_key))
         .routes(routes!(keys::rotate_key))
+        .routes(routes!(archives::import_prompts))
         .routes(routes!(webhooks::list_webhooks, webhooks::create_webhook))
         .routes(routes!(webhooks::delete_webhook))
         .routes(routes!(webhooks::list_deliveries))

@@ -31,6 +31,7 @@ actions! {
     PromptCreated = "prompt.created",
     PromptUpdated = "prompt.updated",
     PromptDeleted = "prompt.deleted",
+    PromptImported = "prompt.imported",
     VersionCreated = "version.created",
     VersionRetagged = "version.retagged",
     VersionDeactivated = "version.deactivated",

@@ -59,15 +59,20 @@ pub enum Command {
     List {
         #[command(flatten)]
         filter: Filter,
-        /// A time, or a duration such as 2h
-        #[arg(long, value_name = "WHEN", value_parser = time_back)]
-        since: Option<Time>,
-        /// A time, or a duration such as 2h
-        #[arg(long, value_name = "WHEN", value_parser = time_back)]
-        until: Option<Time>,
+        #[command(flatten)]
+        period: Period,
         /// The most to list
         #[arg(long, short = 'n', default_value_t = 20)]
         limit: usize,
+    },
+    /// Write every call that matches to standard output, newest first
+    Export {
+        #[command(flatten)]
+        filter: Filter,
+        #[command(flatten)]
+        period: Period,
+        #[arg(long, default_value = "jsonl", value_parser = ["jsonl", "csv"])]
+        format: String,
     },
     /// Show a call with its request and reply
     Show { id: String },
@@ -79,6 +84,22 @@ pub enum Command {
         #[arg(long, short = 'n', default_value_t = 10)]
         last: usize,
     },
+}
+
+#[derive(clap::Args)]
+pub struct Period {
+    /// A time, or a duration such as 2h
+    #[arg(long, value_name = "WHEN", value_parser = time_back)]
+    since: Option<Time>,
+    /// A time, or a duration such as 2h
+    #[arg(long, value_name = "WHEN", value_parser = time_back)]
+    until: Option<Time>,
+}
+
+impl Period {
+    fn of(&self, route: Route) -> Route {
+        route.with("from", self.since).with("to", self.until)
+    }
 }
 
 #[derive(clap::Args)]
@@ -134,10 +155,12 @@ impl Filter {
 
 pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
     match command {
-        Command::List { filter, since, until, limit } => {
-            let calls =
-                session.list(filter.on(&["calls"]).with("from", since).with("to", until), Some(limit))?;
+        Command::List { filter, period, limit } => {
+            let calls = session.list(period.of(filter.on(&["calls"])), Some(limit))?;
             session.out.list_with(calls, COLUMNS, "No call matches.", for_people)
+        }
+        Command::Export { filter, period, format } => {
+            session.download(period.of(filter.on(&["calls", "export", &format])), std::io::stdout())
         }
         Command::Show { id } => {
             let call = session.get(Route::to(&["calls", &id]))?;

@@ -5,11 +5,13 @@ mod audit;
 mod calls;
 mod data;
 mod exit;
+mod http;
 mod keys;
 mod local;
 mod output;
 mod prompt;
 mod session;
+mod transfer;
 mod webhooks;
 mod when;
 
@@ -53,6 +55,10 @@ enum Command {
     Webhooks(Remote<webhooks::Command>),
     /// List who changed what, newest first
     Audit(audit::Command),
+    /// Write every prompt, with its versions, labels and history, to one file
+    Export(transfer::Export),
+    /// Bring prompts in from such a file, or from Langfuse
+    Import(transfer::Import),
     /// Work with the config file
     #[command(subcommand)]
     Config(local::ConfigCommand),
@@ -96,6 +102,8 @@ pub fn run() -> ExitCode {
         }
         Command::Webhooks(remote) => remote.run(out, webhooks::run),
         Command::Audit(command) => command.run(out),
+        Command::Export(command) => command.run(out),
+        Command::Import(command) => command.run(out),
         Command::Config(command) => command.run(out),
         Command::AdminKey(command) => command.run(out),
         Command::Backup(command) => command.run(out),

@@ -6,25 +6,26 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Method, Request, Uri};
-use http_body_util::BodyExt;
+use http::{HeaderValue, Method, Request, Response, Uri};
 
 use serde_json::{Value, json};
-use tokio::runtime::{self, Runtime};
+
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::exit::Failure;
+use super::http::Http;
 use super::output::Output;
 use crate::auth::admin_key;
-use crate::client::{Client, Connection, Payload, tls_config};
+use crate::client::Payload;
 use crate::config::{BaseUrl, Config, Location, env_value};
 use crate::prompt::Project;
 pub use crate::route::Route;
 use crate::server::Presence;
 
 const KEY_ENV: &str = "PROMPTGATE_API_KEY";
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// There is no flag for the key, since other users can read a process's arguments.
@@ -33,7 +34,13 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 pub struct Connect {
     /// Its address [default: that of the gateway on the data directory]
     #[arg(long, env = "PROMPTGATE_URL", global = true, hide_env_values = true)]
-    url: Option<String>,
+    pub url: Option<String>,
+    #[command(flatten)]
+    pub whereabouts: Whereabouts,
+}
+
+#[derive(clap::Args)]
+pub struct Whereabouts {
     /// The project to work in [default: the key's own]
     #[arg(long, env = "PROMPTGATE_PROJECT", global = true, value_parser = Project::parse)]
     project: Option<Project>,
@@ -51,8 +58,7 @@ pub struct Yes {
 #[derive(Clone)]
 pub struct Session {
     pub out: Output,
-    runtime: Rc<Runtime>,
-    client: Rc<Client>,
+    http: Rc<Http>,
     url: String,
     key: HeaderValue,
     project: Option<Project>,
@@ -60,7 +66,8 @@ pub struct Session {
 
 impl Session {
     pub fn open(connect: Connect, out: Output) -> anyhow::Result<Self> {
-        let config = Config::locate(connect.location)?;
+        let Whereabouts { project, location } = connect.whereabouts;
+        let config = Config::locate(location)?;
         let local = config.data_dir().ok().and_then(|dir| Presence::read(&dir)).map(|presence| presence.url);
         let local = local.unwrap_or_else(|| {
             let listen = env_value("PROMPTGATE_LISTEN").unwrap_or_else(|| config.listen().to_owned());
@@ -74,13 +81,12 @@ impl Session {
             HeaderValue::try_from(key).map_err(|_| anyhow!("the key has a character that no key has"))?;
         key.set_sensitive(true);
         let extra_ca = env_value("PROMPTGATE_EXTRA_CA_FILE").map(PathBuf::from).or(config.extra_ca_file);
-        let client = Client::new(
-            tls_config(base.is_https(), extra_ca.as_deref())?,
-            CONNECT_TIMEOUT,
-            Duration::from_secs(1),
-        );
-        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        Ok(Self { out, runtime: runtime.into(), client: client.into(), url, key, project: connect.project })
+        Ok(Self { out, http: Http::new(base.is_https(), extra_ca.as_deref())?.into(), url, key, project })
+    }
+
+    /// The one that was chosen, if one was.
+    pub fn project(&self) -> Option<&str> {
+        self.project.as_deref()
     }
 
     pub fn in_project(&self, project: &str) -> anyhow::Result<Self> {
@@ -124,11 +130,29 @@ impl Session {
 
     /// From now on, Ctrl-C no longer ends the process.
     pub fn interrupts(&self) -> std::io::Result<Signal> {
-        self.runtime.block_on(async { signal(SignalKind::interrupt()) })
+        self.http.runtime.block_on(async { signal(SignalKind::interrupt()) })
     }
 
     pub fn is_interrupted_within(&self, interrupts: &mut Signal, time: Duration) -> bool {
-        self.runtime.block_on(async { tokio::time::timeout(time, interrupts.recv()).await.is_ok() })
+        self.http.runtime.block_on(async { tokio::time::timeout(time, interrupts.recv()).await.is_ok() })
+    }
+
+    /// Copies a reply of any size.
+    pub fn download(&self, route: Route, mut out: impl std::io::Write) -> anyhow::Result<()> {
+        let unreachable = |cause| self.unreachable(cause);
+        let mut reply = self
+            .http
+            .open(self.request(Method::GET, route, Value::Null)?, REPLY_TIMEOUT)
+            .map_err(unreachable)?;
+        if !reply.status().is_success() {
+            return self.read(self.http.whole(reply, REPLY_TIMEOUT).map_err(unreachable)?).map(drop);
+        }
+        let broke_off =
+            |cause| Failure::Unreachable(format!("the reply broke off, so this is not all of it: {cause}"));
+        while let Some(piece) = self.http.next_piece(reply.body_mut(), REPLY_TIMEOUT).map_err(broke_off)? {
+            out.write_all(&piece)?;
+        }
+        Ok(out.flush()?)
     }
 
     fn send_within(
@@ -138,6 +162,14 @@ impl Session {
         route: Route,
         body: Value,
     ) -> anyhow::Result<Value> {
+        self.read(
+            self.http
+                .exchange(self.request(method, route, body)?, patience)
+                .map_err(|cause| self.unreachable(cause))?,
+        )
+    }
+
+    fn request(&self, method: Method, route: Route, body: Value) -> http::Result<Request<Payload>> {
         let mut request = Request::builder()
             .method(method)
             .uri(format!("{}/api/v1{route}", self.url))
@@ -147,20 +179,18 @@ impl Session {
             request = request.header("x-promptgate-project", &**project);
         }
         let body = Vec::from_iter((!body.is_null()).then(|| body.to_string().into()));
-        let request = request.body(Payload::from_pieces(&body))?;
-        let exchange = async {
-            let reply =
-                self.client.send(request, Connection::Fresh).await.map_err(|error| error.root_cause())?;
-            let (head, body) = reply.into_parts();
-            body.collect().await.map(|body| (head.status, body.to_bytes())).map_err(|error| error.to_string())
-        };
-        let result = self.runtime.block_on(async { tokio::time::timeout(patience, exchange).await });
-        let (status, body) = result.unwrap_or_else(|_| Err(format!("no reply within {patience:?}"))).map_err(|cause| {
-            Failure::Unreachable(format!(
-                "cannot reach the gateway at {}: {cause}. Start it with `promptgate serve`, or set PROMPTGATE_URL.",
-                self.url
-            ))
-        })?;
+        request.body(Payload::from_pieces(&body))
+    }
+
+    fn unreachable(&self, cause: String) -> Failure {
+        Failure::Unreachable(format!(
+            "cannot reach the gateway at {}: {cause}. Start it with `promptgate serve`, or set PROMPTGATE_URL.",
+            self.url
+        ))
+    }
+
+    fn read(&self, reply: Response<Bytes>) -> anyhow::Result<Value> {
+        let (status, body) = (reply.status(), reply.into_body());
         let json = if status == http::StatusCode::NO_CONTENT {
             Ok(json!({}))
         } else {

@@ -55,6 +55,9 @@ pub struct Flags {
     /// That certificate's PEM private key
     #[arg(long, env = "PROMPTGATE_TLS_KEY_FILE", value_name = "FILE")]
     pub tls_key_file: Option<PathBuf>,
+    /// Send a span for each call to this OTLP/HTTP collector, such as http://127.0.0.1:4318
+    #[arg(long, env = "PROMPTGATE_OTLP_ENDPOINT", value_name = "URL", hide_env_values = true)]
+    pub otlp_endpoint: Option<String>,
     /// How logs are written to standard error [default: text]
     #[arg(long, env = "PROMPTGATE_LOG_FORMAT", value_name = "FORMAT")]
     pub log_format: Option<LogFormat>,
@@ -70,6 +73,7 @@ pub struct Config {
     data_dir: Option<PathBuf>,
     pub database_url: Option<String>,
     upstream: Option<BaseUrl>,
+    pub otlp_endpoint: Option<BaseUrl>,
     pub extra_ca_file: Option<PathBuf>,
     pub tls_cert_file: Option<PathBuf>,
     pub tls_key_file: Option<PathBuf>,
@@ -108,6 +112,8 @@ impl Config {
         let mut config = Self::locate(flags.location)?;
         let upstream = flags.upstream.map(BaseUrl::try_from).transpose().context("--upstream")?;
         config.upstream = upstream.or(config.upstream);
+        let collector = flags.otlp_endpoint.map(BaseUrl::try_from).transpose().context("--otlp-endpoint")?;
+        config.otlp_endpoint = collector.or(config.otlp_endpoint);
         config.listen = flags.listen.or(config.listen);
         config.database_url = flags.database_url.or(config.database_url);
         config.extra_ca_file = flags.extra_ca_file.or(config.extra_ca_file);
@@ -132,11 +138,9 @@ impl Config {
     }
 
     pub fn data_dir(&self) -> anyhow::Result<PathBuf> {
-        let platform =
-            || directories::ProjectDirs::from("", "", "promptgate").map(|dirs| dirs.data_dir().to_owned());
         self.data_dir
             .clone()
-            .or_else(platform)
+            .or_else(|| Some(platform_data_dir()?.join("promptgate")))
             .context("there is no home directory to keep data in; pass --data-dir")
     }
 
@@ -154,6 +158,14 @@ impl Config {
             max_expanded_bytes: self.limits.expanded_bytes,
         }
     }
+}
+
+fn platform_data_dir() -> Option<PathBuf> {
+    if cfg!(target_os = "macos") {
+        return Some(std::env::home_dir()?.join("Library/Application Support"));
+    }
+    let chosen = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|own| own.is_absolute());
+    chosen.or_else(|| Some(std::env::home_dir()?.join(".local/share")))
 }
 
 /// A variable that is set and not blank.

@@ -45,6 +45,7 @@ pub struct Metrics {
     pub database_up: IntGauge,
     pub in_flight_bytes: IntGauge,
     pub records_dropped: IntCounter,
+    pub spans_dropped: IntCounter,
     models: DashSet<String>,
     learned_models: AtomicUsize,
 }
@@ -138,6 +139,10 @@ impl Metrics {
                     "records_dropped_total",
                     "Records that the journal or the database could not take, or that were damaged.",
                 ),
+            )?,
+            spans_dropped: add(
+                &registry,
+                IntCounter::new("spans_dropped_total", "Spans that the OTLP collector did not get."),
             )?,
             models: DashSet::new(),
             learned_models: AtomicUsize::new(0),

@@ -101,6 +101,11 @@ impl Catalog {
         self.prompts.get(&id)
     }
 
+    /// Of a prompt or a version, in any project.
+    pub fn has_id(&self, id: Uuid) -> bool {
+        self.prompts.contains_key(&id) || self.by_version_id.contains_key(&id)
+    }
+
     /// The prompts that the caller reaches by name, in no order.
     pub fn visible(&self, sight: &Sight) -> impl Iterator<Item = &Arc<Prompt>> {
         let is_hidden = |prompt: &Prompt| {

@@ -9,8 +9,12 @@ use utoipa::openapi::{RefOr, Schema};
 use super::hash::Hash;
 use super::template::{Template, Text};
 use crate::error::{Error, Result};
+use crate::text::quoted;
 use crate::wire::dialect::Dialect;
 use crate::wire::request::Request;
+
+/// A slip in a role would otherwise show only when a provider refuses a live call.
+pub(super) const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -39,6 +43,23 @@ pub enum Content {
 impl Content {
     /// Checks what an author sent.
     pub fn new(value: Value) -> Result<Self> {
+        for (index, message) in value.as_array().into_iter().flatten().enumerate() {
+            if let Some(role) = message["role"]
+                .as_str()
+                .filter(|role| !ROLES.contains(role) && message["type"] != "placeholder")
+            {
+                return Err(Error::invalid(format!(
+                    "content[{index}]: the role {} is not one of {}.",
+                    quoted(role),
+                    ROLES.join(", ")
+                )));
+            }
+        }
+        Self::with_any_roles(value)
+    }
+
+    /// For what is imported, which was in use as it is.
+    pub fn with_any_roles(value: Value) -> Result<Self> {
         let content = match value {
             Value::String(text) => Self::Text(text),
             Value::Array(_) => Self::Chat(serde_json::value::to_raw_value(&value).map_err(Error::internal)?),

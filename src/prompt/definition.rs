@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
+use super::content::ROLES;
 use super::content::{Content, PromptType};
 use super::model::{Prompt, Scope};
 use super::name::{Label, Name};
-use super::template::ROLES;
 use super::transcript;
 
 const FENCE: &str = "---";

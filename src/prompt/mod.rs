@@ -1,6 +1,7 @@
 //! Prompts, with no I/O: names, references, templates, hashing and resolution.
 
 mod approval;
+mod archive;
 mod catalog;
 mod content;
 mod definition;
@@ -19,6 +20,7 @@ pub mod transcript;
 mod variables;
 
 pub use approval::{Approval, ApprovalStatus};
+pub use archive::{Archive, ArchivedLabel, ArchivedVersion, langfuse_content};
 pub use catalog::{Catalog, Used};
 pub use content::{Content, PromptType};
 pub use definition::Definition;

@@ -318,7 +318,7 @@ pub enum LabelAction {
     RolledBack,
 }
 
-#[derive(Debug, Clone, Serialize, ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct LabelEvent {
     pub id: Uuid,
     pub label: Label,

@@ -8,12 +8,9 @@ use super::name::is_word_character;
 use super::reference::{self, Reference};
 use crate::error::{Error, Result};
 use crate::pattern::Named;
-use crate::text::quoted;
+
 use crate::wire::json::{escape, quote, unescape};
 use crate::wire::message::Others;
-
-/// A slip in a role would otherwise show only when a provider refuses a live call.
-pub(super) const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
 
 #[derive(Debug)]
 pub enum Template {
@@ -183,13 +180,6 @@ impl Item {
                 r#"expected {"role", "content"} or {"type": "placeholder", "name"}."#,
             ));
         };
-        if !ROLES.contains(&role) {
-            return Err(Error::invalid(format!(
-                "the role {} is not one of {}.",
-                quoted(role),
-                ROLES.join(", ")
-            )));
-        }
         let content = match &message["content"] {
             Value::String(text) => Body::Text(Text::parse(text)?),
             Value::Array(parts) => Body::Parts(parts.iter().map(Part::parse).collect::<Result<_>>()?),
@@ -200,7 +190,7 @@ impl Item {
         };
         // `type` only tells messages from placeholders here, and most providers refuse it.
         Ok(Self::Message {
-            role: role.to_owned(),
+            role: escape(role),
             content,
             others: others(members, &["role", "content", "type"]),
         })

@@ -50,6 +50,7 @@ use crate::metrics::Metrics;
 use crate::provider::Providers;
 use crate::record::{Journal, Prices};
 use crate::registry::Registry;
+use crate::spans::{Parent, Spans};
 use crate::wire::dialect::{Dialect, Vendor};
 
 /// What a reload replaces.
@@ -67,6 +68,7 @@ pub struct Proxy {
     pub limiter: Arc<Limiter>,
     pub journal: Arc<Journal>,
     pub metrics: Arc<Metrics>,
+    pub spans: Option<Spans>,
     pub policy: Policy,
     pub record: config::Record,
     pub limits: Limits,
@@ -102,6 +104,8 @@ impl Proxy {
                 }
             };
         let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
+        recording.parent =
+            self.spans.as_ref().and_then(|_| Parent::replace_in(&mut head.headers, recording.call.id));
         match self.exchange(&mut recording, head, incoming, vendor, provider_keys).await {
             Ok(reply) => relay::start(recording, reply).await,
             Err(error) => recording.fail(vendor, &error),

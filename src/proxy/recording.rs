@@ -20,6 +20,7 @@ use crate::call::{Attempt, Bodies, CLIENT_LEFT, Call, MAX_BODY_BYTES, Outcome, U
 use crate::error::{Error, Result};
 use crate::memory::Share;
 use crate::provider::{DISCONNECTED, TIMEOUT};
+use crate::spans::Parent;
 use crate::text::column;
 use crate::wire::dialect::Vendor;
 use crate::wire::echo;
@@ -46,6 +47,8 @@ pub struct Recording {
     pub share: Share,
     /// Where the finished record goes besides the journal.
     pub report: Option<oneshot::Sender<Call>>,
+    /// Its place in the caller's trace, where spans are exported.
+    pub parent: Option<Parent>,
     bodies: Option<Bodies>,
     callers_keys: Secrets,
     started: Instant,
@@ -93,6 +96,7 @@ impl Recording {
             input_bytes: 0,
             share: proxy.memory.share(),
             report: None,
+            parent: None,
             started: Instant::now(),
             overhead: Duration::ZERO,
             is_finished: false,
@@ -245,6 +249,7 @@ impl Recording {
         }
         self.journal();
         self.proxy.metrics.observe_call(&self.call, self.overhead + finishing.elapsed());
+        self.proxy.spans.iter().for_each(|spans| spans.add(&self.call, self.parent));
         self.log(error);
         if let Some(report) = self.report.take() {
             let _ = report.send(self.call.clone());

@@ -10,6 +10,7 @@ use hyper::body::Incoming;
 
 use crate::access::Permission;
 use crate::api::Api;
+use crate::compat::{Compat, Peer};
 use crate::error::{Error, Result};
 use crate::proxy::{self, Proxy};
 use crate::store::Store;
@@ -25,6 +26,7 @@ pub struct Gateway {
     pub store: Store,
     pub api: Arc<Api>,
     pub console: Console,
+    pub compat: Compat,
 }
 
 impl Gateway {
@@ -49,6 +51,7 @@ impl Gateway {
             }
             "" if is_read => INDEX.into_response(),
             path if path == "/ui" || path.starts_with("/ui/") => Box::pin(self.console.handle(request)).await,
+            path if Peer::of(path).is_some() => Box::pin(self.compat.handle(request)).await,
             path if is_for_api(path) => Box::pin(self.api.handle(request)).await,
             _ => self.proxy.handle(request).await,
         }

@@ -28,6 +28,7 @@ use uuid::Uuid;
 use crate::api::{Api, Services};
 use crate::auth::{Gate, admin_key};
 use crate::body::BodyLimits;
+use crate::compat::Compat;
 use crate::config::{Config, Flags};
 use crate::discovery::{Discovery, Sorter, keep_adopting};
 use crate::files;
@@ -39,6 +40,7 @@ use crate::proxy::{Policy, Proxy, Upstreams};
 use crate::record::{Journal, retention, writer};
 use crate::registry::{LocalCopy, Registry};
 use crate::rollout::{Replayer, keep_guarding};
+use crate::spans::Spans;
 use crate::store::Store;
 use crate::time::Time;
 use crate::ui::{Console, Sessions};
@@ -72,8 +74,15 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
 
     let gate =
         Gate::new(&admin_key.secret, address.ip().to_canonical().is_loopback(), config.allow_anonymous);
-    let proxy = Arc::new(proxy(&config, gate, upstreams, registry)?);
-    let (tasks, stop_tasks) = (TaskTracker::new(), CancellationToken::new());
+    let (tasks, stop_tasks, mut proxy) =
+        (TaskTracker::new(), CancellationToken::new(), proxy(&config, gate, upstreams, registry)?);
+    if let Some(endpoint) = &config.otlp_endpoint {
+        let (spans, exporter) =
+            Spans::new(endpoint, config.extra_ca_file.as_ref(), proxy.metrics.spans_dropped.clone())?;
+        tasks.spawn(exporter.run(stop_tasks.clone()));
+        proxy.spans = Some(spans);
+    }
+    let proxy = Arc::new(proxy);
     let discovery = Discovery::new(proxy.registry.clone());
     start_tasks(&tasks, &stop_tasks, &config, &proxy, &store, &discovery, started);
     tasks.spawn(copy.keep(proxy.registry.clone(), stop_tasks.clone()));
@@ -114,8 +123,17 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
         Some(report) => drop(report.send(Started { url, admin_key: admin_key.secret, sign_in_url })),
         None => banner::show(&config, address, [&url, &sign_in_url], &data_dir, &admin_key, &proxy),
     }
-    let connections =
-        Connections::new(Gateway { proxy: proxy.clone(), store: store.clone(), api, console }, tls, patience);
+    let connections = Connections::new(
+        Gateway {
+            proxy: proxy.clone(),
+            store: store.clone(),
+            compat: Compat { api: api.clone(), tasks: tasks.clone() },
+            api,
+            console,
+        },
+        tls,
+        patience,
+    );
 
     let until_drained = async {
         signals.next().await;
@@ -243,6 +261,7 @@ fn proxy(config: &Config, gate: Gate, upstreams: Upstreams, registry: Registry) 
         journal: open_journal(config, metrics.clone())?,
         upstreams: Arc::new(upstreams).into(),
         limiter: Arc::default(),
+        spans: None,
         policy: Policy { expand: config.expand, strict: config.strict },
         record: config.record,
         limits: config.limits,

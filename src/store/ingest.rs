@@ -61,15 +61,21 @@ impl Store {
     }
 
     pub async fn stored_among(&self, records: &[Record]) -> sqlx::Result<HashSet<Uuid>> {
-        let mut stored = HashSet::new();
-        for some in Vec::from_iter(records.iter().map(|record| record.call.id)).chunks(512) {
-            for mut row in
-                self.db.fetch(Sql::from("SELECT id FROM calls WHERE id").among(padded(some))).await?
+        self.ids_among("calls", &Vec::from_iter(records.iter().map(|record| record.call.id))).await
+    }
+
+    pub(super) async fn ids_among(&self, table: &str, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        let mut found = HashSet::new();
+        for some in ids.chunks(512) {
+            for mut row in self
+                .db
+                .fetch(Sql::from("SELECT id FROM").push(table).push("WHERE id").among(padded(some)))
+                .await?
             {
-                stored.insert(row.take("id")?);
+                found.insert(row.take("id")?);
             }
         }
-        Ok(stored)
+        Ok(found)
     }
 
     /// The number under which these calls' hashes are indexed, if their texts vary.

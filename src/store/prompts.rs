@@ -1,6 +1,6 @@
 //! Prompts, versions, labels and label history.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use uuid::Uuid;
@@ -61,6 +61,11 @@ impl Store {
             .fetch(sql.and("label =", label).and("position <", before).newest_first("position", limit))
             .await?;
         rows.into_iter().map(|mut row| Ok((row.take("position")?, row.read()?))).collect()
+    }
+
+    /// Those of `ids` that some prompt's history has.
+    pub async fn known_label_events(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        self.ids_among("label_events", ids).await
     }
 
     pub async fn label_event(&self, prompt_id: Uuid, id: Uuid) -> sqlx::Result<Option<LabelEvent>> {

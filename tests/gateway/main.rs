@@ -22,6 +22,7 @@ mod labels;
 mod limits;
 mod linking;
 mod lookup;
+mod moving;
 mod openapi;
 mod permissions;
 mod playground;

@@ -27,6 +27,8 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /prompts/{prompt}/metrics", "", "veL", 200),
     ("GET /prompts/{prompt}/metrics/series", "", "veL", 200),
     ("GET /usage/series?period=hour", "", "ve", 200),
+    ("GET /registry", "", "veL", 200),
+    ("GET /calls/export/{format}", "", "ve", 200),
     ("GET /approvals", "", "veL", 200),
     ("GET /approvals/{id}", "", "veL", 200),
     ("GET /rollouts", "", "veL", 200),
@@ -68,6 +70,7 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("DELETE /prompts/{prompt}/labels/{label}/protection", "", "", 204),
     ("POST /approvals/{id}/reject", "", "", 200),
     ("POST /approvals/{id}/approve", "", "", 200),
+    ("POST /registry", r#"{"prompts": [{"name": "in", "versions": [{"version": 4, "content": "I"}]}]}"#, "", 200),
     ("GET /keys", "", "", 200),
     ("POST /keys", r#"{"name": "k", "role": "admin"}"#, "", 201),
     ("GET /keys/{id}", "", "", 200),
@@ -112,7 +115,7 @@ impl World {
         let ids = json!({
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
-            "replays": replay["id"], "guarded": guarded["id"],
+            "replays": replay["id"], "guarded": guarded["id"], "format": "csv",
             "webhooks": webhook, "prompts event": event["event_id"], "webhooks event": deliveries["data"][0]["event_id"],
         });
         Self { gateway, receiver, ids }
@@ -219,7 +222,9 @@ async fn a_key_of_another_project_or_for_other_prompts_sees_and_changes_nothing(
             let reply = world.request(route, body, ADMIN_KEY).await.bearer(key).await;
             assert!(!reply.text().contains("secret"), "{route}: {reply:?}");
             // A score is about a call, whatever its prompts.
-            let is_open = !route.contains('{') || index == 0 && route.ends_with("/scores");
+            let is_open = !route.contains('{')
+                || route.contains("/export/")
+                || index == 0 && route.ends_with("/scores");
             assert!(is_open || [403, 404].contains(&reply.status), "{route}: {reply:?}");
             let chosen = if index == 0 { "other" } else { "default" };
             let choosing = world

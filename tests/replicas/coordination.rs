@@ -19,9 +19,9 @@ async fn replicas_that_start_together_migrate_once() {
     let calls: Vec<_> =
         gateways.iter().map(|gateway| tokio::spawn(gateway.say("Hi").into_future())).collect();
     gateways[0].await_calls(calls.len() as u64).await;
-    assert!(
-        gateways.iter().all(|gateway| !gateway.log().contains("ERROR") && !gateway.log().contains("WARN"))
-    );
+    for log in gateways.iter().map(Gateway::log) {
+        assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");
+    }
 
     let claim = "UPDATE jobs SET started_at = started_at + 600000";
     gateways[0].database().await.run(claim).await;

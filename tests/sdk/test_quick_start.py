@@ -11,7 +11,7 @@ from conftest import BINARY, ROOT
 def run(script, home):
     path = f"{BINARY.parent}:{Path(sys.executable).parent}:/usr/local/bin:/usr/bin:/bin"
     environment = {"HOME": str(home), "PATH": path}
-    return subprocess.check_output(["bash", "-ec", script], env=environment, text=True, timeout=120)
+    return subprocess.check_output(["bash", "-ec", script], env=environment, cwd=home, text=True, timeout=120)
 
 
 def test_the_readme(unconfigured, tmp_path):
@@ -29,3 +29,11 @@ def test_the_readme(unconfigured, tmp_path):
 def test_the_banner(unconfigured, tmp_path):
     output = run(unconfigured.banner[unconfigured.banner.index("AUTH=") :], tmp_path)
     assert "system: Greet Ada warmly." in output and '"link":"reference"' in output
+
+
+def test_the_console_is_in_the_binary(unconfigured, tmp_path):
+    link = re.search(r"http\S+code=\w+", unconfigured.banner)[0]
+    page = run(f"curl -fsSL --cookie-jar ~/jar '{link}'", tmp_path)
+    styles = re.search(r'href="(/ui/console.css[^"]*)"', page)[1]
+    assert "Send your first call" in page
+    assert "color-scheme" in run(f"curl -fsS '{unconfigured.url}{styles}'", tmp_path)

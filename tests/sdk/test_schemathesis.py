@@ -38,6 +38,7 @@ def one_of_everything(gateway, client):
         "version": "2",
         "label": "live",
         "tag": "tried",
+        "format": "csv",
         "event": event["event_id"],
         "fingerprint": call["fingerprint"],
         "keys id": key["id"],

@@ -98,6 +98,16 @@ impl Draft {
         self.note_event(label, None, Grounds { reason, ..Grounds::default() }).map(|_| LabelOutcome::Done)
     }
 
+    /// Puts some labels on a version, and takes others off it.
+    pub fn relabel(&mut self, version: u32, added: Vec<Label>, removed: Vec<Label>) -> Result<()> {
+        let own = self.prompt.labels_of(self.prompt.find_version(version)?.number);
+        removed
+            .into_iter()
+            .filter(|label| own.contains(label))
+            .try_for_each(|label| self.put_label(label, None, None).map(drop))?;
+        added.into_iter().try_for_each(|label| self.set_label(label, Place::at(version), None).map(drop))
+    }
+
     pub fn protect(&mut self, label: Label, is_protected: bool) -> Result<()> {
         label.require_movable()?;
         let (details, protected) = (json!({"label": label}), &mut self.prompt.protected);

@@ -1,5 +1,6 @@
 //! One prompt while it is being changed, and the rules for changing it.
 
+mod importing;
 mod labels;
 mod versions;
 

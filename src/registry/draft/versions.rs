@@ -17,11 +17,20 @@ pub struct NewVersion {
     pub commit_message: String,
     pub tags: Vec<String>,
     pub labels: Vec<Label>,
+    /// Whether it is a new version even where it is the same as the latest.
+    pub may_repeat: bool,
 }
 
 impl NewVersion {
     pub fn of(content: Content) -> Self {
-        Self { content, config: None, commit_message: String::new(), tags: Vec::new(), labels: Vec::new() }
+        Self {
+            content,
+            config: None,
+            commit_message: String::new(),
+            tags: Vec::new(),
+            labels: Vec::new(),
+            may_repeat: false,
+        }
     }
 }
 
@@ -40,7 +49,8 @@ impl Draft {
             ..Version::new(new.content, config)
         };
         self.check_fits(&version)?;
-        let unchanged = latest.filter(|latest| latest.is_same_as(version.content_hash, &version.config));
+        let unchanged = latest
+            .filter(|latest| !new.may_repeat && latest.is_same_as(version.content_hash, &version.config));
         let is_new = unchanged.is_none();
         let version = match unchanged {
             Some(latest) => self.retag(&latest, [latest.tags.clone(), version.tags].concat())?,
@@ -143,7 +153,7 @@ impl Draft {
         }
     }
 
-    fn check_fits(&self, version: &Version) -> Result<()> {
+    pub(super) fn check_fits(&self, version: &Version) -> Result<()> {
         if version.content.prompt_type() != self.prompt.prompt_type {
             return Err(Error::invalid(format!(
                 "A prompt's type is fixed: {}",
@@ -169,7 +179,7 @@ impl Draft {
         Ok(self.replace(version))
     }
 
-    fn replace(&mut self, version: Version) -> Arc<Version> {
+    pub(super) fn replace(&mut self, version: Version) -> Arc<Version> {
         let version = Arc::new(version);
         match self.prompt.versions.binary_search_by_key(&version.number, |other| other.number) {
             Ok(index) => self.prompt.versions[index] = version.clone(),

@@ -17,6 +17,7 @@ pub use prose::Prose;
 pub use provider::{Answer, COMPLETION, Provider};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+pub use terminal::Ran;
 
 /// Only ever reached by a test that is about to fail.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -14,6 +14,13 @@ pub struct Ran {
 }
 
 impl Ran {
+    /// On another thread, since the test's own runs the provider.
+    pub async fn of(mut command: Command) -> Self {
+        let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { status: output.status.code().unwrap(), out, err }
+    }
+
     #[track_caller]
     pub fn ok(self) -> String {
         assert_eq!(self.status, 0, "{self:?}");
@@ -52,12 +59,8 @@ impl Gateway {
         command
     }
 
-    /// On another thread, since the test's own runs the provider.
     pub async fn run(&self, line: &str) -> Ran {
-        let mut command = self.shell(line);
-        let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
-        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Ran { status: output.status.code().unwrap(), out, err }
+        Ran::of(self.shell(line)).await
     }
 
     pub fn write(&self, relative: &str, bytes: impl AsRef<[u8]>) {

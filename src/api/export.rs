@@ -1,0 +1,94 @@
+//! Calls as a file, a page at a time, so that any number takes the same memory.
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::CONTENT_TYPE;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use super::State;
+use super::calls::{CallView, Filter};
+use super::extract::{Path, Query};
+use crate::access::Caller;
+use crate::call::Call;
+use crate::error::{Error, Result};
+use crate::store::CallFilter;
+
+const PAGE_CALLS: u32 = 1000;
+/// The members of a call, with `/` for one inside another. New ones go at the end.
+const COLUMNS: &str = "id started_at project source key agent user session endpoint provider model stream status outcome \
+    error_code attempts latency_ms ttft_ms input_tokens output_tokens cached_input_tokens cache_write_tokens \
+    reasoning_tokens usage_source cost prompt_hash fingerprint cluster prompt/id prompt/name prompt/version prompt/label prompt/link";
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    Jsonl,
+    Csv,
+}
+
+/// Streams every call that matches, newest first, as `jsonl` or `csv`.
+///
+/// If the database fails on the way, the reply breaks off.
+#[utoipa::path(get, path = "/calls/export/{format}", params(Filter), responses((status = 200, content((String = "application/jsonl"), (String = "text/csv")))))]
+pub async fn export_calls(
+    services: State,
+    caller: Caller,
+    Path(format): Path<Format>,
+    Query(query): Query<Filter>,
+) -> Result<Response> {
+    services.journal.settle().await;
+    let filter = CallFilter { before_id: query.cursor.key()?, ..query.for_store(&services, &caller).await? };
+    let (store, project) = (services.store.clone(), caller.project().clone());
+    let first = store.calls(&project, &filter, PAGE_CALLS).await?;
+    let pages = futures_util::stream::try_unfold((filter, Some(first)), move |(filter, first)| {
+        let (store, project) = (store.clone(), project.clone());
+        async move {
+            let is_first = first.is_some();
+            let calls = match first {
+                Some(calls) => calls,
+                None => store.calls(&project, &filter, PAGE_CALLS).await?,
+            };
+            if calls.is_empty() && !is_first {
+                return Ok::<_, Error>(None);
+            }
+            let before_id = Some(calls.last().map_or(uuid::Uuid::nil(), |last| last.id));
+            Ok(Some((write(format, calls, is_first)?, (CallFilter { before_id, ..filter }, None))))
+        }
+    });
+    let kind = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
+    Ok(([(CONTENT_TYPE, kind)], Body::from_stream(pages)).into_response())
+}
+
+fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Result<Vec<u8>> {
+    let calls = calls.into_iter().map(|call| json!(CallView::from(call)));
+    if format == Format::Jsonl {
+        return Ok(calls.map(|call| format!("{call}\n")).collect::<String>().into_bytes());
+    }
+    // Every text is in quotes, since a spreadsheet in some countries would split it at a semicolon.
+    let mut out = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
+    if is_first {
+        out.write_record(COLUMNS.split(' ').map(|name| name.replace('/', "_"))).map_err(Error::internal)?;
+    }
+    for call in calls {
+        let cells =
+            COLUMNS.split(' ').map(|name| cell(name.split('/').fold(&call, |value, member| &value[member])));
+        out.write_record(cells).map_err(Error::internal)?;
+    }
+    out.into_inner().map_err(Error::internal)
+}
+
+/// A text that a spreadsheet would run as a formula gets an apostrophe first.
+fn cell(value: &Value) -> String {
+    let is_risky = |text: &str| {
+        text.starts_with(char::is_control)
+            || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+    };
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) if is_risky(text) => format!("'{text}"),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,223 @@
+//! Reads every version of every prompt from Langfuse's public API, and makes archives of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::header::{AUTHORIZATION, RETRY_AFTER};
+use http::{HeaderValue, Request, StatusCode};
+use serde_json::{Value, json};
+
+use super::Importer;
+use crate::cli::exit::Failure;
+use crate::cli::http::Http;
+use crate::cli::output::{Output, items};
+use crate::cli::session::Route;
+use crate::client::Payload;
+use crate::config::{BaseUrl, env_value};
+use crate::prompt::{Config, Label, Name, langfuse_content};
+use crate::text::{first_chars, quoted};
+use crate::time::Time;
+
+const TRIES: u32 = 8;
+const MAX_WAIT: Duration = Duration::from_secs(120);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+
+struct Langfuse {
+    http: Http,
+    url: String,
+    authorization: HeaderValue,
+    out: Output,
+}
+
+pub fn import(url: &str, importer: &mut Importer<'_>) -> anyhow::Result<()> {
+    let langfuse = Langfuse::new(url, importer.session.out)?;
+    let listed = langfuse.list()?;
+    let names = usable_names(listed.keys());
+    langfuse.out.remark(&format!(
+        "Langfuse has {} prompts, with {} versions.",
+        listed.len(),
+        listed.values().map(BTreeSet::len).sum::<usize>()
+    ));
+    for (name, numbers) in &listed {
+        let mut versions = Vec::new();
+        for number in numbers {
+            let route = Route::to(&["api", "public", "v2", "prompts", name]).with("version", Some(number));
+            // Otherwise references would arrive expanded. A version that has just been deleted is passed over.
+            versions.extend(langfuse.get(route.with("resolve", Some(false)))?);
+        }
+        let warn = |warning: String| langfuse.out.remark(&format!("warning: {}: {warning}", quoted(name)));
+        match archive(name, versions, &names, warn) {
+            Some(archive) => importer.add(archive)?,
+            None => importer.fail(name, "Langfuse lists it, but gives none of its versions."),
+        }
+    }
+    Ok(())
+}
+
+impl Langfuse {
+    fn new(url: &str, out: Output) -> anyhow::Result<Self> {
+        let base = BaseUrl::try_from(url.to_owned()).context("--url")?;
+        let keys = env_value("LANGFUSE_PUBLIC_KEY").zip(env_value("LANGFUSE_SECRET_KEY"));
+        let (public, secret) = keys.ok_or_else(|| {
+            Failure::Usage(
+                "Set LANGFUSE_PUBLIC_KEY and LANGFUSE_SECRET_KEY to the Langfuse project's keys.".to_owned(),
+            )
+        })?;
+        let mut authorization =
+            HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(format!("{public}:{secret}"))))?;
+        authorization.set_sensitive(true);
+        let url = format!("{}{}", base.origin, base.path.trim_end_matches("/api/public"));
+        Ok(Self { http: Http::new(base.is_https(), None)?, url, authorization, out })
+    }
+
+    /// Each name with its versions' numbers.
+    fn list(&self) -> anyhow::Result<BTreeMap<String, BTreeSet<u64>>> {
+        let mut listed = BTreeMap::<_, BTreeSet<_>>::new();
+        for number in 1.. {
+            let page = self.get(
+                Route::to(&["api", "public", "v2", "prompts"])
+                    .with("page", Some(number))
+                    .with("limit", Some(100)),
+            )?;
+            let page = page
+                .filter(|page| page["data"].is_array())
+                .with_context(|| format!("{} does not answer as Langfuse does", self.url))?;
+            for item in items(&page["data"]) {
+                let name = item["name"].as_str().context("Langfuse lists a prompt with no name")?;
+                listed
+                    .entry(name.to_owned())
+                    .or_default()
+                    .extend(items(&item["versions"]).iter().filter_map(Value::as_u64));
+            }
+            if items(&page["data"]).is_empty()
+                || page["meta"]["totalPages"].as_u64().is_none_or(|last| number >= last)
+            {
+                break;
+            }
+        }
+        Ok(listed)
+    }
+
+    /// None for a 404. It waits out a rate limit or a passing failure.
+    fn get(&self, route: Route) -> anyhow::Result<Option<Value>> {
+        let mut tries = 0;
+        loop {
+            let request =
+                Request::get(format!("{}{route}", self.url)).header(AUTHORIZATION, &self.authorization);
+            let (cause, asked) = match self
+                .http
+                .exchange(request.body(Payload::from_pieces(&[]))?, REPLY_TIMEOUT)
+            {
+                Ok(reply) if reply.status().is_success() => {
+                    return Ok(Some(serde_json::from_slice(reply.body()).unwrap_or_default()));
+                }
+                Ok(reply) => match reply.status() {
+                    StatusCode::NOT_FOUND => return Ok(None),
+                    StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => bail!(
+                        "Langfuse at {} refused the keys. They are a project's, and each region has its own address",
+                        self.url
+                    ),
+                    status if status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error() => (
+                        status.to_string(),
+                        reply.headers().get(RETRY_AFTER).and_then(|value| {
+                            Duration::try_from_secs_f64(value.to_str().ok()?.parse().ok()?).ok()
+                        }),
+                    ),
+                    status => bail!("Langfuse answered {status} to {route}"),
+                },
+                Err(cause) if tries == 2 => {
+                    return Err(anyhow!("cannot reach Langfuse at {}: {cause}", self.url));
+                }
+                Err(cause) => (cause, None),
+            };
+            let wait = asked.unwrap_or(Duration::from_millis(500 << tries)).min(MAX_WAIT);
+            tries += 1;
+            anyhow::ensure!(tries < TRIES, "Langfuse still answers {cause} after {TRIES} tries");
+            self.out.remark(&format!("Langfuse: {cause}. Trying again in {wait:.1?}."));
+            std::thread::sleep(wait);
+        }
+    }
+}
+
+/// Of the names that cannot be used here, each with one that can. Those stay the same from run to run.
+fn usable_names<'a>(names: impl Iterator<Item = &'a String> + Clone) -> BTreeMap<String, String> {
+    let (mut taken, mut renamed): (BTreeSet<String>, _) = (names.clone().cloned().collect(), BTreeMap::new());
+    for name in names.filter(|name| Name::parse(name).is_err()) {
+        let stem = first_chars(name.trim(), 240).replace(|character| !Name::allows(character), "_");
+        let candidates = [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
+        renamed.extend(
+            candidates
+                .into_iter()
+                .find(|own| Name::parse(own).is_ok() && taken.insert(own.clone()))
+                .map(|own| (name.clone(), own)),
+        );
+    }
+    renamed
+}
+
+/// None where there are no versions.
+fn archive(
+    name: &str,
+    versions: Vec<Value>,
+    renamed: &BTreeMap<String, String>,
+    warn: impl Fn(String),
+) -> Option<Value> {
+    let time = |value: &Value| value.as_str().and_then(Time::parse);
+    let (tags, created_at) = (items(&versions.last()?["tags"]).to_vec(), time(&versions[0]["createdAt"]));
+    let (mut archived, mut labels) = (Vec::new(), Vec::new());
+    for mut version in versions {
+        let (number, mut version_tags) = (version["version"].take(), Vec::new());
+        for label in
+            items(&version["labels"]).iter().filter_map(Value::as_str).filter(|label| *label != "latest")
+        {
+            if Label::parse(label).is_ok() {
+                labels.push(json!({"label": label, "version": number}));
+            } else {
+                warn(format!("{} cannot be a label here, and is a tag of version {number}.", quoted(label)));
+                version_tags.push(label.to_owned());
+            }
+        }
+        let config = match version["config"].take() {
+            Value::Null => json!({}),
+            Value::Object(members) if Config::new(&members).is_ok() => members.into(),
+            other => {
+                warn(format!(
+                    "the config of version {number} cannot give request defaults, and is kept under `langfuse_config`."
+                ));
+                json!({"langfuse_config": other})
+            }
+        };
+        let mut content = langfuse_content(version["prompt"].take());
+        rename_references(&mut content, renamed);
+        archived.push(json!({
+            "version": number, "content": content, "config": config, "tags": version_tags, "author": version["createdBy"].as_str(),
+            "commit_message": version["commitMessage"].as_str().unwrap_or_default(), "created_at": time(&version["createdAt"]),
+        }));
+    }
+    let own = renamed
+        .get(name)
+        .inspect(|own| warn(format!("that cannot be a name here, so it is '{own}'.")))
+        .map_or(name, String::as_str);
+    Some(json!({"name": own, "tags": tags, "created_at": created_at, "versions": archived, "labels": labels}))
+}
+
+/// The gateway reads Langfuse's references as they are, so only those to a renamed prompt change.
+fn rename_references(content: &mut Value, renamed: &BTreeMap<String, String>) {
+    match content {
+        Value::String(text) => {
+            for (old, new) in renamed {
+                *text = text.replace(
+                    &format!("@@@langfusePrompt:name={old}|"),
+                    &format!("@@@langfusePrompt:name={new}|"),
+                );
+            }
+        }
+        Value::Array(messages) => messages
+            .iter_mut()
+            .filter_map(|own| own.get_mut("content"))
+            .for_each(|own| rename_references(own, renamed)),
+        _ => {}
+    }
+}

@@ -1,0 +1,112 @@
+//! A call as a span in OpenTelemetry's GenAI conventions, and its place in the caller's trace.
+
+use http::{HeaderMap, HeaderValue};
+use uuid::Uuid;
+
+use super::otlp::{Attribute, KIND_CLIENT, STATUS_ERROR, Scalar, Span, Status};
+use crate::call::{Call, dollars};
+use crate::text::name_of;
+
+const TRACEPARENT: &str = "traceparent";
+
+/// The caller's own span.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Parent {
+    trace_id: [u8; 16],
+    span_id: [u8; 8],
+}
+
+impl Parent {
+    /// Puts the call's span in its place, so that the provider's spans are under that. A header that is not valid stays as it is.
+    pub fn replace_in(headers: &mut HeaderMap, call_id: Uuid) -> Option<Self> {
+        let text = headers.get(TRACEPARENT)?.to_str().ok()?;
+        let ["00", trace_id, span_id, flags] = text.split('-').collect::<Vec<_>>()[..] else { return None };
+        let (parent, _): (_, [u8; 1]) =
+            (Self { trace_id: bytes(trace_id)?, span_id: bytes(span_id)? }, bytes(flags)?);
+        if parent.trace_id == [0; 16] || parent.span_id == [0; 8] {
+            return None;
+        }
+        let own =
+            HeaderValue::try_from(format!("00-{trace_id}-{}-{flags}", hex::encode(span_id_of(call_id))))
+                .ok()?;
+        headers.insert(TRACEPARENT, own).map(|_| parent)
+    }
+}
+
+fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+    hex::decode(text).ok()?.try_into().ok()
+}
+
+fn span_id_of(call_id: Uuid) -> [u8; 8] {
+    call_id.as_u64_pair().1.to_be_bytes()
+}
+
+pub fn of(call: &Call, parent: Option<Parent>) -> Span {
+    let operation = match &*call.endpoint {
+        "/v1/chat/completions" | "/v1/responses" | "/v1/messages" => "chat",
+        "/v1/completions" => "text_completion",
+        other => other.trim_start_matches("/v1/"),
+    };
+    let (prompt, usage, has_failed) = (call.prompts.first(), call.usage, call.outcome.is_failure());
+    let (text, whole) = (
+        |text: Option<&str>| text.map(|own| Scalar::Text(own.to_owned())),
+        |number: Option<u32>| number.map(|own| Scalar::Whole(own.into())),
+    );
+    let attributes = [
+        ("gen_ai.operation.name", text(Some(operation))),
+        ("gen_ai.provider.name", text(call.provider.as_deref())),
+        ("gen_ai.request.model", text(call.model.as_deref())),
+        ("gen_ai.usage.input_tokens", whole(usage.map(|own| own.input))),
+        ("gen_ai.usage.output_tokens", whole(usage.map(|own| own.output))),
+        ("gen_ai.usage.cache_read.input_tokens", whole(usage.map(|own| own.cached_input))),
+        ("gen_ai.agent.name", text(call.agent.as_deref())),
+        ("gen_ai.conversation.id", text(call.session.as_deref())),
+        ("gen_ai.prompt.name", text(prompt.map(|own| &*own.name))),
+        ("gen_ai.prompt.version", prompt.map(|own| Scalar::Text(own.version.to_string()))),
+        ("http.response.status_code", whole(Some(call.status.into()))),
+        ("error.type", text(has_failed.then(|| call.error_code.as_deref().unwrap_or(call.outcome.name())))),
+        ("promptgate.prompt.hash", text(call.prompt_hash.as_deref())),
+        ("promptgate.prompt.label", text(prompt.and_then(|own| own.label.as_deref()))),
+        ("promptgate.call.id", text(Some(&call.id.to_string()))),
+        ("promptgate.project", text(Some(&call.project))),
+        ("promptgate.source", text(Some(&name_of(&call.source)))),
+        ("promptgate.outcome", text(Some(call.outcome.name()))),
+        ("promptgate.cost_usd", call.cost.map(|cost| Scalar::Real(dollars(cost)))),
+    ];
+    let start_ns = call.started_at().0 as u64 * 1_000_000;
+    Span {
+        trace_id: parent.map_or(call.id.into_bytes(), |parent| parent.trace_id).into(),
+        span_id: span_id_of(call.id).into(),
+        parent_span_id: parent.map(|parent| parent.span_id.into()).unwrap_or_default(),
+        name: call.model.as_ref().map_or(operation.to_owned(), |model| format!("{operation} {model}")),
+        kind: KIND_CLIENT,
+        start_ns,
+        end_ns: start_ns + call.latency_us as u64 * 1000,
+        attributes: attributes
+            .into_iter()
+            .filter_map(|(key, value)| Some(Attribute::new(key, value?)))
+            .collect(),
+        status: has_failed.then_some(Status { code: STATUS_ERROR }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn only_a_valid_header_changes_and_only_in_its_parent(text in "(00|ff)-([0-9a-f]{32}|0{32}|[a-g]{31})-([0-9a-f]{16}|0{16})-0[01](-x)?") {
+            let mut headers = HeaderMap::from_iter([(http::HeaderName::from_static(TRACEPARENT), text.parse().unwrap())]);
+            let is_valid = text.len() == 55 && text.starts_with("00") && !text.contains(&"0".repeat(16));
+            prop_assert_eq!(Parent::replace_in(&mut headers, Uuid::max()).is_some(), is_valid);
+            let expected = if is_valid { format!("{}{}{}", &text[..36], "f".repeat(16), &text[52..]) } else { text };
+            prop_assert_eq!(&headers[TRACEPARENT], &expected);
+        }
+    }
+}
