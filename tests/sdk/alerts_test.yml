@@ -1,6 +1,7 @@
 rule_files: [../../config/alerts.yml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'up{job="promptgate", instance="a"}', values: 0x30}
       - {series: 'promptgate_records_dropped_total{instance="a"}', values: 0+1x30}
       - {series: 'promptgate_database_up{instance="a"}', values: 0x30}
@@ -38,7 +39,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, prompt: a, version: "2"}
             exp_annotations: {summary: "Over a tenth of the calls of a v2 fail."}
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'up{job="promptgate", instance="a"}', values: 1x30}
       - {series: 'promptgate_records_dropped_total{instance="a"}', values: 3x30}
       - {series: 'promptgate_database_up{instance="a"}', values: 1x30}
