@@ -24,7 +24,7 @@ use visit::Visit;
 use crate::api::Api;
 use crate::body::{BodyLimits, ClientBody};
 use crate::error::{Error, Result};
-use crate::prompt::Hash;
+use crate::prompt::{Hash, Project};
 
 const STYLES: &str = include_str!("assets/console.css");
 const SCRIPT: &str = include_str!("assets/console.js");
@@ -86,9 +86,18 @@ impl Console {
         let path = head.uri.path().trim_end_matches('/').split('/').skip(2);
         let segments: Vec<_> = path.map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
         let segments: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
+        if let Some(error) = visit.refused_project.clone() {
+            return Reply::from(error).into_response(Some(&visit), is_scripted);
+        }
+        let is_in_its_project =
+            visit.query.given("project").is_some() || *visit.caller.project() == Project::default();
         let reply = match (head.method, &segments[..]) {
-            (Method::POST, ["sign-out"]) => self.sessions.sign_out(&visit).await,
+            (Method::POST, ["sign-out"]) => self.sessions.sign_out(&visit, &head.headers).await,
             (Method::POST, path) => pages::act(&visit, path).await,
+            // Without the project, the address would open another's page for someone else.
+            _ if !is_in_its_project => {
+                Ok(Reply::redirect(visit.here(&[("project", visit.caller.project())]), ""))
+            }
             (_, path) => pages::show(&visit, path).await,
         };
         reply.unwrap_or_else(Reply::from).into_response(Some(&visit), is_scripted)

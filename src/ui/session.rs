@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use http::header::COOKIE;
+use http::header::{COOKIE, HOST};
 use http::request::Parts;
 use http::{HeaderMap, Method, StatusCode};
 use maud::html;
@@ -19,7 +19,6 @@ use crate::error::{Error, Result};
 use crate::prompt::Hash;
 use crate::time::{DAY_MS, HOUR_MS, Time};
 
-const COOKIE_NAME: &str = "promptgate_session";
 const SESSION_MS: i64 = 7 * DAY_MS;
 
 pub struct Sessions {
@@ -59,8 +58,9 @@ impl Sessions {
             .get_all(COOKIE)
             .into_iter()
             .flat_map(|value| value.to_str().unwrap_or_default().split(';'));
+        let name = cookie_name(headers);
         let mut values = cookies
-            .filter_map(|cookie| cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?.split_once('.'));
+            .filter_map(|cookie| cookie.trim().strip_prefix(&name)?.strip_prefix('=')?.split_once('.'));
         let Some((key_id, token)) = values.next() else { return Ok(None) };
         let key = match key_id.parse::<Uuid>() {
             Ok(id) if id.is_nil() => Some(services.proxy.gate.admin_key()),
@@ -104,13 +104,13 @@ impl Sessions {
         };
         services.store.add_session(session_id(&token, hash), Time(Time::now().0 + SESSION_MS)).await?;
         let secure = if self.is_secure(&head.headers) { "; Secure" } else { "" };
-        let cookie = cookie(&format!("{}.{token}", key.id.simple()), SESSION_MS) + secure;
+        let cookie = cookie(&head.headers, &format!("{}.{token}", key.id.simple()), SESSION_MS) + secure;
         Ok(Reply::redirect(next, "").with_cookie(cookie))
     }
 
-    pub(super) async fn sign_out(&self, visit: &Visit<'_>) -> Result<Reply> {
+    pub(super) async fn sign_out(&self, visit: &Visit<'_>, headers: &HeaderMap) -> Result<Reply> {
         visit.services().store.end_session(visit.session.id).await?;
-        Ok(Reply::redirect("/ui/sign-in", "").with_cookie(cookie("", 0)))
+        Ok(Reply::redirect("/ui/sign-in", "").with_cookie(cookie(headers, "", 0)))
     }
 
     /// A proxy in front may have ended the TLS.
@@ -137,9 +137,15 @@ fn random_token() -> Result<String> {
     Ok(new_secret().map_err(Error::internal)?.split_off(KEY_PREFIX.len()))
 }
 
+/// A host's cookies go to all its ports, and two gateways on one must not sign each other out.
+fn cookie_name(headers: &HeaderMap) -> String {
+    let port = headers.get(HOST).and_then(|host| host.to_str().ok()?.rsplit_once(':')?.1.parse::<u16>().ok());
+    format!("promptgate_session{}", port.map(|port| format!("_{port}")).unwrap_or_default())
+}
+
 /// Lax, so that a link that someone shares opens signed in. No GET changes anything.
-fn cookie(value: &str, life_ms: i64) -> String {
-    format!("{COOKIE_NAME}={value}; Path=/ui; Max-Age={}; HttpOnly; SameSite=Lax", life_ms / 1000)
+fn cookie(headers: &HeaderMap, value: &str, life_ms: i64) -> String {
+    format!("{}={value}; Path=/ui; Max-Age={}; HttpOnly; SameSite=Lax", cookie_name(headers), life_ms / 1000)
 }
 
 pub fn sign_in_page(next: &str, problem: Option<&str>) -> Reply {

@@ -13,7 +13,7 @@ use super::fields::Fields;
 use super::session::Session;
 use crate::access::{Caller, Permission};
 use crate::api::Services;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memory::Share;
 use crate::prompt::{Project, Prompt};
 use crate::route::Route;
@@ -22,6 +22,8 @@ pub struct Visit<'a> {
     pub console: &'a Console,
     pub session: Session,
     pub caller: Caller,
+    /// Why the address's project cannot be opened. The visit is then in the key's own, so that its links work.
+    pub refused_project: Option<Error>,
     pub query: Fields,
     pub form: Fields,
     /// Below `/ui`, as it was encoded.
@@ -36,15 +38,25 @@ impl<'a> Visit<'a> {
         console: &'a Console,
         session: Session,
         head: &Parts,
-        query: Fields,
+        mut query: Fields,
         form: Fields,
         share: Share,
     ) -> Result<Self> {
-        let project = query.given("project").map(Project::parse).transpose()?;
+        let caller = |project| Caller::new(Some(session.key.clone()), project);
+        let chosen = query.given("project").map(Project::parse).transpose().and_then(|project| {
+            caller(project).map_err(|_| {
+                Error::forbidden(format!(
+                    "That page is of another project, and this key is for '{}'.",
+                    session.key.project
+                ))
+            })
+        });
+        query.0.retain(|(name, _)| chosen.is_ok() || name != "project");
         let scheme = if console.sessions.is_secure(&head.headers) { "https" } else { "http" };
         let host = head.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or("127.0.0.1:4400");
         Ok(Self {
-            caller: Caller::new(Some(session.key.clone()), project)?,
+            refused_project: chosen.as_ref().err().cloned(),
+            caller: chosen.or_else(|_| caller(None))?,
             path: head.uri.path().trim_start_matches("/ui").to_owned(),
             origin: format!("{scheme}://{host}"),
             console,

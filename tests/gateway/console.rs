@@ -18,7 +18,12 @@ async fn sign_in(gateway: &Gateway, key: &str) -> String {
 }
 
 async fn page(gateway: &Gateway, cookie: &str, path: &str) -> Message {
-    gateway.request("GET", &format!("/ui/{path}")).header("cookie", cookie).await
+    let get = |path: &str| gateway.request("GET", path).header("cookie", cookie);
+    let reply = get(&format!("/ui/{path}")).await;
+    match reply.header("location") {
+        Some(with_project) => get(with_project).await,
+        None => reply,
+    }
 }
 
 async fn is_signed_in(gateway: &Gateway, cookie: &str) -> bool {
@@ -41,8 +46,10 @@ async fn the_first_start_prints_a_link_that_works_once() {
     gateway.request("GET", "/ui/sign-in?code=guess").await.expect(401);
     let reply = gateway.request("GET", &link).header("x-forwarded-proto", "https").await.expect(303);
     assert!(gateway.request("GET", &link).await.expect(401).text().contains("has been used"));
-    let cookie = reply.header("set-cookie").unwrap();
+    let (cookie, address) = (reply.header("set-cookie").unwrap(), gateway.address.clone());
     let gateway = gateway.restart().await;
+    let ports = [&address, &gateway.address].map(|own| format!("_{}=", own.rsplit_once(':').unwrap().1));
+    let cookie = &cookie.replace(&ports[0], &ports[1]);
     assert!(
         cookie.ends_with("; Secure")
             && is_signed_in(&gateway, cookie).await
@@ -62,8 +69,12 @@ async fn a_session_ends_with_its_key_or_when_it_signs_out() {
             sign_in(&gateway, key["key"].as_str().unwrap()).await,
             format!("/keys/{}", key["id"].as_str().unwrap()),
         );
-        let as_admin =
-            format!("promptgate_session={}.{}", uuid::Uuid::nil(), cookie.split_once('.').unwrap().1);
+        let as_admin = format!(
+            "{}={}.{}",
+            cookie.split_once('=').unwrap().0,
+            uuid::Uuid::nil(),
+            cookie.split_once('.').unwrap().1
+        );
         assert!(is_signed_in(&gateway, &cookie).await && !is_signed_in(&gateway, &as_admin).await);
         match end {
             "revoke" => gateway.api("DELETE", &path, Value::Null).await.expect(204),
@@ -120,7 +131,13 @@ async fn roles_projects_and_globs_hold_as_in_the_api() {
         {
             assert_eq!(page(&gateway, &cookie, path).await.status, status, "{key} {path}");
         }
-        page(&gateway, &cookie, "prompts?project=third").await.expect(403);
+        assert!(
+            page(&gateway, &cookie, "prompts?project=third").await.expect(403).text().contains("Sign out")
+        );
+        assert_eq!(
+            page(&gateway, &cookie, "prompts").await.text().contains("/ui/prompts?project=other"),
+            key["project"] == "other"
+        );
         let preview =
             form(&gateway, &cookie, "preview", "section=variant&content=@@@prompt:hidden@@@").await.await;
         assert!(preview.status >= 403 && !preview.text().contains("secret"));

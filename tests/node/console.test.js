@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { assertAccessible, launch, newPage, start } from "./support.js";
+import { ADMIN_KEY, assertAccessible, launch, newPage, start } from "./support.js";
 
 const MARKUP = `</textarea></pre><img src=x onerror=alert(1) class=planted><script>alert(2)</script>"'&amp;`;
 
@@ -43,12 +43,17 @@ test("create, edit, promote and roll back", async () => {
   await press("Save as a new version");
   await sees("Saved version 2.");
   await follow("Promote");
+  for (const label of ["staging", "production"]) {
+    await fill("Label", label);
+    await page.keyboard.press("Tab");
+    await sees(`Move ${label} to v2`);
+  }
   assert.deepEqual([await page.locator("del").textContent(), await page.locator("ins").textContent()], ["warmly", "briskly"]);
   await fill("Reason", "Less fuss");
   await press("Move production to v2");
   await sees("Less fuss");
   assert.equal(await production("shop/greet"), "system: Greet Ada briskly.");
-  await press("Roll back");
+  await press("Roll back to v1");
   await sees("production is now on v1.");
   assert.equal(await production("shop/greet"), "system: Greet Ada warmly.");
 });
@@ -61,6 +66,9 @@ test("a conflicting save keeps the text", async () => {
   await sees("saved v3 while you were editing");
   assert.equal(await page.getByLabel("Text", { exact: true }).inputValue(), "Mine, {{user}}.");
   await assertAccessible(page);
+  const cookies = await page.context().cookies();
+  await page.request.post("/ui/sign-in", { form: { key: ADMIN_KEY } });
+  assert.notDeepEqual(await page.context().cookies(), cookies);
   await press("Save mine as v4");
   await sees("Saved version 4.");
 });
@@ -72,8 +80,10 @@ test("replay, start a split, watch it and withdraw it", async () => {
   await sees("system: Mine, Ada.");
   await page.goto("/ui/prompts/shop%2Fgreet/release/review?version=4");
   await fill("Share, in %", "25");
+  await fill("Tolerance, in % or points", "5");
   await press("Start the rollout");
   await sees("Rollout on production");
+  assert.equal((await gateway.api("/rollouts")).data[0].guard.tolerance, 0.05);
   await production("shop/greet");
   await sees(", 1 calls");
   await press("Withdraw");
@@ -98,6 +108,8 @@ test("an editor asks, an admin approves, and revoking the key signs it out", asy
 
   await follow("Overview");
   await follow("Review");
+  await fill("Reason", "Enter decides nothing");
+  await page.keyboard.press("Enter");
   await press("Approve");
   await sees("approved by admin");
   await follow("Keys");
@@ -112,6 +124,8 @@ test("a chat prompt keeps what the editor has no field for", async () => {
   const content = [{ role: "system", content: "\nOne\r\nTwo" }, { type: "placeholder", name: "history" }, parts];
   await gateway.api("/prompts", { name: "chat", content, config: { temperature: 0.5 } });
   await page.goto("/ui/prompts/chat/edit");
+  await fill("Message", "\nOne\nTwo!");
+  content[0].content += "!";
   await press("Add a message");
   await page.keyboard.type("Last");
   await page.keyboard.press("Control+Enter");
@@ -136,7 +150,8 @@ test("open a call in the playground, compare variants and save one", async () =>
   await assertAccessible(page);
   await page.locator("summary", { hasText: "Save" }).last().click();
   await page.getByRole("button", { name: "Save this variant" }).last().click();
-  await sees("Saved version 5.");
+  await press("Save as v5 of shop/greet");
+  await sees("It is version 5");
   assert.equal((await gateway.api("/prompts/shop/greet/versions/5")).content, "Salute {{user}}.");
 });
 

@@ -61,6 +61,23 @@ function post(url, form, button) {
   return fetch(url, { method: "POST", headers: SCRIPTED, body: new URLSearchParams(fields) });
 }
 
+/** @type {() => Promise<Document>} */
+async function thisPageAgain() {
+  return new DOMParser().parseFromString(await fetch(location.href).then((reply) => reply.text(), () => ""), "text/html");
+}
+
+/**
+ * For someone who has signed in again in another tab. Says whether the token has changed.
+ * @param {HTMLFormElement} form
+ */
+async function renewToken(form) {
+  const [field] = all(form, "[name=token]");
+  const token = (await thisPageAgain()).querySelector("[name=token]")?.getAttribute("value");
+  if (!field || !token || token === field.getAttribute("value")) return false;
+  field.setAttribute("value", token);
+  return true;
+}
+
 /** @type {(form: HTMLFormElement, button: HTMLElement | null) => Promise<void>} */
 async function submit(form, button) {
   const result = form.querySelector(":scope > .result");
@@ -70,7 +87,9 @@ async function submit(form, button) {
   }
   form.ariaBusy = "true";
   try {
-    const reply = await post(form.getAttribute("action") ?? "", form, button);
+    const send = () => post(form.getAttribute("action") ?? "", form, button);
+    let reply = await send();
+    if (reply.status === 403 && (await renewToken(form))) reply = await send();
     const next = reply.headers.get("x-location");
     if (next) {
       sessionStorage.setItem("notice", decodeURIComponent(reply.headers.get("x-notice") ?? ""));
@@ -119,8 +138,7 @@ function previewSoon(form) {
 async function keepFresh(id) {
   for (let region; (region = document.getElementById(id))?.dataset.refresh; ) {
     await new Promise((wake) => setTimeout(wake, 1000 * Number(document.getElementById(id)?.dataset.refresh)));
-    const page = document.hidden ? "" : await fetch(location.href).then((reply) => reply.text(), () => "");
-    const fresh = new DOMParser().parseFromString(page, "text/html").getElementById(id);
+    const fresh = document.hidden ? null : (await thisPageAgain()).getElementById(id);
     const isInUse = region.querySelector(":focus-visible, [aria-busy], .result > *") || String(getSelection());
     if (!fresh || isInUse) continue;
     enhance(fresh);
@@ -170,12 +188,18 @@ addEventListener("click", ({ target }) => {
 });
 
 addEventListener("input", ({ target }) => {
-  if (target instanceof HTMLTextAreaElement && target.matches(".editor > *")) {
-    mark(target);
-    hasUnsavedText = !target.form?.querySelector(".variants");
-  }
+  if (target instanceof HTMLTextAreaElement && target.matches(".editor > *")) mark(target);
+  if (target instanceof Element && target.matches("form:has(.editor):not(:has(.variants)) :not(.variables *)")) hasUnsavedText = true;
+  // The forms below are for the label that the page was made for, so they wait until it has been made again.
+  if (target instanceof Element && target.matches(".filters [name=label]")) all(document, "main [method=post]").forEach((form) => (form.inert = true));
   if (target instanceof HTMLSelectElement && target.form?.matches(".filters")) target.form.requestSubmit();
   if (target instanceof Element) previewSoon(target.closest("form"));
+});
+
+addEventListener("focusout", ({ target }) => {
+  if (target instanceof HTMLInputElement && target.matches(".filters [name=label]") && document.querySelector("[inert]")) {
+    target.form?.requestSubmit();
+  }
 });
 
 addEventListener("submit", (event) => {

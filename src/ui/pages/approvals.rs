@@ -65,6 +65,8 @@ pub async fn show(visit: &Visit<'_>, id: &str) -> Result<Reply> {
     let is_own = approval["requested_by_key"] == visit.caller.key_id().to_string();
     let may_decide = !is_own && visit.may(Permission::Administer);
     let decisions = html! {
+        // Enter in a field presses a form's first button, and must decide nothing.
+        button hidden disabled {}
         div.row {
             (input("Reason", "reason", "", ""))
             @if may_decide { button.primary name="decision" value="approve" { "Approve" } button.danger name="decision" value="reject" { "Reject" } }

@@ -1,5 +1,7 @@
 //! The prompts in traffic that nobody has registered.
 
+use std::collections::HashMap;
+
 use http::Method;
 use maud::{Markup, html};
 use serde_json::{Value, json};
@@ -150,6 +152,19 @@ async fn register(visit: &Visit<'_>, fingerprint: &str) -> Result<Reply> {
             "template_changed",
             "New calls have changed this template. Reload the page to see it.",
         ));
+    }
+    let mut examples_by_name = HashMap::new();
+    for name in items(&found["variables"]).iter().map(text) {
+        let (new, examples) = (
+            form.given(&format!("var:{name}")).unwrap_or(name),
+            Vec::from_iter(items(&found["examples"]).iter().map(|own| &own[name])),
+        );
+        if *examples_by_name.entry(new).or_insert_with(|| examples.clone()) != examples {
+            return Err(Error::invalid(format!(
+                "Two variables with different values would both be {}.",
+                quoted(new)
+            )));
+        }
     }
     for (span, name) in variables_in(old) {
         let Some(new) = form.given(&format!("var:{name}")).filter(|new| *new != name) else { continue };

@@ -136,7 +136,7 @@ pub async fn save(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
 }
 
 /// `prompt` is as it was before.
-pub fn saved_as(visit: &Visit<'_>, prompt: &Prompt, saved: &Value) -> Reply {
+fn saved_as(visit: &Visit<'_>, prompt: &Prompt, saved: &Value) -> Reply {
     let is_new = prompt.latest().is_none_or(|latest| saved["version"] != latest.number);
     let said = if is_new {
         format!("Saved version {}. No label has moved but latest.", saved["version"])
@@ -151,6 +151,11 @@ fn with_line_ends_of(old: &Value, new: Value) -> Value {
     match (old, new) {
         (Value::String(old), Value::String(new)) if old.replace("\r\n", "\n").replace('\r', "\n") == new => {
             old.as_str().into()
+        }
+        (Value::String(old), Value::String(new))
+            if old.contains("\r\n") && !old.replace("\r\n", "").contains('\n') =>
+        {
+            new.replace('\n', "\r\n").into()
         }
         (Value::Array(old), Value::Array(new)) => new
             .into_iter()

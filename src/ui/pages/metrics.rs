@@ -1,5 +1,6 @@
 //! A prompt's figures, version by version.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use maud::{Markup, html};
@@ -39,9 +40,15 @@ pub async fn show(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
         .flat_map(|own| own["scores"].as_object().into_iter().flat_map(|scores| scores.keys()))
         .collect();
     let scores: Vec<&str> = scores.into_iter().take(MAX_SCORES).map(String::as_str).collect();
+    let (labelled, mut drawn) = (prompt.labelled_versions(), Vec::from_iter(versions));
+    drawn.sort_by_key(|own| {
+        Reverse((labelled.iter().any(|number| own["version"] == *number), own["call_count"].as_i64()))
+    });
+    drawn.truncate(MAX_LINES);
+    drawn.sort_by_key(|own| Reverse(own["version"].as_u64()));
     let chart =
         |title: &str, kind: Kind, format: fn(f64) -> String, value: &dyn Fn(&Value) -> Option<f64>| {
-            let lines = versions.iter().take(MAX_LINES).map(|own| Line {
+            let lines = drawn.iter().map(|own| Line {
                 name: format!("v{}", own["version"]),
                 version: own["version"].as_u64(),
                 value,
@@ -64,6 +71,7 @@ pub async fn show(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
                     @for name in &scores { (chart(&format!("Score: {name}"), Kind::Level, decimal, &|point| point["scores"][*name]["mean"].as_f64())) }
                 }
                 (timeline.caveat())
+                @if drawn.len() < versions.len() { p.muted { "The charts have the labelled and the busiest versions, " (drawn.len()) " of " (versions.len()) "." } }
             }
         }
     };

@@ -13,6 +13,9 @@ use crate::ui::parts::figures::{cell, count, decimal, duration, money, percent, 
 use crate::ui::parts::{card, heading, items, snippets, table, text};
 use crate::ui::visit::Visit;
 
+/// The routes whose calls can have a prompt.
+const GENERATING: [&str; 4] = ["/v1/chat/completions", "/v1/responses", "/v1/messages", "/v1/completions"];
+
 pub async fn show(visit: &Visit<'_>) -> Result<Reply> {
     if !visit.may(Permission::Observe) {
         return Ok(Reply::redirect(visit.link(&["prompts"]), ""));
@@ -22,14 +25,17 @@ pub async fn show(visit: &Visit<'_>) -> Result<Reply> {
     let waiting = approvals::waiting(visit, None).await?;
     let is_new = timeline.series["totals"]["call_count"] == 0
         && visit.get(Route::to(&["usage"])).await?["totals"]["call_count"] == 0;
-    let usage = Route::to(&["usage"])
-        .with("group_by", Some("prompt"))
-        .with("from", Some(text(&timeline.series["from"])));
-    let usage = visit.get(usage).await?;
+    let usage = |group_by: &str| {
+        Route::to(&["usage"])
+            .with("group_by", Some(group_by))
+            .with("from", Some(text(&timeline.series["from"])))
+    };
+    let (kinds, usage) =
+        (visit.get(usage("prompt,endpoint,outcome")).await?, visit.get(usage("prompt")).await?);
     let page = html! {
         (heading("Overview", "", html! { @if !is_new { (timeline.periods(visit)) } }))
         div.stack #traffic data-refresh=(if is_new { 3 } else { 15 }) {
-            @if is_new { (first_call(visit)) } @else { (tiles(visit, &timeline.series["totals"], &usage)) (charts(&timeline)) }
+            @if is_new { (first_call(visit)) } @else { (tiles(visit, &timeline.series["totals"], items(&kinds["groups"]))) (charts(&timeline)) }
             (waiting)
             @if !items(&running["data"]).is_empty() { (card("Running rollouts", rollouts::summary(visit, items(&running["data"])))) }
             (busiest(visit, &usage))
@@ -50,17 +56,26 @@ fn first_call(visit: &Visit<'_>) -> Markup {
     card("Send your first call", content)
 }
 
-fn tiles(visit: &Visit<'_>, totals: &Value, usage: &Value) -> Markup {
-    let unnamed = items(&usage["groups"])
-        .iter()
-        .find(|group| group["prompt"].is_null())
-        .map_or(json!(0), |group| group["call_count"].clone());
-    let unregistered =
-        ratio(&json!({"part": unnamed, "whole": usage["totals"]["call_count"]}), "part", "whole");
+fn tiles(visit: &Visit<'_>, totals: &Value, kinds: &[Value]) -> Markup {
+    let calls = |counts: &dyn Fn(&Value) -> bool| {
+        kinds.iter().filter(|own| counts(own)).filter_map(|own| own["call_count"].as_i64()).sum::<i64>()
+            as f64
+    };
+    let has_text = |own: &Value| own["outcome"] != "rejected" && GENERATING.contains(&text(&own["endpoint"]));
+    let unregistered = Some(calls(&has_text))
+        .filter(|all| *all > 0.0)
+        .map(|all| calls(&|own| has_text(own) && own["prompt"].is_null()) / all);
+    let failures =
+        ["error", "truncated", "rejected"].map(|outcome| (outcome, calls(&|own| own["outcome"] == outcome)));
+    let failures = html! {
+        @for (outcome, calls) in failures.into_iter().filter(|(_, calls)| *calls > 0.0) {
+            a href=(visit.link(&["calls"]).with("outcome", Some(outcome))) { (outcome) ": " (count(calls)) } " "
+        }
+    };
     html! {
         dl.tiles {
             (tile("Calls", shown(&totals["call_count"], count), html! { (shown(&totals["total_tokens"], count)) " tokens" }))
-            (tile("Errors", shown(&json!(ratio(totals, "error_count", "call_count")), percent), html! { a href=(visit.link(&["calls"]).with("outcome", Some("error"))) { (shown(&totals["error_count"], count)) " calls" } }))
+            (tile("Errors", shown(&json!(ratio(totals, "error_count", "call_count")), percent), failures))
             (tile("Cost", shown(&totals["total_cost"], money), html! { (shown(&json!(ratio(totals, "total_cost", "priced_count")), money)) " a call" }))
             (tile("Median latency", shown(&totals["latency_ms"]["p50"], duration), html! { "p95 " (shown(&totals["latency_ms"]["p95"], duration)) }))
             (tile("Unregistered", shown(&json!(unregistered), percent), html! { "of calls: " a href=(visit.link(&["discovery"])) { "discover" } }))

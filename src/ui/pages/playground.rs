@@ -4,16 +4,17 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
-use super::editing::saved_as;
 use super::prompt::{api, version};
 use crate::access::Permission;
 use crate::error::{Error, Result};
-use crate::prompt::reference;
+use crate::prompt::{Config, Content, Version, reference};
 use crate::route::Route;
 use crate::ui::fields::Fields;
 use crate::ui::layout::Reply;
 use crate::ui::parts::figures::{count, duration, money, shown};
-use crate::ui::parts::{card, editor, heading, hidden, input, items, joined, notice, prompt_text, text};
+use crate::ui::parts::{
+    card, diff, editor, heading, hidden, input, items, joined, notice, prompt_text, text,
+};
 use crate::ui::visit::Visit;
 
 /// What the page opens with.
@@ -78,24 +79,16 @@ impl Start {
         ] {
             start.variables.extend(values.as_object().cloned().unwrap_or_default());
         }
-        let parameters = [
-            "model",
-            "temperature",
-            "top_p",
-            "max_tokens",
-            "max_completion_tokens",
-            "tools",
-            "response_format",
-        ]
-        .into_iter();
-        let is_usable = |name: &&str| {
-            !request[*name].is_null()
-                && !text(&request[*name]).starts_with("prompt:")
-                && (*name == "model" || call["endpoint"] == "/v1/chat/completions")
+        let is_parameter = |name: &str, value: &Value| match name {
+            "model" => !text(value).starts_with("prompt:"),
+            "messages" | "inputs" | "user" | "safety_identifier" | "metadata" | "stream"
+            | "stream_options" => false,
+            _ => {
+                call["endpoint"] == "/v1/chat/completions" && !name.starts_with("prompt_") && name != "prompt"
+            }
         };
-        start
-            .config
-            .extend(parameters.filter(is_usable).map(|name| (name.to_owned(), request[name].clone())));
+        let members = request.as_object().cloned().unwrap_or_default().into_iter();
+        start.config.extend(members.filter(|(name, value)| is_parameter(name, value)));
         Ok(start)
     }
 }
@@ -148,10 +141,14 @@ fn variant(fields: &Fields) -> Result<Value> {
 
 pub async fn run(visit: &Visit<'_>) -> Result<Reply> {
     let variants = visit.form.sections("variant");
-    if let Some(chosen) =
-        visit.form.given("save").and_then(|index| variants.get(index.parse::<usize>().ok()?))
-    {
-        return save(visit, chosen).await;
+    // The button that confirms a save has the variant's number, and the version that it was shown beside.
+    let (index, base) = visit
+        .form
+        .get("confirmed")
+        .split_once(' ')
+        .map_or((visit.form.get("save"), None), |(index, base)| (index, Some(base)));
+    if let Some(chosen) = index.parse().ok().and_then(|index: usize| variants.get(index)) {
+        return save(visit, chosen, index, base).await.map(|said| Reply::page("Playground", said));
     }
     let mut messages = editor::read_messages(&visit.form.sections("shared").pop().unwrap_or_default())?;
     messages.retain(|message| message["content"] != "");
@@ -179,17 +176,33 @@ fn result(visit: &Visit<'_>, result: &Value) -> Markup {
     }
 }
 
-async fn save(visit: &Visit<'_>, fields: &Fields) -> Result<Reply> {
+/// It stays on the page, which has the other variants. A version is added only after a look at the diff.
+async fn save(visit: &Visit<'_>, fields: &Fields, index: &str, base: Option<&str>) -> Result<Markup> {
     let (mut body, name) = (variant(fields)?, fields.get("name").trim());
     body["commit_message"] = "From the playground".into();
-    if let Ok(prompt) = visit.prompt(name) {
-        return Ok(saved_as(
-            visit,
-            &prompt,
-            &visit.send(Method::POST, api(&prompt, &["versions"]), body).await?,
-        ));
-    }
-    body["name"] = name.into();
-    let made = visit.send(Method::POST, Route::to(&["prompts"]), body).await?;
-    Ok(Reply::redirect(visit.prompt_link(&*visit.prompt(text(&made["id"]))?, &[]), "Created version 1."))
+    let route = match visit.prompt(name) {
+        Err(_) => {
+            body["name"] = name.into();
+            Route::to(&["prompts"])
+        }
+        Ok(prompt) => {
+            let latest = version(&prompt, None)?;
+            if base != Some(&latest.id.to_string()) {
+                let config = Config::new(body["config"].as_object().unwrap_or(&Map::new()))?;
+                let yours = Version {
+                    number: latest.number + 1,
+                    ..Version::new(Content::new(body["content"].take())?, config)
+                };
+                return Ok(html! {
+                    (diff::versions(latest, &yours))
+                    div { button.primary name="confirmed" value={ (index) " " (latest.id) } { "Save as v" (yours.number) " of " (name) } }
+                });
+            }
+            body["base_version"] = latest.number.into();
+            api(&prompt, &["versions"])
+        }
+    };
+    let saved = visit.send(Method::POST, route, body).await?;
+    let link = visit.prompt_link(&*visit.prompt(name)?, &[]).with("version", Some(&saved["version"]));
+    Ok(notice("good", html! { "It is " a href=(link) { "version " (saved["version"]) " of " (name) } "." }))
 }

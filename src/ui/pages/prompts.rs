@@ -90,7 +90,7 @@ fn row(visit: &Visit<'_>, name: &str, row: &Row<'_>) -> Markup {
         Row::Prompt(prompt) => html! {
             tr {
                 td.wide {
-                    a.name href=(visit.prompt_link(prompt, &[])) { (name) }
+                    a.name href=(visit.prompt_link(prompt, &[])) { @if name.is_empty() { (prompt.name) } @else { (name) } }
                     @if prompt.scope == Scope::Organization { " " (badge("plain", "shared")) }
                     div.muted { (first_chars(&prompt.description, 120)) }
                 }

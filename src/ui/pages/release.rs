@@ -77,7 +77,7 @@ fn events(visit: &Visit<'_>, prompt: &Prompt, events: &[Value]) -> Markup {
                 td { (text(&event["actor"])) @if let Some(approver) = event["approved_by"].as_str() { div.muted { "approved by " (approver) } } }
                 td.wide { (text(&event["reason"])) }
                 td { @if visit.may(Permission::Write) && event["from_version"].is_number() {
-                    div.row.end { (visit.post(visit.prompt_link(prompt, &["release", "rollback"]), html! { (hidden("event", text(&event["id"]))) button title={ "Back to " (from) } { "Roll back" } })) }
+                    div.row.end { (visit.post(visit.prompt_link(prompt, &["release", "rollback"]), html! { (hidden("event", text(&event["id"]))) (hidden("label", text(&event["label"]))) (hidden("seen", last_change(prompt, text(&event["label"])))) button { "Roll back to " (from) } })) }
                 } }
             }
         }
@@ -166,7 +166,12 @@ pub async fn apply(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
                     (format!("score:{}", form.get("score")), Some(better))
                 });
             let steps = form.list("steps").into_iter().map(number).collect::<Result<Vec<_>>>()?;
-            body["guard"] = json!({"metric": metric, "direction": direction, "tolerance": form.number("tolerance")?, "steps": steps});
+            let tolerance = form
+                .number("tolerance")?
+                .and_then(|own| own.as_f64())
+                .map(|own| if direction.is_some() { own } else { own / 100.0 });
+            body["guard"] =
+                json!({"metric": metric, "direction": direction, "tolerance": tolerance, "steps": steps});
         }
     }
     Ok(moved(
@@ -176,8 +181,18 @@ pub async fn apply(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
     ))
 }
 
+fn last_change(prompt: &Prompt, label: &str) -> String {
+    prompt.labels.get(label).map(|pointer| pointer.event_id.to_string()).unwrap_or_default()
+}
+
 pub async fn roll_back(visit: &Visit<'_>, prompt: &Prompt) -> Result<Reply> {
     let id = visit.form.get("event");
+    if visit.form.get("seen") != last_change(prompt, visit.form.get("label")) {
+        return Err(Error::conflict(
+            "label_conflict",
+            "The label has moved since this page was made. Reload it.",
+        ));
+    }
     let reply =
         match visit.send(Method::POST, api(prompt, &["label-history", id, "rollback"]), Value::Null).await {
             // In a hurry, the next best thing is to have asked already.

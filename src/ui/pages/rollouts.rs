@@ -30,13 +30,17 @@ pub fn start_fields(now: Option<&Place>) -> Markup {
         }
         other => (other.map_or(&Metric::ErrorRate, |(metric, _)| metric).to_string(), ""),
     };
-    let tolerance = guard.and_then(|guard| guard.tolerance).map(|own| own.to_string()).unwrap_or_default();
+    let tolerance = guard
+        .and_then(|guard| Some(guard.tolerance? * if score.is_empty() { 100.0 } else { 1.0 }))
+        .map(decimal)
+        .unwrap_or_default();
     let steps: Vec<_> = guard.iter().flat_map(|guard| &guard.steps).map(|step| step.0.to_string()).collect();
     html! {
         (hidden("is_split", "yes"))
         p.muted { "A share of people get it first. The guard takes it back if it is worse, and with steps raises it while it is not." }
         div.row { (input("Share, in %", "weight", "10", "")) (select("The guard wants", "metric", metric, GUARDS)) (input("Score's name", "score", score, "")) }
-        div.row { (input("Tolerance", "tolerance", &tolerance, "The default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
+        div.row { (input("Tolerance, in % or points", "tolerance", &tolerance, "The default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
+        p.muted { "The tolerance is 1% for errors, 10% for latency or cost, and 0.05 points for a score, unless you give one." }
         div { button.primary { "Start the rollout" } }
     }
 }

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
-use super::{items, text, textarea};
+use super::{hidden, items, text, textarea};
 use crate::error::{Error, Result};
 use crate::ui::fields::Fields;
 
@@ -86,20 +86,20 @@ pub fn variables(values: &Map<String, Value>) -> Markup {
     html! {
         div.variables {
             @for (name, value) in values { (field(name, &value.as_str().map_or_else(|| value.to_string(), str::to_owned))) }
+            @for (name, _) in values.iter().filter(|(_, value)| *value == "") { (hidden(&format!("empty:{name}"), "")) }
             template { (field("name", "")) }
         }
     }
 }
 
-/// A blank one has no value. A list of messages, in JSON, is for a placeholder.
+/// A blank one has no value, unless it came as one. A list of messages, in JSON, is for a placeholder.
 pub fn read_variables(fields: &Fields) -> Map<String, Value> {
+    let are_messages =
+        |list: &Value| list.as_array().is_some_and(|list| list.iter().all(|own| own["role"].is_string()));
     let value = |source: &str| {
-        serde_json::from_str::<Vec<Map<String, Value>>>(source)
-            .map_or_else(|_| source.into(), |list| json!(list))
+        serde_json::from_str(source).ok().filter(are_messages).unwrap_or_else(|| source.into())
     };
-    fields
-        .prefixed("var:")
-        .filter(|(_, source)| !source.is_empty())
-        .map(|(name, source)| (name.to_owned(), value(source)))
-        .collect()
+    let given =
+        fields.prefixed("empty:").chain(fields.prefixed("var:").filter(|(_, source)| !source.is_empty()));
+    given.map(|(name, source)| (name.to_owned(), value(source))).collect()
 }
