@@ -1,5 +1,5 @@
-//! Prompt metrics, usage and filtered pages of calls, at 1 and 10 million calls over 30 days. The calls go in
-//! through the real binary's journal, which also shows how fast a backlog drains and in how much memory.
+//! Prompt metrics, usage, filtered pages of calls and the console's pages, at 1 and 10 million calls over 30 days. The
+//! calls go in through the real binary's journal, which also shows how fast a backlog drains and in how much memory.
 //!
 //! Other sizes may be given as arguments. It uses PostgreSQL where the tests would.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark fails by panicking")]
@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 use support::*;
 
 const PROMPTS: usize = 50;
+/// The rest have no calls, and are there for the console to list and search.
+const ALL_PROMPTS: usize = 10_000;
 const SEGMENT_CALLS: u64 = 20_000;
 const SEGMENTS_AT_ONCE: u64 = 50;
 const RUNS: usize = 11;
@@ -35,6 +37,22 @@ const QUERIES: &[&str] = &[
     "/calls?session=session-77",
     "/calls?model=none",
     "/calls?agent=agent-3&model=model-0",
+];
+
+const PAGES: &[&str] = &[
+    "/ui/?period=hour",
+    "/ui/?period=day",
+    "/ui/?period=month",
+    "/ui/prompts",
+    "/ui/prompts?search=refunds+9999",
+    "/ui/prompts/p0",
+    "/ui/prompts/p0/release",
+    "/ui/prompts/p0/metrics?period=hour",
+    "/ui/prompts/p0/metrics?period=month",
+    "/ui/playground",
+    "/ui/calls",
+    "/ui/discovery",
+    "/ui/projects",
 ];
 
 /// Call `number` of `total`. A few prompts have most calls, each has a new version every ten days, 2% of calls
@@ -108,6 +126,10 @@ async fn filled(provider: &Provider, total: u64) -> Gateway {
         "{total} calls: stored at {rate:.0} a second in at most {peak_mib:.0} MiB, {} bytes each",
         bytes / total
     );
+    let unused = |number| json!({"name": format!("team{}/q{number}", number % 40), "description": format!("Refunds {number}"), "content": Prose(number as u64).sentences(16)});
+    for prompts in Vec::from_iter((PROMPTS..ALL_PROMPTS).map(unused)).chunks(1000) {
+        gateway.api("POST", "/prompt-batch", json!({"prompts": prompts})).await.expect(200);
+    }
     gateway
 }
 
@@ -117,17 +139,24 @@ async fn main() {
     let sizes = if given.is_empty() { vec![1_000_000, 10_000_000] } else { given };
     let (provider, mut gateways) = (Provider::start().await, Vec::new());
     for size in &sizes {
-        gateways.push(filled(&provider, *size).await);
+        let gateway = filled(&provider, *size).await;
+        let signed_in = gateway.request("POST", "/ui/sign-in").body(format!("key={ADMIN_KEY}")).await;
+        let cookie = signed_in.header("set-cookie").unwrap().split(';').next().unwrap().to_owned();
+        gateways.push((gateway, cookie));
     }
     println!(
         "\nMilliseconds at {sizes:?} calls, the median of {RUNS} runs, and the last size's ratio to the first"
     );
-    for query in QUERIES {
+    for query in QUERIES.iter().chain(PAGES) {
         let mut times = vec![Vec::new(); sizes.len()];
         for _ in 0..RUNS {
-            for (gateway, times) in gateways.iter().zip(&mut times) {
+            for ((gateway, cookie), times) in gateways.iter().zip(&mut times) {
+                let request = match PAGES.contains(query) {
+                    true => gateway.request("GET", query).header("cookie", cookie),
+                    false => gateway.api("GET", query, Value::Null),
+                };
                 let started = Instant::now();
-                gateway.api("GET", query, Value::Null).await.expect(200);
+                request.await.expect(200);
                 times.push(started.elapsed());
             }
         }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::State;
-use super::extract::{Body, Nothing, Query};
+use super::extract::{Body, Force, Query, Writer};
 use super::page::{Page, Paging};
 use crate::access::Caller;
 use crate::error::Result;
@@ -26,18 +26,8 @@ pub async fn export_prompts(
         .filter(|own| own.project == *caller.project());
     let (page, mut archives) = (Page::of(own, paging.limit, |prompt| prompt.name.clone()), Vec::new());
     for prompt in page.items() {
-        let history = services
-            .store
-            .label_history(prompt.id, None, None, u32::MAX)
-            .await?
-            .into_iter()
-            .rev()
-            .map(|(_, event)| event);
-        // It may have changed since the snapshot.
-        archives.push(Archive::of(
-            prompt,
-            history.filter(|event| event.created_at <= prompt.updated_at).collect(),
-        ));
+        let history = services.store.label_history(prompt.id, None, None, u32::MAX).await?;
+        archives.push(Archive::of(prompt, history.into_iter().map(|(_, event)| event)));
     }
     Ok(Json(page.with(archives)))
 }
@@ -49,12 +39,11 @@ pub struct ImportResult {
 }
 
 /// Adds the prompts, versions and labels that the project lacks. It can be repeated.
-#[utoipa::path(post, path = "/registry", request_body = Import, responses((status = 200, body = ImportResult)))]
+#[utoipa::path(post, path = "/registry", params(Force), request_body = Import, responses((status = 200, body = ImportResult)))]
 pub async fn import_prompts(
     services: State,
-    caller: Caller,
-    _: Query<Nothing>,
+    writer: Writer,
     Body(import): Body<Import>,
 ) -> Result<Json<ImportResult>> {
-    Ok(Json(ImportResult { prompts: services.registry.import(&caller, import).await? }))
+    Ok(Json(ImportResult { prompts: services.registry.import(writer.change(), import).await? }))
 }

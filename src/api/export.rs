@@ -66,7 +66,7 @@ fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Result<Vec<u8>> {
     if format == Format::Jsonl {
         return Ok(calls.map(|call| format!("{call}\n")).collect::<String>().into_bytes());
     }
-    // Every text is in quotes, since a spreadsheet in some countries would split it at a semicolon.
+    // All but numbers are in quotes, since a spreadsheet in some countries would split them at a semicolon.
     let mut out = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
     if is_first {
         out.write_record(COLUMNS.split(' ').map(|name| name.replace('/', "_"))).map_err(Error::internal)?;

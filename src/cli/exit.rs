@@ -29,6 +29,10 @@ const WORDING: &[(&str, &str)] = &[
     ("GET /api/v1/webhooks", "`promptgate webhooks list`"),
 ];
 
+pub fn in_cli_terms(message: &str) -> String {
+    WORDING.iter().fold(message.to_owned(), |message, (api, own)| message.replace(api, own))
+}
+
 #[derive(Debug)]
 pub enum Failure {
     /// The gateway's status and error object.
@@ -77,8 +81,7 @@ impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Refused(_, error) => {
-                let message = error["message"].as_str().unwrap_or_default().to_owned();
-                f.write_str(&WORDING.iter().fold(message, |message, (api, own)| message.replace(api, own)))
+                f.write_str(&in_cli_terms(error["message"].as_str().unwrap_or_default()))
             }
             Self::Usage(message) | Self::Unreachable(message) => f.write_str(message),
             Self::Waiting => f.write_str("it waits for approval"),

@@ -16,7 +16,8 @@ use crate::access::Permission;
 use crate::error::{Error, Result};
 use crate::prompt::reference::version_number;
 use crate::prompt::{
-    Config, Content, Label, Name, Prompt, PromptType, Scope, Selector, Version, langfuse_content,
+    Config, Content, LANGFUSE_CONFIG, Label, Name, Prompt, PromptType, Scope, Selector, Version,
+    langfuse_content,
 };
 use crate::registry::{Change, NewPrompt, NewVersion};
 use crate::time::Time;
@@ -53,14 +54,19 @@ pub async fn answer(ask: &Ask, path: &str) -> Result<Response> {
 }
 
 fn view(prompt: &Prompt, version: &Version, content: Value) -> Value {
-    let plain = |message: &Value| match message["role"].as_str() {
-        Some(role) => json!({"role": role, "content": as_text(&message["content"])}),
-        None => message.clone(),
+    let plain = |message: &Value| {
+        let mut plain = message.clone();
+        if message["role"].is_string() {
+            plain["content"] = as_text(&message["content"]).into();
+        }
+        plain
     };
+    let mut config = version.config.to_map();
+    let original = if config.len() == 1 { config.shift_remove(LANGFUSE_CONFIG) } else { None };
     json!({
         "id": version.id, "name": prompt.name, "type": prompt.prompt_type, "version": version.number,
         "prompt": content.as_array().map_or_else(|| content.clone(), |messages| messages.iter().map(plain).collect()),
-        "config": version.config, "labels": prompt.labels_of(version.number), "tags": prompt.tags,
+        "config": original.unwrap_or(config.into()), "labels": prompt.labels_of(version.number), "tags": prompt.tags,
         "commitMessage": Some(&version.commit_message).filter(|own| !own.is_empty()),
         "createdBy": version.author, "createdAt": version.created_at, "updatedAt": prompt.updated_at,
     })
@@ -161,13 +167,15 @@ async fn create(ask: &Ask) -> Result<Value> {
     };
     let (name, registry) = (Name::parse(&create.name)?, &ask.api.services.registry);
     let mut revision = registry.revise(Change::by(caller)).await?;
-    let mut draft = match registry.snapshot().get(&caller.sight, &name) {
-        Some(_) => revision.open(&name)?,
-        None => revision.create(
-            NewPrompt { name, scope: Scope::Project, description: String::new(), tags: Vec::new() },
-            version.content.prompt_type(),
-        )?,
-    };
+    // Another project's, which this one only uses, is not what Langfuse's caller means.
+    let mut draft =
+        match registry.snapshot().get(&caller.sight, &name).filter(|own| own.project == *caller.project()) {
+            Some(_) => revision.open(&name)?,
+            None => revision.create(
+                NewPrompt { name, scope: Scope::Project, description: String::new(), tags: Vec::new() },
+                version.content.prompt_type(),
+            )?,
+        };
     draft.describe(None, None, create.tags)?;
     let (version, _) = draft.add_version(version)?;
     let prompt = revision.keep(draft)?;
@@ -200,9 +208,16 @@ async fn relabel(ask: &Ask, path: &str) -> Result<Value> {
 /// A version loses its labels and is deactivated. The last one takes its prompt with it.
 async fn delete(ask: &Ask, name: &str) -> Result<()> {
     ask.caller.require(Permission::Write)?;
+    let selector = selector(ask)?;
+    // An unset variable in a script must not turn one version into all of them.
+    if selector.is_none() && ask.head.uri.query().is_some_and(|query| !query.is_empty()) {
+        return Err(Error::invalid(
+            "Give a `version` or a `label`, or no parameter at all to delete the whole prompt.",
+        ));
+    }
     let mut revision = ask.api.services.registry.revise(Change::by(&ask.caller)).await?;
     let mut draft = revision.open(name)?;
-    let chosen = selector(ask)?
+    let chosen = selector
         .map(|own| draft.prompt.find_selected(&own, &Label::latest()).map(|version| version.number))
         .transpose()?;
     match chosen

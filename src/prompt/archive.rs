@@ -67,7 +67,17 @@ pub struct ArchivedLabel {
 }
 
 impl Archive {
-    pub fn of(prompt: &Prompt, history: Vec<LabelEvent>) -> Self {
+    /// `events` are newest first. Those that came after this state of the prompt are left out.
+    pub fn of(prompt: &Prompt, events: impl Iterator<Item = LabelEvent>) -> Self {
+        let mut reached = BTreeSet::new();
+        let mut history = Vec::from_iter(events.filter(|event| {
+            let pointer = prompt.labels.get(&event.label);
+            if pointer.map_or(event.to_version.is_none(), |own| own.event_id == event.id) {
+                reached.insert(event.label.clone());
+            }
+            reached.contains(&event.label)
+        }));
+        history.reverse();
         let versions = prompt.versions.iter().map(|own| ArchivedVersion {
             id: Some(own.id),
             version: own.number,
@@ -101,6 +111,9 @@ impl Archive {
         }
     }
 }
+
+/// A config that Langfuse allows and that cannot give request defaults is kept as this member of another.
+pub const LANGFUSE_CONFIG: &str = "langfuse_config";
 
 /// Langfuse's clients give a message a `type`, or not, by their language. Without it, a text has one hash.
 pub fn langfuse_content(mut content: Value) -> Value {

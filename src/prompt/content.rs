@@ -15,6 +15,8 @@ use crate::wire::request::Request;
 
 /// A slip in a role would otherwise show only when a provider refuses a live call.
 pub(super) const ROLES: &[&str] = &["system", "developer", "user", "assistant", "tool", "function", "model"];
+/// JSON parsers stop at about 128 levels, and a listing or an export puts several around a version.
+const MAX_DEPTH: usize = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -62,7 +64,10 @@ impl Content {
     pub fn with_any_roles(value: Value) -> Result<Self> {
         let content = match value {
             Value::String(text) => Self::Text(text),
-            Value::Array(_) => Self::Chat(serde_json::value::to_raw_value(&value).map_err(Error::internal)?),
+            Value::Array(ref messages) => {
+                check_depth("content", messages)?;
+                Self::Chat(serde_json::value::to_raw_value(&value).map_err(Error::internal)?)
+            }
             _ => {
                 return Err(Error::invalid(
                     "`content` must be a string, or a list of messages for a chat prompt.",
@@ -131,6 +136,20 @@ impl Content {
             Self::Text(text) => Text::parse(text).map(Template::Text),
             Self::Chat(json) => Template::chat(&messages(json)),
         }
+    }
+}
+
+pub(super) fn check_depth<'a>(field: &str, members: impl IntoIterator<Item = &'a Value>) -> Result<()> {
+    fn depth(value: &Value) -> usize {
+        match value {
+            Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+            _ => 0,
+        }
+    }
+    match members.into_iter().any(|member| depth(member) >= MAX_DEPTH) {
+        true => Err(Error::invalid(format!("`{field}` may be nested {MAX_DEPTH} levels deep, and no more."))),
+        false => Ok(()),
     }
 }
 

@@ -20,7 +20,7 @@ pub mod transcript;
 mod variables;
 
 pub use approval::{Approval, ApprovalStatus};
-pub use archive::{Archive, ArchivedLabel, ArchivedVersion, langfuse_content};
+pub use archive::{Archive, ArchivedLabel, ArchivedVersion, LANGFUSE_CONFIG, langfuse_content};
 pub use catalog::{Catalog, Used};
 pub use content::{Content, PromptType};
 pub use definition::Definition;

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::content::{Content, PromptType, instruction_text};
+use super::content::{Content, PromptType, check_depth, instruction_text};
 use super::guard::Evidence;
 use super::hash::Hash;
 use super::name::{Label, Name, Project};
@@ -255,6 +255,7 @@ pub struct Config(Box<RawValue>);
 impl Config {
     /// Checks what an author sent.
     pub fn new(members: &Map<String, Value>) -> Result<Self> {
+        check_depth("config", members.values())?;
         for (key, value) in members.iter().filter(|(_, value)| !value.is_null()) {
             match (snake_case(key).as_str(), value) {
                 ("model", Value::String(_)) => {}

@@ -25,7 +25,6 @@ pub struct Revision<'a> {
     turn: Turn,
     base: Snapshot,
     pub(super) change: Change<'a>,
-
     pub(super) catalog: Catalog,
     pub(super) writes: Vec<Write>,
     entries: Vec<AuditEntry>,
@@ -222,7 +221,7 @@ impl Revision<'_> {
         Ok(prompt.clone())
     }
 
-    fn checker(&self) -> integrity::Checker<'_> {
+    pub(super) fn checker(&self) -> integrity::Checker<'_> {
         integrity::Checker {
             before: &self.base.catalog,
             after: &self.catalog,

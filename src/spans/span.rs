@@ -20,9 +20,13 @@ impl Parent {
     /// Puts the call's span in its place, so that the provider's spans are under that. A header that is not valid stays as it is.
     pub fn replace_in(headers: &mut HeaderMap, call_id: Uuid) -> Option<Self> {
         let text = headers.get(TRACEPARENT)?.to_str().ok()?;
-        let ["00", trace_id, span_id, flags] = text.split('-').collect::<Vec<_>>()[..] else { return None };
-        let (parent, _): (_, [u8; 1]) =
-            (Self { trace_id: bytes(trace_id)?, span_id: bytes(span_id)? }, bytes(flags)?);
+        let fields = Vec::from_iter(text.split('-'));
+        let [version, trace_id, span_id, flags, ref more @ ..] = fields[..] else { return None };
+        // A later version may add fields, which one who does not know them leaves out.
+        if !matches!((bytes(version)?, more), ([0], []) | ([1..=254], _)) || bytes::<1>(flags).is_none() {
+            return None;
+        }
+        let parent = Self { trace_id: bytes(trace_id)?, span_id: bytes(span_id)? };
         if parent.trace_id == [0; 16] || parent.span_id == [0; 8] {
             return None;
         }
@@ -34,7 +38,7 @@ impl Parent {
 }
 
 fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
-    hex::decode(text).ok()?.try_into().ok()
+    hex::decode(text).ok().filter(|_| !text.contains(char::is_uppercase))?.try_into().ok()
 }
 
 fn span_id_of(call_id: Uuid) -> [u8; 8] {
@@ -101,11 +105,12 @@ mod tests {
         #![proptest_config(seeded(300))]
 
         #[test]
-        fn only_a_valid_header_changes_and_only_in_its_parent(text in "(00|ff)-([0-9a-f]{32}|0{32}|[a-g]{31})-([0-9a-f]{16}|0{16})-0[01](-x)?") {
+        fn only_a_valid_header_changes_and_only_in_its_parent(text in "(00|01|ff)-([0-9a-f]{32}|0{32}|[a-g]{31}|A{32})-([0-9a-f]{16}|0{16})-0[01](-x)?") {
             let mut headers = HeaderMap::from_iter([(http::HeaderName::from_static(TRACEPARENT), text.parse().unwrap())]);
-            let is_valid = text.len() == 55 && text.starts_with("00") && !text.contains(&"0".repeat(16));
+            let is_valid = (text.len() == 55 && text.starts_with("00") || text.starts_with("01") && &text[35..36] == "-")
+                && !text.contains(&"0".repeat(16)) && !text.contains('A');
             prop_assert_eq!(Parent::replace_in(&mut headers, Uuid::max()).is_some(), is_valid);
-            let expected = if is_valid { format!("{}{}{}", &text[..36], "f".repeat(16), &text[52..]) } else { text };
+            let expected = if is_valid { format!("00{}{}{}", &text[2..36], "f".repeat(16), &text[52..55]) } else { text };
             prop_assert_eq!(&headers[TRACEPARENT], &expected);
         }
     }

@@ -88,6 +88,131 @@ async fn an_import_adds_what_is_new_and_overwrites_nothing() {
     assert_has(&new.history("a").await, json!([{"to_version": 2, "reason": "Imported"}, {}]));
 }
 
+async fn import(gateway: &Gateway, archives: &[Value], flags: &str) -> Ran {
+    let (header, end) =
+        (json!({"format": "promptgate-registry", "version": 1}), json!({"end": archives.len()}));
+    let lines = [&header].into_iter().chain(archives).chain([&end]);
+    gateway.write("made.jsonl", lines.map(|line| format!("{line}\n")).collect::<String>());
+    gateway.run(format!("import made.jsonl {flags}").trim_end()).await
+}
+
+fn archive(name: &str, contents: &[&str]) -> Value {
+    let versions =
+        contents.iter().zip(1..).map(|(content, number)| json!({"version": number, "content": content}));
+    json!({"name": name, "versions": Value::from_iter(versions)})
+}
+
+#[tokio::test]
+async fn an_import_breaks_no_prompt_that_works_unless_it_is_forced() {
+    let (gateway, provider) = pair().await;
+    gateway.create("part", "One").await;
+    gateway.create("top", "@@@prompt:part|latest@@@").await;
+    let part = archive("part", &["One", "@@@prompt:leaf|1@@@"]);
+    for flags in ["--dry-run", ""] {
+        let ran = import(&gateway, &[part.clone(), archive("other", &["O"])], flags).await;
+        assert!(ran.fails(1, "'part': This would break").err.contains("Add --force"));
+    }
+    assert_eq!(gateway.expand(&provider, "@@@prompt:top|production@@@").await, "One");
+    gateway.get("/prompts/other").await;
+
+    // What it needs may come after it, in the same request or a later one.
+    assert!(
+        import(&gateway, &[part.clone(), archive("leaf", &["L"])], "--dry-run")
+            .await
+            .ok()
+            .contains("import 2")
+    );
+    let between = (0..120).map(|number| archive(&format!("p{number}"), &["P"]));
+    let archives = Vec::from_iter([part].into_iter().chain(between).chain([archive("leaf", &["Leaf"])]));
+    assert!(import(&gateway, &archives, "").await.ok().contains("Imported 122 versions"));
+    assert_eq!(gateway.expand(&provider, "@@@prompt:top|production@@@").await, "Leaf");
+
+    import(&gateway, &[archive("leaf", &["Leaf", "@@@prompt:none|1@@@"])], "--force").await.ok();
+    assert_eq!(gateway.get("/prompts/leaf").await["version"], 2);
+}
+
+#[tokio::test]
+async fn a_later_import_brings_safeguards_and_undoes_nothing_that_was_done_here() {
+    let (gateway, _provider) = pair().await;
+    let mut first = archive("a", &["One", "Two", "Three", "Four"]);
+    first["id"] = json!(uuid::Uuid::new_v4());
+    first["labels"] = json!([{"label": "production", "version": 1}, {"label": "canary", "version": 2}, {"label": "old", "version": 3}]);
+    import(&gateway, &[first.clone()], "").await.ok();
+    for line in ["label a canary --delete", "label a old --delete", "deactivate a 3"] {
+        gateway.run(&format!("prompt {line} --yes")).await.ok();
+    }
+    let outcome = async |archive: &Value, flags: &str| {
+        let said = import(&gateway, std::slice::from_ref(archive), flags).await.ok();
+        serde_json::from_str::<Value>(&said).unwrap()["prompts"][0].take()
+    };
+    assert_has(&outcome(&first, "--json").await, json!({"changed": false, "labels_left": ["canary", "old"]}));
+    assert_has(
+        &outcome(&first, "--json --move-labels").await,
+        json!({"labels_set": ["canary"], "labels_left": ["old"]}),
+    );
+
+    let mut later = first;
+    (later["name"], later["labels"], later["protected_labels"]) =
+        (json!("b"), json!([]), json!(["production"]));
+    later["versions"][0]["tags"] = json!(["good"]);
+    (later["versions"][1]["deactivated"], later["versions"][3]["deactivated"]) = (json!(true), json!(true));
+    let outcome = outcome(&later, "--json").await;
+    assert_has(&outcome, json!({"name": "a", "changed": true}));
+    let notes = outcome["notes"].to_string();
+    assert!(
+        notes.contains("is 'b'") && notes.contains("2 is deactivated in the import, and not here"),
+        "{notes}"
+    );
+    let versions =
+        json!([{"tags": ["good"]}, {"deactivated": false}, {"deactivated": true}, {"deactivated": true}]);
+    assert_has(
+        &gateway.get("/registry").await["data"],
+        json!([{"protected_labels": ["production"], "versions": versions}]),
+    );
+}
+
+#[tokio::test]
+async fn an_import_that_would_mislead_is_refused() {
+    let (gateway, _provider) = pair().await;
+    let twins = ["one", "two"].map(
+        |project| json!({"project": project, "name": "a", "versions": [{"version": 1, "content": "A"}]}),
+    );
+    import(&gateway, &twins, "--project both").await.fails(1, "'one' and 'two' both have a 'a'");
+
+    let mut dated = archive("a", &["A"]);
+    (dated["updated_at"], dated["labels"]) =
+        (json!("2020-01-01T00:00:00Z"), json!([{"label": "production", "version": 1}]));
+    import(&gateway, &[dated], "").await.ok();
+    let exported = gateway.get("/registry").await["data"][0].take();
+    assert_has(&exported["history"], json!([{"reason": "Imported"}]));
+    for (pointer, value, cause) in [
+        ("/labels", json!([]), "which `labels` lacks"),
+        ("/history/0/reason", json!("\0"), "`reason`"),
+        ("/history/0/actor", json!("x".repeat(5000)), "`actor`"),
+    ] {
+        let mut bad = exported.clone();
+        *bad.pointer_mut(pointer).unwrap() = value;
+        import(&gateway, &[bad], "--project copy").await.fails(1, cause);
+    }
+}
+
+#[tokio::test]
+async fn whatever_can_be_saved_can_be_exported() {
+    let (gateway, _provider) = pair().await;
+    for (levels, status) in [(98, 201), (100, 400)] {
+        let nested = (0..levels).fold(json!(1), |inner, _| json!([inner]));
+        for (name, content, config) in [
+            ("config", json!("A"), json!({"deep": nested})),
+            ("chat", json!([{"role": "user", "content": "A", "deep": nested}]), json!({})),
+        ] {
+            let prompt = json!({"name": format!("{name}{levels}"), "content": content, "config": config});
+            gateway.api("POST", "/prompts", prompt).await.expect(status);
+        }
+    }
+    gateway.run("export all.jsonl").await.ok();
+    assert!(gateway.run("import all.jsonl --project copy").await.ok().contains("Imported 2"));
+}
+
 #[tokio::test]
 async fn an_export_in_the_first_format_opens_whole() {
     let (gateway, _provider) = pair().await;
@@ -127,6 +252,7 @@ async fn langfuses_prompts_come_with_their_numbers_labels_and_references() {
             .envs([("LANGFUSE_PUBLIC_KEY", "pk"), ("LANGFUSE_SECRET_KEY", "sk")]);
         Ran::of(command).await
     };
+    let renamed = format!("tone_ warm_{}", &sha256("tone: warm")[..6]);
     for (more, said) in
         [(&["--dry-run"][..], "Would import 3"), (&[], "Imported 3"), (&[], "2 of 2 prompts were here")]
     {
@@ -134,7 +260,8 @@ async fn langfuses_prompts_come_with_their_numbers_labels_and_references() {
         let ran = import(more).await;
         assert!(
             ran.err.contains("Trying again")
-                && ran.err.contains("'tone_ warm'")
+                && ran.err.contains(&format!("'{renamed}'"))
+                && ran.err.contains("lists version 2 but does not give it")
                 && !ran.err.contains("resolve"),
             "{ran:?}"
         );
@@ -148,11 +275,16 @@ async fn langfuses_prompts_come_with_their_numbers_labels_and_references() {
     assert!(!format!("{seen:?}").contains(ADMIN_KEY));
     gateway.post(CHAT, json!({"prompt_id": "shop/chat", "prompt_label": "production"})).await.expect(200);
     assert_eq!(provider.last().json(), json!({"messages": [message("human", "Be warm!")], "model": "m"}));
+    let path = format!("/prompts/{}", renamed.replace(' ', "%20"));
     let first = json!({"version": 1, "tags": ["v1"], "config": {"langfuse_config": [1]}, "created_at": "2024-05-01T00:00:00.000Z"});
     assert_has(
-        &gateway.get("/prompts/tone_%20warm").await["versions"],
+        &gateway.get(&path).await["versions"],
         json!([{"version": 3, "commit_message": "Warmer"}, first]),
     );
+    let served = gateway
+        .request("GET", &format!("/api/public/v2{path}?version=1"))
+        .header("x-promptgate-key", ADMIN_KEY);
+    assert_eq!(served.await.json()["config"], json!([1]));
 
     langfuse.answer(Answer::json(401, "{}"));
     import(&[]).await.fails(1, "refused the keys");

@@ -121,7 +121,7 @@ test("an editor asks, an admin approves, and revoking the key signs it out", asy
 
 test("a chat prompt keeps what the editor has no field for", async () => {
   const parts = { role: "user", content: [{ type: "text", text: "Look" }], name: "ada" };
-  const content = [{ role: "system", content: "\nOne\r\nTwo" }, { type: "placeholder", name: "history" }, parts];
+  const content = [{ role: "system", content: "\r\nOne\r\nTwo" }, { type: "placeholder", name: "history" }, parts];
   await gateway.api("/prompts", { name: "chat", content, config: { temperature: 0.5 } });
   await page.goto("/ui/prompts/chat/edit");
   await fill("Message", "\nOne\nTwo!");

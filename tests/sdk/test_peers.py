@@ -68,10 +68,20 @@ def test_langfuse_creates_labels_lists_and_deletes(gateway):
     assert ([own.name for own in page.data], page.meta.total_items) == (["shop/faq"], 3)
     assert [own.versions for own in client.api.prompts.list(label="staging", tag="t").data] == [[2]]
 
+    with pytest.raises(Exception, match="no parameter at all"):
+        client.api.prompts.delete("shop/faq", label="")
     client.api.prompts.delete("shop/faq", label="staging")
     assert client.api.prompts.list(name="shop/faq").data[0].versions == [1, 3]
     client.api.prompts.delete("shop/faq")
     assert client.api.prompts.list(name="shop/faq").data == []
+
+
+def test_langfuse_creates_in_its_own_project_only(gateway):
+    owner = gateway.api("POST", "/keys", {"name": "owner", "role": "admin", "project": "other"})["key"]
+    shared = {"name": "shared", "content": "Theirs", "scope": "organization", "labels": ["production"]}
+    gateway.api("POST", "/prompts", shared, key=owner)
+    assert connect(gateway).create_prompt(name="shared", prompt="Ours", labels=["production"]).version == 1
+    assert connect(gateway, owner).get_prompt("shared").prompt == "Theirs"
 
 
 def test_langfuse_is_held_to_protection_and_roles(gateway, second):

@@ -16,7 +16,7 @@ use crate::cli::output::{Output, items};
 use crate::cli::session::Route;
 use crate::client::Payload;
 use crate::config::{BaseUrl, env_value};
-use crate::prompt::{Config, Label, Name, langfuse_content};
+use crate::prompt::{Config, Hash, LANGFUSE_CONFIG, Label, Name, langfuse_content};
 use crate::text::{first_chars, quoted};
 use crate::time::Time;
 
@@ -41,13 +41,18 @@ pub fn import(url: &str, importer: &mut Importer<'_>) -> anyhow::Result<()> {
         listed.values().map(BTreeSet::len).sum::<usize>()
     ));
     for (name, numbers) in &listed {
+        let warn = |warning: String| langfuse.out.remark(&format!("warning: {}: {warning}", quoted(name)));
         let mut versions = Vec::new();
         for number in numbers {
             let route = Route::to(&["api", "public", "v2", "prompts", name]).with("version", Some(number));
-            // Otherwise references would arrive expanded. A version that has just been deleted is passed over.
-            versions.extend(langfuse.get(route.with("resolve", Some(false)))?);
+            // Otherwise references would arrive expanded.
+            match langfuse.get(route.with("resolve", Some(false)))? {
+                Some(version) => versions.push(version),
+                None => warn(format!(
+                    "Langfuse lists version {number} but does not give it, so it and its labels are left out."
+                )),
+            }
         }
-        let warn = |warning: String| langfuse.out.remark(&format!("warning: {}: {warning}", quoted(name)));
         match archive(name, versions, &names, warn) {
             Some(archive) => importer.add(archive)?,
             None => importer.fail(name, "Langfuse lists it, but gives none of its versions."),
@@ -141,20 +146,13 @@ impl Langfuse {
     }
 }
 
-/// Of the names that cannot be used here, each with one that can. Those stay the same from run to run.
-fn usable_names<'a>(names: impl Iterator<Item = &'a String> + Clone) -> BTreeMap<String, String> {
-    let (mut taken, mut renamed): (BTreeSet<String>, _) = (names.clone().cloned().collect(), BTreeMap::new());
-    for name in names.filter(|name| Name::parse(name).is_err()) {
+/// Of the names that cannot be used here, each with one that can. That depends on no other, so it is the same in every run.
+fn usable_names<'a>(names: impl Iterator<Item = &'a String>) -> BTreeMap<String, String> {
+    let usable = |name: &String| {
         let stem = first_chars(name.trim(), 240).replace(|character| !Name::allows(character), "_");
-        let candidates = [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
-        renamed.extend(
-            candidates
-                .into_iter()
-                .find(|own| Name::parse(own).is_ok() && taken.insert(own.clone()))
-                .map(|own| (name.clone(), own)),
-        );
-    }
-    renamed
+        format!("{stem}_{}", &Hash::of(name).to_string()[..6])
+    };
+    names.filter(|name| Name::parse(name).is_err()).map(|name| (name.clone(), usable(name))).collect()
 }
 
 /// None where there are no versions.
@@ -184,9 +182,9 @@ fn archive(
             Value::Object(members) if Config::new(&members).is_ok() => members.into(),
             other => {
                 warn(format!(
-                    "the config of version {number} cannot give request defaults, and is kept under `langfuse_config`."
+                    "the config of version {number} cannot give request defaults, and is kept under `{LANGFUSE_CONFIG}`."
                 ));
-                json!({"langfuse_config": other})
+                json!({LANGFUSE_CONFIG: other})
             }
         };
         let mut content = langfuse_content(version["prompt"].take());

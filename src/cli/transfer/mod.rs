@@ -3,13 +3,14 @@
 mod file;
 mod langfuse;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use http::Method;
 use serde_json::{Value, json};
 
-use super::exit::Failure;
+use super::exit::{Failure, in_cli_terms};
 use super::output::{Column, Output, items, plain, table};
 use super::session::{Connect, Route, Session, Whereabouts};
 use crate::config::env_value;
@@ -49,9 +50,12 @@ pub struct Import {
     /// is PROMPTGATE_URL. With a file, the gateway's address
     #[arg(long)]
     url: Option<String>,
-    /// Also move the labels that are elsewhere here, unless they are protected
+    /// Also set the labels that are elsewhere here or were deleted here, unless they are protected
     #[arg(long)]
     move_labels: bool,
+    /// Import a prompt even if that breaks one that works here
+    #[arg(long)]
+    force: bool,
     /// Say what would happen, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -67,9 +71,11 @@ impl Import {
         let mut importer = Importer {
             session: &session,
             options: json!({"move_labels": self.move_labels, "dry_run": self.dry_run}),
+            force: self.force,
             batch: Vec::new(),
             bytes: 0,
             outcomes: Vec::new(),
+            held_back: Vec::new(),
         };
         // A key that may not import is better found out before anything is fetched.
         importer.send(&session, &[])?;
@@ -80,7 +86,7 @@ impl Import {
                 Failure::Usage("Give Langfuse's address, as in --url https://cloud.langfuse.com.".to_owned())
             })?;
             let fetching = langfuse::import(&url, &mut importer);
-            importer.flush()?;
+            importer.finish()?;
             fetching.map_err(|cause| {
                 cause.context(format!(
                     "stopped after {} prompts; run it again to go on",
@@ -88,20 +94,39 @@ impl Import {
                 ))
             })?;
         } else {
-            file::read(&self.source)?.into_iter().try_for_each(|archive| importer.add(archive))?;
-            importer.flush()?;
+            let archives = file::read(&self.source)?;
+            session.project().map_or(Ok(()), |project| check_names_differ(&archives, project))?;
+            archives.into_iter().try_for_each(|archive| importer.add(archive))?;
+            importer.finish()?;
         }
         importer.report()
     }
 }
 
+/// The second of two with one name would be taken for more versions of the first.
+fn check_names_differ(archives: &[Value], project: &str) -> anyhow::Result<()> {
+    let mut sources = HashMap::new();
+    for archive in archives {
+        let (name, source) = (plain(&archive["name"]), plain(&archive["project"]));
+        if let Some(other) = sources.insert(name.clone(), source.clone()) {
+            bail!(
+                "the projects '{other}' and '{source}' both have a '{name}', so they cannot both go to '{project}'. Export one at a time, with --project"
+            );
+        }
+    }
+    Ok(())
+}
+
 struct Importer<'a> {
     session: &'a Session,
     options: Value,
+    force: bool,
     /// Of one project.
     batch: Vec<Value>,
     bytes: usize,
     outcomes: Vec<Value>,
+    /// Archives that would break a prompt, each with its outcome so far.
+    held_back: Vec<(Value, Value)>,
 }
 
 impl Importer<'_> {
@@ -131,9 +156,25 @@ impl Importer<'_> {
             let mut outcome = outcome.clone();
             (outcome["project"], outcome["has_references"]) =
                 (json!(project), may_be_in(&archive["versions"].to_string()).into());
-            self.outcomes.push(outcome);
+            match outcome["would_break"] == true {
+                true => self.held_back.push((archive.clone(), outcome)),
+                false => self.outcomes.push(outcome),
+            }
         }
         self.session.out.remark(&format!("{} prompts so far", self.outcomes.len()));
+        Ok(())
+    }
+
+    /// What was held back may have needed a prompt from a later request, so it is tried while that helps.
+    fn finish(&mut self) -> anyhow::Result<()> {
+        self.flush()?;
+        let mut count = usize::MAX;
+        while self.held_back.len() < count {
+            count = self.held_back.len();
+            std::mem::take(&mut self.held_back).into_iter().try_for_each(|(archive, _)| self.add(archive))?;
+            self.flush()?;
+        }
+        self.outcomes.extend(self.held_back.drain(..).map(|(_, outcome)| outcome));
         Ok(())
     }
 
@@ -144,7 +185,7 @@ impl Importer<'_> {
     fn send(&self, session: &Session, prompts: &[Value]) -> anyhow::Result<Value> {
         let mut body = self.options.clone();
         body["prompts"] = prompts.into();
-        session.send(Method::POST, Route::to(&["registry"]), body)
+        session.send(Method::POST, Route::to(&["registry"]).forced(self.force), body)
     }
 
     fn report(mut self) -> anyhow::Result<()> {
@@ -159,10 +200,7 @@ impl Importer<'_> {
         }
         let (failed, done): (Vec<_>, Vec<_>) =
             self.outcomes.iter().cloned().partition(|own| own["error"].is_string());
-        let is_news = |own: &&Value| {
-            own["versions_added"] != 0
-                || ["labels_set", "labels_left"].iter().any(|member| !items(&own[*member]).is_empty())
-        };
+        let is_news = |own: &&Value| own["changed"] == true || !items(&own["labels_left"]).is_empty();
         let news: Vec<_> = done.iter().filter(is_news).cloned().collect();
         out.show(&json!({"dry_run": is_dry_run, "prompts": self.outcomes}), || {
             let versions: u64 = done.iter().filter_map(|own| own["versions_added"].as_u64()).sum();
@@ -174,9 +212,11 @@ impl Importer<'_> {
             );
             if news.is_empty() { summary } else { format!("{}\n\n{summary}", table(&news, CHANGES)) }
         })?;
-        failed
-            .iter()
-            .for_each(|own| out.remark(&format!("'{}': {}", plain(&own["name"]), plain(&own["error"]))));
+        for own in done.iter().chain(&failed) {
+            for remark in items(&own["notes"]).iter().chain([&own["error"]]).filter(|own| own.is_string()) {
+                out.remark(&format!("'{}': {}", plain(&own["name"]), in_cli_terms(&plain(remark))));
+            }
+        }
         ensure!(failed.is_empty(), "{} prompts could not be imported", failed.len());
         Ok(())
     }

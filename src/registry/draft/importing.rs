@@ -1,4 +1,4 @@
-//! Bringing a prompt up to an archive, which never changes what it has.
+//! Bringing a prompt up to an archive, which never changes a text that it has.
 
 use std::sync::Arc;
 
@@ -54,6 +54,26 @@ impl Draft {
         Ok(self.versions.len())
     }
 
+    /// For a version that is here already. Gives what it did, and what it could not.
+    pub(in crate::registry) fn import_marks(
+        &mut self,
+        number: u32,
+        tags: Vec<String>,
+        is_deactivated: bool,
+    ) -> Result<Vec<String>> {
+        let (version, mut notes) = (self.prompt.find_version(number)?.clone(), Vec::new());
+        if self.retag(&version, [version.tags.clone(), tags].concat())?.tags != version.tags {
+            notes.push(format!("Version {number} has more tags."));
+        }
+        if is_deactivated && version.is_active {
+            notes.push(match self.deactivate(number) {
+                Ok(()) => format!("Version {number} is deactivated."),
+                Err(cause) => format!("Version {number} is deactivated in the import, and not here. {cause}"),
+            });
+        }
+        Ok(notes)
+    }
+
     fn read_version(&self, archived: ArchivedVersion, id: impl Fn(Option<Uuid>) -> Uuid) -> Result<Version> {
         if !(1..=i32::MAX as u32).contains(&archived.version) {
             return Err(Error::invalid("A number must be from 1 to 2,147,483,647."));
@@ -75,6 +95,7 @@ impl Draft {
     pub(in crate::registry) fn import_history(
         &mut self,
         history: Vec<LabelEvent>,
+        labels: &[ArchivedLabel],
         id: impl Fn(Uuid) -> Uuid,
     ) -> Result<()> {
         for event in history {
@@ -87,6 +108,9 @@ impl Draft {
             let event = LabelEvent {
                 id: id(event.id),
                 rolled_back_from_event_id: event.rolled_back_from_event_id.map(&id),
+                actor: note("actor", event.actor)?,
+                approved_by: event.approved_by.map(|name| note("approved_by", name)).transpose()?,
+                reason: event.reason.map(|reason| note("reason", reason)).transpose()?,
                 ..event
             };
             match to {
@@ -96,6 +120,12 @@ impl Draft {
                 None => self.prompt.labels.remove(&event.label),
             };
             self.events.push(event);
+        }
+        if let Some(label) = self.prompt.labels.keys().find(|own| labels.iter().all(|one| one.label != **own))
+        {
+            return Err(Error::invalid(format!(
+                "Its history leaves the label '{label}', which `labels` lacks."
+            )));
         }
         let mut labelled = self.prompt.labelled_versions().into_iter();
         let unusable = labelled.find(|number| !self.prompt.version(*number).is_some_and(|own| own.is_active));
@@ -111,16 +141,24 @@ impl Draft {
         &mut self,
         labels: Vec<ArchivedLabel>,
         may_move: bool,
+        was_deleted: impl Fn(&Label) -> bool,
     ) -> Result<[Vec<Label>; 2]> {
         let (mut set, mut left) = (Vec::new(), Vec::new());
         for ArchivedLabel { label, version, split } in labels {
             let place = checked(version, split)?;
+            // One that has only just come deactivated is the archive's own mistake, and an error.
+            let is_retired = |number: u32| {
+                self.prompt.version(number).is_some_and(|own| !own.is_active)
+                    && self.versions.iter().all(|own| own.number != number)
+            };
             match self.prompt.labels.get(&label) {
                 Some(own) if own.place == place => {
                     set.extend(self.events.iter().any(|event| event.label == label).then_some(label))
                 }
-                _ if self.prompt.protected.contains(&label) => left.push(label),
-                Some(_) if !may_move => left.push(label),
+                _ if self.prompt.protected.contains(&label) || place.versions().any(is_retired) => {
+                    left.push(label)
+                }
+                own if !may_move && (own.is_some() || was_deleted(&label)) => left.push(label),
                 _ => set.push(self.set_label(label, place, Some("Imported".to_owned()))?.label),
             }
         }

@@ -126,7 +126,7 @@ impl Draft {
         self.append(Version { commit_message, tags: old.tags, ..Version::new(old.content, old.config) })
     }
 
-    fn retag(&mut self, version: &Arc<Version>, new_tags: Vec<String>) -> Result<Arc<Version>> {
+    pub(super) fn retag(&mut self, version: &Arc<Version>, new_tags: Vec<String>) -> Result<Arc<Version>> {
         let tags = tags(new_tags)?;
         if tags == version.tags {
             return Ok(version.clone());

@@ -79,7 +79,8 @@ impl Server {
 
     pub async fn listen(&self, channel: &str) -> sqlx::Result<PgListener> {
         let pool = PgPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
-        let pool = pool.connect_lazy_with(self.options.clone());
+        // Being slow is no news until it fails, which the caller reports.
+        let pool = pool.acquire_slow_threshold(QUEUE_TIMEOUT).connect_lazy_with(self.options.clone());
         within(CONNECT_TIMEOUT, async {
             let mut listener = PgListener::connect_with(&pool).await?;
             listener.eager_reconnect(false);
