@@ -15,6 +15,7 @@ use crate::store::Store;
 use crate::time::Time;
 
 const REFRESH_PERIOD: Duration = Duration::from_millis(500);
+const WARNING_PERIOD: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Limiter {
@@ -33,6 +34,9 @@ struct Meter {
     tokens: Bucket,
     /// The day's and the month's.
     spent: [Spent; 2],
+    has_budget: bool,
+    /// When the log last said that a call of its had no price.
+    warned_at: Option<Instant>,
 }
 
 /// What has been used and has not yet drained away, at a minute's allowance a minute.
@@ -76,6 +80,7 @@ impl Limiter {
     /// Counts the request and `tokens`, an estimate that `settle` corrects. A request that is free has none.
     pub fn admit(&self, key: &Key, tokens: Option<u32>) -> Result<(), Refusal> {
         let (limits, mut meter) = (&key.limits, self.meters.entry(key.id).or_default());
+        meter.has_budget = limits.has_budget();
         let budgets = [("daily", limits.daily_budget), ("monthly", limits.monthly_budget)];
         for (((name, budget), spent), since) in
             budgets.into_iter().zip(&mut meter.spent).zip(periods(Time::now()))
@@ -116,6 +121,18 @@ impl Limiter {
         let mut meter = self.meters.entry(key_id).or_default();
         let tokens = call.usage.map_or(0.0, |usage| f64::from(usage.input) + f64::from(usage.output));
         meter.tokens.used = (meter.tokens.used + tokens - f64::from(estimate)).max(0.0);
+        let is_uncharged = meter.has_budget && call.cost.is_none() && tokens > 0.0;
+        if is_uncharged && meter.warned_at.is_none_or(|at| at.elapsed() > WARNING_PERIOD) {
+            meter.warned_at = Some(Instant::now());
+            let (key, provider, model) =
+                (call.key.as_deref(), call.provider.as_deref(), call.model.as_deref());
+            tracing::warn!(
+                key,
+                provider,
+                model,
+                "this model has no price, so the key's budget does not count its calls"
+            );
+        }
         for (spent, since) in meter.spent.iter_mut().zip(periods(call.started_at())) {
             if let Some(cost) = spent.of(since) {
                 *cost = cost.saturating_add(call.cost.unwrap_or(0));

@@ -270,7 +270,7 @@ pub async fn get_call(
 
 pub fn unknown_call(caller: &Caller, id: &str) -> Error {
     let message = format!(
-        "Project '{}' has no call {}. A call is recorded when it ends.",
+        "Project '{}' has no call {}. A call is recorded when it ends, under the ID in its reply's x-promptgate-call-id header.",
         caller.project(),
         quoted(id)
     );

@@ -54,32 +54,31 @@ pub async fn export_calls(
                 return Ok::<_, Error>(None);
             }
             let before_id = Some(calls.last().map_or(uuid::Uuid::nil(), |last| last.id));
-            Ok(Some((write(format, calls, is_first)?, (CallFilter { before_id, ..filter }, None))))
+            Ok(Some((write(format, calls, is_first), (CallFilter { before_id, ..filter }, None))))
         }
     });
     let kind = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
     Ok(([(CONTENT_TYPE, kind)], Body::from_stream(pages)).into_response())
 }
 
-fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Result<Vec<u8>> {
+fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Vec<u8> {
     let calls = calls.into_iter().map(|call| json!(CallView::from(call)));
     if format == Format::Jsonl {
-        return Ok(calls.map(|call| format!("{call}\n")).collect::<String>().into_bytes());
+        return calls.map(|call| format!("{call}\n")).collect::<String>().into_bytes();
     }
-    // All but numbers are in quotes, since a spreadsheet in some countries would split them at a semicolon.
-    let mut out = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
-    if is_first {
-        out.write_record(COLUMNS.split(' ').map(|name| name.replace('/', "_"))).map_err(Error::internal)?;
-    }
-    for call in calls {
-        let cells =
-            COLUMNS.split(' ').map(|name| cell(name.split('/').fold(&call, |value, member| &value[member])));
-        out.write_record(cells).map_err(Error::internal)?;
-    }
-    out.into_inner().map_err(Error::internal)
+    let line = |cells: Vec<String>| cells.join(",") + "\n";
+    let heading = is_first.then(|| COLUMNS.split(' ').map(|name| name.replace('/', "_")).collect());
+    let rows = calls.map(|call| {
+        COLUMNS
+            .split(' ')
+            .map(|name| cell(name.split('/').fold(&call, |value, member| &value[member])))
+            .collect()
+    });
+    heading.into_iter().chain(rows).map(line).collect::<String>().into_bytes()
 }
 
-/// A text that a spreadsheet would run as a formula gets an apostrophe first.
+/// Every text is in quotes, since a spreadsheet in some countries would split it at a semicolon, and `007` is no number.
+/// One that it would run as a formula gets an apostrophe first.
 fn cell(value: &Value) -> String {
     let is_risky = |text: &str| {
         text.starts_with(char::is_control)
@@ -87,8 +86,9 @@ fn cell(value: &Value) -> String {
     };
     match value {
         Value::Null => String::new(),
-        Value::String(text) if is_risky(text) => format!("'{text}"),
-        Value::String(text) => text.clone(),
+        Value::String(text) => {
+            format!("\"{}{}\"", if is_risky(text) { "'" } else { "" }, text.replace('"', "\"\""))
+        }
         other => other.to_string(),
     }
 }

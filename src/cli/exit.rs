@@ -27,6 +27,11 @@ const WORDING: &[(&str, &str)] = &[
     ("as the item's `template`", "with `promptgate prompt register --file`"),
     ("GET /api/v1/keys", "`promptgate keys list`"),
     ("GET /api/v1/webhooks", "`promptgate webhooks list`"),
+    ("set this one with PUT", "set this one with `promptgate prompt label` or PUT"),
+    (
+        "says where its admin key is.",
+        "says where its admin key is. Give its --data-dir, or set PROMPTGATE_API_KEY.",
+    ),
 ];
 
 pub fn in_cli_terms(message: &str) -> String {

@@ -4,7 +4,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::exit::Failure;
-use super::output::{Column, plain};
+use super::output::{Column, fields, plain};
 use super::session::{Route, Session, Yes};
 use super::when::{seconds, time_ahead};
 use crate::time::Time;
@@ -20,11 +20,17 @@ const COLUMNS: &[Column] = &[
     ("ID", "/id"),
     ("LIMITS", "/limits"),
 ];
+const SPENT: &[Column] = &[("USD TODAY", "/spent/today"), ("USD THIS MONTH", "/spent/this_month")];
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List keys
     List,
+    /// Show a key's settings, and what it has spent
+    Show {
+        /// Its name or ID
+        key: String,
+    },
     /// Make a key, and print its secret this once. By default it has all prompts and never expires
     Create {
         /// What calls and the audit log will show
@@ -146,17 +152,13 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
     match command {
         Command::List => {
             let none = "There are no keys but the admin key. Make one with `promptgate keys create`.";
-            out.list_with(session.list(keys, None)?, COLUMNS, none, |key| {
-                let limits =
-                    key["limits"].as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-                key["limits"] = limits.map(|(name, value)| format!("{name}={}", plain(value))).collect();
-                if key["prompts"].is_null() {
-                    key["prompts"] = "*".into();
-                }
-                if key["scope"] == "organization" {
-                    key["project"] = format!("{} (or any)", plain(&key["project"])).into();
-                }
-            })
+            out.list_with(session.list(keys, None)?, COLUMNS, none, make_readable)
+        }
+        Command::Show { key } => {
+            let key = session.get(Route::to(&["keys", &find(session, &key)?.0]))?;
+            let mut shown = key.clone();
+            make_readable(&mut shown);
+            out.show(&key, || fields(&shown, &[COLUMNS, SPENT].concat()))
         }
         Command::Create { name, role, all_projects, settings } => {
             let scope = json!(all_projects.then_some("organization"));
@@ -191,6 +193,17 @@ pub fn run(command: Command, session: &Session) -> anyhow::Result<()> {
             session.send(Method::DELETE, Route::to(&["keys", &id]), Value::Null)?;
             out.show(&json!({"id": id, "status": "revoked"}), || format!("Revoked the key '{name}'."))
         }
+    }
+}
+
+fn make_readable(key: &mut Value) {
+    let limits = key["limits"].as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    key["limits"] = limits.map(|(name, value)| format!("{name}={}", plain(value))).collect();
+    if key["prompts"].is_null() {
+        key["prompts"] = "*".into();
+    }
+    if key["scope"] == "organization" {
+        key["project"] = format!("{} (or any)", plain(&key["project"])).into();
     }
 }
 

@@ -137,16 +137,21 @@ fn guess(before: &str, after: &str, values: &[&str]) -> String {
     let phrase =
         PHRASES.iter().find(|(phrase, _)| spoken.ends_with(&format!(" {phrase}"))).map(|(_, name)| *name);
     let is_title = |value: &&str| value.split(' ').all(|word| word.starts_with(char::is_uppercase));
-    let is_someone = [" for", " to", " with", " by"].iter().any(|word| spoken.ends_with(word))
+    let follows = |ends: &[&str]| ends.iter().any(|end| spoken.ends_with(end));
+    let is_language = spoken.contains(" translat") && follows(&[" into", " to", " from"]);
+    // Such as "guides" or "serving", which is not what the value is.
+    let follows_verb =
+        follows(&["s", "ing"]) && before.ends_with(' ') && !spoken.rsplit(' ').next().is_some_and(is_filler);
+    let is_someone = (follows(&[" for", " to", " with", " by"]) || follows_verb)
         && !values.is_empty()
         && values.iter().all(is_title);
-    let phrase = phrase.or(is_someone.then_some("name"));
+    let phrase = phrase.or(is_language.then_some("language")).or(is_someone.then_some("name"));
     // With no spaces to go by, only a short run is likely to be a word.
     let is_word = |word: &String| word.chars().filter(|own| is_unspaced(*own)).count() <= 4;
     let nearest = line(clause).pop().filter(is_word);
     let is_long = values.iter().any(|value| value.len() > 200);
     let next = || {
-        line(after[..after.floor_char_boundary(NEAR_BYTES)].split(['\n', '.', ',']).next()?)
+        line(after[..after.floor_char_boundary(NEAR_BYTES)].split(['\n', '.', ',', '。', '，']).next()?)
             .into_iter()
             .next()
     };
@@ -247,6 +252,9 @@ mod tests {
             ("Ticket ", "123", ".", "ticket"),
             ("You are talking to ", "Ada", ".", "user"),
             ("The language is ", "French", ".", "language"),
+            ("Translate this text into ", "French", ":", "language"),
+            ("You are a pirate who guides ", "Ada", " to", "name"),
+            ("你正在接待一位重要的客户", "小明", "，所在城市：", "value"),
             ("", "Acme", " is our company.", "company"),
             ("请回答。用户名：", "小明", "", "用户名"),
             ("", "x", "", "value"),

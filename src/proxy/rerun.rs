@@ -69,7 +69,7 @@ impl Proxy {
             return Err("its key's limits refused it");
         }
         let recorded = Recorded { proxy: self, caller, catalog: &self.registry.snapshot(), call, bodies };
-        let (mut old, mut own) = (recorded.with(None)?, recorded.with(Some(candidate))?);
+        let ((mut old, _), (mut own, unfilled)) = (recorded.with(None)?, recorded.with(Some(candidate))?);
         // What its key or a header kept from being expanded is not recorded. So it gets the tightest setting that
         // reaches its prompts, and a reference that a user typed stays text.
         let is_linked = call.prompts.iter().any(|own| matches!(own.link, Link::Content | Link::Template));
@@ -92,7 +92,7 @@ impl Proxy {
         Ok(Rerun {
             own,
             likely_cost,
-            missing_variables: after.expansion.missing.into_iter().filter(is_new).collect(),
+            missing_variables: after.expansion.missing.into_iter().filter(is_new).chain(unfilled).collect(),
         })
     }
 
@@ -107,8 +107,8 @@ impl Proxy {
 }
 
 impl Recorded<'_> {
-    /// With no candidate, the call as it was.
-    fn with(&self, candidate: Option<&Used>) -> Result<OwnCall, Skip> {
+    /// With no candidate, the call as it was. It also gives the variables that a linked call's text had no value for.
+    fn with(&self, candidate: Option<&Used>) -> Result<(OwnCall, Vec<String>), Skip> {
         let (call, body) = (self.call, Bytes::from(self.bodies.request.start.clone()));
         let route = Route::find(&Method::POST, &call.endpoint)
             .ok()
@@ -135,34 +135,28 @@ impl Recorded<'_> {
             .and_then(|prompt| Some(Used::of(prompt, prompt.version(first.version)?)));
         let own = own.ok_or("its prompt has been deleted")?;
         let wanted = candidate.filter(|candidate| candidate.prompt.id == first.id).unwrap_or(&own);
-        let rewritten = match first.link {
-            Link::Reference => None,
-            Link::Id => {
-                staging.named = Some(wanted.clone());
-                None
-            }
+        let (sent, unfilled) = match first.link {
+            Link::Reference | Link::Id => (body.clone(), Vec::new()),
             Link::Content | Link::Template => {
-                let text = self.rewrite(&request, &own, wanted, &staging.pins);
-                Some(
-                    text.ok_or("its text cannot be traced back to the prompt's variables")?
-                        .apply(&body)
-                        .concat()
-                        .into(),
-                )
+                let rewritten = self.rewrite(&request, &own, wanted, &staging.pins);
+                let (edits, unfilled) =
+                    rewritten.ok_or("its text cannot be traced back to the prompt's variables")?;
+                (edits.apply(&body).concat().into(), unfilled)
             }
         };
+        staging.named = (first.link == Link::Id).then(|| wanted.clone());
         let headers = self.headers(&request, route);
-        Ok(OwnCall {
-            source: Source::Replay,
-            route,
-            headers,
-            body: rewritten.unwrap_or_else(|| body.clone()),
-            staging,
-        })
+        Ok((OwnCall { source: Source::Replay, route, headers, body: sent, staging }, unfilled))
     }
 
     /// For a call that named no prompt: puts the values that it had in `old` into `new`.
-    fn rewrite(&self, request: &Request<'_>, old: &Used, new: &Used, pins: &[Pin]) -> Option<Edits> {
+    fn rewrite(
+        &self,
+        request: &Request<'_>,
+        old: &Used,
+        new: &Used,
+        pins: &[Pin],
+    ) -> Option<(Edits, Vec<String>)> {
         let resolver = |variables| {
             Resolver::new(self.catalog, &self.proxy.registry.rules, &self.caller.sight, variables, false)
         };
@@ -183,7 +177,8 @@ impl Recorded<'_> {
         let mut places = request.texts.iter().filter(|own| own.author == author);
         let (place, mut edits) = (places.next()?, Edits::default());
         edits.replace(place.string.span(), quote(&new_text));
-        (author == Author::User || places.next().is_none()).then_some(edits)
+        (author == Author::User || places.next().is_none())
+            .then(|| (edits, Vec::from_iter(filling.finish().missing)))
     }
 
     fn headers(&self, request: &Request<'_>, route: &Route) -> HeaderMap {
@@ -255,7 +250,9 @@ impl Recorded<'_> {
         };
         let mut expanded = Expanded { named: own.staging.named.clone(), ..Expanded::default() };
         expander.expand(&mut request, &own.headers, &mut expanded).ok()?;
-        let model = request.fields.get("model").and_then(Raw::as_str).map(String::from);
+        // One that named the prompt is gone by now.
+        let model = request.fields.get("model").filter(|_| request.fields.has("model"));
+        let model = model.and_then(Raw::as_str).map(String::from);
         let model = model.or_else(|| expanded.named?.version.defaults().model.clone());
         Some(Measure {
             text_bytes: request.text_bytes + expanded.expansion.bytes,

@@ -164,7 +164,9 @@ impl Revision<'_> {
         if !intake.seen.insert(outcome.name.clone()) {
             return Err(Error::invalid("It is in the request twice."));
         }
-        outcome.notes.extend((name != outcome.name).then(|| format!("Its name in the import is '{name}'.")));
+        outcome.notes.extend((name != outcome.name).then(|| {
+            format!("Its name in the import is '{name}'. References to that need it renamed here.")
+        }));
 
         // Apps may name a prompt or a version by its ID, so it keeps them, unless it is a copy beside its original.
         let (known, new): (Vec<_>, Vec<_>) =

@@ -59,9 +59,27 @@ async fn a_bad_version_goes_to_ten_percent_and_is_withdrawn_and_the_history_says
         &delivery,
         json!({"type": "label.rolled_back", "data": {"actor": "guard", "details": {"evidence": evidence}}}),
     );
+    gateway.run("prompt rollback a production").await.fails(2, "rolled it back already, to v1");
     for _ in 0..40 {
         gateway.say(PRODUCTION).await.expect(200);
     }
+}
+
+#[tokio::test]
+async fn the_command_line_keeps_a_rollouts_steps_and_says_what_is_amiss() {
+    let (gateway, _provider) = pair_with_two_versions("").await;
+    for (rest, status, cause) in [
+        ("latest 2", 1, "cannot be moved"),
+        ("2", 1, "'2' cannot be a label"),
+        ("prod 2", 3, "`promptgate prompt label`"),
+    ] {
+        gateway.run(&format!("prompt rollout start a {rest}")).await.fails(status, cause);
+    }
+    gateway.run("prompt rollout start a production 2 --steps 50 --tolerance 0.2").await.ok();
+    let changed = gateway.run("prompt rollout start a production 2 --guard cost --json").await.json();
+    assert_has(&changed["guard"], json!({"metric": "cost", "steps": [50]}));
+    assert_ne!(changed["guard"]["tolerance"], 0.2);
+    assert!(gateway.run("prompt rollout status").await.ok().contains("No call has named this label"));
 }
 
 #[tokio::test]

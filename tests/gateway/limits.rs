@@ -176,6 +176,12 @@ async fn limits_are_set_and_cleared_one_by_one_from_the_command_line() {
         json!({"limits": limits}),
     );
     assert!(gateway.run("keys list").await.ok().contains("daily_budget=2.5"));
+    assert_eq!(gateway.run("keys show k --json").await.json()["spent"]["today"], 0.0);
+    for _ in 0..2 {
+        gateway.say("Hi").header("x-promptgate-key", made["key"].as_str().unwrap()).await.expect(200);
+    }
+    eventually("the warning", async || gateway.log().contains("has no price").then_some(())).await;
+    assert_eq!(gateway.log().matches("has no price").count(), 1);
     gateway.run("keys update k --daily-budget inf").await.fails(2, "US dollars");
     for limits in [json!({"tokens_per_minute": 0}), json!({"monthly_budget": -1}), json!({"budget": 1})] {
         gateway.api("POST", "/keys", json!({"name": "k", "role": "app", "limits": limits})).await.expect(400);

@@ -45,9 +45,7 @@ async fn the_registry_moves_whole_and_a_repeat_changes_nothing() {
     }
     assert_eq!(new.expand(&provider, "@@@prompt:a|2@@@").await, "Two");
     let before = changes(&new).await;
-    assert!(
-        new.run("import all.jsonl --move-labels").await.ok().contains("3 of 3 prompts were here already")
-    );
+    assert!(new.run("import all.jsonl --move-labels").await.ok().contains("3 of 3 prompts needed no change"));
     assert_eq!(changes(&new).await, before);
 
     new.run("import all.jsonl --project copy").await.ok();
@@ -70,6 +68,7 @@ async fn an_import_adds_what_is_new_and_overwrites_nothing() {
     for (text, cause) in [
         (file.rsplit_once("{\"end").unwrap().0.to_owned(), "cut short"),
         (file.replacen("\"version\":1", "\"version\":2", 1), "newer"),
+        (file.replacen("\"version\":1", "\"version\":\"1\"", 1), "whole number"),
         (file.replace("\"tags\"", "\"togs\""), "togs"),
         ("name,text".to_owned(), "not a file"),
     ] {
@@ -79,7 +78,7 @@ async fn an_import_adds_what_is_new_and_overwrites_nothing() {
     assert_eq!(new.get("/prompts/a").await["version"], 1);
 
     new.write("all.jsonl", file);
-    let ran = new.run("import all.jsonl --json").await.fails(1, "'b': Version 1 is another here");
+    let ran = new.run("import all.jsonl --json").await.fails(1, "'b': Version 1 has other content");
     assert_has(
         &serde_json::from_str::<Value>(&ran.out).unwrap()["prompts"][0],
         json!({"versions_added": 1, "labels_left": ["production"]}),
@@ -253,9 +252,11 @@ async fn langfuses_prompts_come_with_their_numbers_labels_and_references() {
         Ran::of(command).await
     };
     let renamed = format!("tone_ warm_{}", &sha256("tone: warm")[..6]);
-    for (more, said) in
-        [(&["--dry-run"][..], "Would import 3"), (&[], "Imported 3"), (&[], "2 of 2 prompts were here")]
-    {
+    for (more, said) in [
+        (&["--dry-run"][..], "Would import 3"),
+        (&[], "Imported 3"),
+        (&[], "2 of 2 prompts needed no change"),
+    ] {
         langfuse.answer_next(answers());
         let ran = import(more).await;
         assert!(
@@ -294,7 +295,7 @@ async fn langfuses_prompts_come_with_their_numbers_labels_and_references() {
 async fn calls_export_past_a_page_and_no_cell_is_a_formula() {
     let (mut gateway, _provider) = pair().await;
     assert_eq!(gateway.run("calls export --format csv").await.ok().lines().count(), 1);
-    let users = ["=1+1", " @SUM(A1)", "-2", "\t=x", "a,\"b\"\n;=c", "好"];
+    let users = ["=1+1", " @SUM(A1)", "-2", "\t=x", "好,\"b\"\n;=c", "007"];
     gateway.stop("TERM").await;
     gateway.write_journal(1, (0..2100).map(|number| json!({"id": id_at(now_ms() - number), "user": users[number as usize % 6], "agent": (number % 2).to_string()})));
     let gateway = gateway.start().await;
@@ -304,6 +305,7 @@ async fn calls_export_past_a_page_and_no_cell_is_a_formula() {
     let calls: Value = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()).collect();
     assert_eq!(calls, gateway.all_pages("/calls?agent=1&limit=1000").await);
     let file = gateway.run("calls export --format csv").await.ok();
+    assert!(file.contains(r#","007","#));
     let rows: Vec<std::collections::HashMap<String, String>> =
         csv::Reader::from_reader(file.as_bytes()).deserialize().map(Result::unwrap).collect();
     let cells: std::collections::BTreeSet<_> = rows.iter().map(|row| &*row["user"]).collect();

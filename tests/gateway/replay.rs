@@ -105,6 +105,27 @@ async fn the_cost_is_stated_first_and_the_cap_holds() {
 }
 
 #[tokio::test]
+async fn a_plan_has_the_price_and_the_missing_variables_however_the_calls_used_the_prompt() {
+    let text = "Please be polite when you greet {{user}} today.";
+    let variables = json!({"user": "Ada"});
+    for body in [
+        json!({"model": "prompt:a|production", "messages": [], "prompt_variables": variables}),
+        json!({"prompt_id": "a", "prompt_variables": variables}),
+        chat(&text.replace("{{user}}", "Ada")),
+    ] {
+        let (gateway, _provider) = pair_with(PRICED).await;
+        gateway.create_with("a", text, json!({"model": "m"})).await;
+        gateway.record(&gateway.post(CHAT, body).await.expect(200)).await;
+        gateway.add_version("a", "Greet {{user}} in {{tone}}.").await;
+        let plan = gateway.run("prompt replay a --against 2 --max-cost 1 --dry-run --json").await.json();
+        assert!(
+            plan["missing_variables"] == json!(["tone"]) && plan["estimated_cost"].as_f64() > Some(0.0),
+            "{plan}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_replay_ends_when_it_is_cancelled_or_its_gateway_stops() {
     let (gateway, provider) = pair_with_two_versions(PRICED).await;
     gateway.say_all([PRODUCTION; 3]).await;

@@ -199,6 +199,15 @@ impl Rollback {
         let event = events.iter().find(|event| self.event.as_ref().is_none_or(|id| event["id"] == **id));
         let missing = format!("The history of '{}' has no such label or event.", self.prompt.name);
         let event = event.ok_or_else(|| Failure::not_found("event_not_found", missing))?;
+        // Whoever answers an alert about a bad version must not thereby put it back.
+        if self.event.is_none() && event["evidence"].is_object() && event["action"] == "rolled_back" {
+            let message = format!(
+                "The guard has rolled it back already, to v{}. To put the split back all the same, add --event {}.",
+                event["to_version"],
+                plain(&event["id"])
+            );
+            return Err(Failure::Usage(message).into());
+        }
         let route = self.prompt.route(&["label-history", &plain(&event["id"]), "rollback"]);
         let reply = match session.send(
             Method::POST,

@@ -64,7 +64,10 @@ impl Replay {
             ));
         }
         let cost = plan["estimated_cost"].as_f64();
-        let price = cost.map_or("has no known price".to_owned(), |cost| format!("is likely to cost ${cost}"));
+        let price = cost
+            .map_or("will cost an unknown amount, since a model has no price".to_owned(), |cost| {
+                format!("is likely to cost ${cost}")
+            });
         let statement = format!("Replaying {} calls with v{} {price}.", plan["call_count"], plan["version"]);
         if self.dry_run {
             return out.show(&plan, || statement);

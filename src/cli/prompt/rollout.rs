@@ -8,7 +8,7 @@ use super::{Force, Named};
 use crate::cli::exit::Failure;
 use crate::cli::output::{Column, items, plain, table};
 use crate::cli::session::{Route, Session};
-use crate::prompt::{Evidence, shown_place};
+use crate::prompt::{Evidence, Label, shown_place};
 use crate::text::name_of;
 
 const EVIDENCE: &[Column] = &[
@@ -131,6 +131,7 @@ impl Start {
             .into());
         }
         let Target { prompt, label, .. } = &self.target;
+        Label::parse(label)?.require_movable()?;
         let sides = session
             .get(prompt.route(&["diff"]).with("from", Some(label)).with("to", Some(&self.candidate)))?;
         let (baseline, candidate) = (&sides["from"]["version"], &sides["to"]["version"]);
@@ -141,14 +142,16 @@ impl Start {
         }
         let running =
             session.list(rollouts(Some(&prompt.name), Some(label)), None)?.pop().unwrap_or_default();
-        let is_kept = self.guard.is_none()
-            && running["split"][1]["version"] == *candidate
-            && running["guard"].is_object();
-        let mut guard = if is_kept {
-            running["guard"].clone()
-        } else {
-            json!({"metric": self.guard.as_deref().unwrap_or("error_rate")})
+        let old = Some(&running["guard"])
+            .filter(|own| own.is_object() && running["split"][1]["version"] == *candidate);
+        let mut guard = match (old, &self.guard) {
+            (Some(old), None) => old.clone(),
+            (_, metric) => json!({"metric": metric.as_deref().unwrap_or("error_rate")}),
         };
+        // Unlike a tolerance, they mean the same for any metric.
+        if let Some(steps) = old.and_then(|old| old.get("steps")) {
+            guard["steps"] = steps.clone();
+        }
         let given = json!({"tolerance": self.tolerance, "direction": self.direction, "min_calls": self.min_calls, "steps": self.steps});
         for (name, value) in given.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
             guard[name] = value.clone();
@@ -187,8 +190,15 @@ fn status(session: &Session, name: Option<String>, label: Option<String>) -> any
         let evidence =
             items(&rollout["evidence"]).iter().filter_map(|own| serde_json::from_value(own.clone()).ok());
         let rows: Vec<_> = evidence.map(|own| evidence_row(&own)).collect();
+        let is_idle = |own: &Value| own["baseline"]["count"] == 0 && own["candidate"]["count"] == 0;
+        let remark = match items(&rollout["evidence"]).iter().all(is_idle) && !rows.is_empty() {
+            true => {
+                "\nNo call has named this label since then. One that only has the prompt's text does not follow it."
+            }
+            false => "",
+        };
         format!(
-            "'{name}' {label}: {} since {since}; {plan}\n{}",
+            "'{name}' {label}: {} since {since}; {plan}\n{}{remark}",
             shown_place(&rollout["split"][0]["version"], rollout),
             table(&rows, EVIDENCE)
         )

@@ -21,6 +21,7 @@ pub fn export(session: &Session, path: Option<&Path>) -> anyhow::Result<()> {
     let Some(path) = path.filter(|path| path.as_os_str() != "-") else {
         return write(session, &projects, std::io::stdout()).map(drop);
     };
+    ensure!(!path.exists(), "{} exists. Name another file, or delete it first", path.display());
     let file = files::private()
         .write(true)
         .create_new(true)
@@ -72,10 +73,8 @@ fn parse(text: &str) -> anyhow::Result<Vec<Value>> {
     let mut values = serde_json::Deserializer::from_str(text).into_iter::<Value>();
     let header = values.next().and_then(Result::ok).filter(|header| header["format"] == FORMAT);
     let version = header.context("it is not a file that `promptgate export` wrote")?["version"].as_u64();
-    ensure!(
-        version.is_some_and(|version| version <= VERSION),
-        "a newer Promptgate wrote it; import it with that version"
-    );
+    let version = version.context("the `version` in its first line must be a whole number")?;
+    ensure!(version <= VERSION, "a newer Promptgate wrote it; import it with that version");
     let mut archives = values.collect::<Result<Vec<_>, _>>().context("it is damaged or cut short")?;
     match archives.pop_if(|last| last["end"].is_number()) {
         None => bail!("it is cut short: its last line should be like {}", json!({"end": archives.len()})),

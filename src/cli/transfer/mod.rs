@@ -205,17 +205,17 @@ impl Importer<'_> {
         out.show(&json!({"dry_run": is_dry_run, "prompts": self.outcomes}), || {
             let versions: u64 = done.iter().filter_map(|own| own["versions_added"].as_u64()).sum();
             let summary = format!(
-                "{} {versions} versions; {} of {} prompts were here already.",
+                "{} {versions} versions; {} of {} prompts needed no change.",
                 if is_dry_run { "Would import" } else { "Imported" },
-                done.len() - news.len(),
+                done.iter().filter(|own| own["changed"] == false).count(),
                 self.outcomes.len()
             );
             if news.is_empty() { summary } else { format!("{}\n\n{summary}", table(&news, CHANGES)) }
         })?;
-        for own in done.iter().chain(&failed) {
-            for remark in items(&own["notes"]).iter().chain([&own["error"]]).filter(|own| own.is_string()) {
-                out.remark(&format!("'{}': {}", plain(&own["name"]), in_cli_terms(&plain(remark))));
-            }
+        let notes =
+            done.iter().flat_map(|own| items(&own["notes"]).iter().map(move |note| ("note", own, note)));
+        for (kind, own, text) in notes.chain(failed.iter().map(|own| ("not imported", own, &own["error"]))) {
+            out.remark(&format!("{kind}: '{}': {}", plain(&own["name"]), in_cli_terms(&plain(text))));
         }
         ensure!(failed.is_empty(), "{} prompts could not be imported", failed.len());
         Ok(())

@@ -26,7 +26,7 @@ impl Draft {
                 .map_err(|error| Error { message: format!("Version {number}: {error}"), ..error })?;
             let problem = match self.prompt.version(number) {
                 Some(own) if own.is_same_as(version.content_hash, &version.config) => continue,
-                Some(_) => "is another here",
+                Some(_) => "has other content or config here",
                 None if number <= self.prompt.versions.last().map_or(0, |last| last.number) => {
                     "would go before one that is here"
                 }
