@@ -87,7 +87,7 @@ fn discovery(criterion: &mut Criterion) {
         (0..templates)
             .for_each(|seed| index.insert(seed, &Features::of(Prose(seed).sentences(12).as_bytes(), 0)));
         criterion.bench_function(&format!("find among {templates} templates"), |bencher| {
-            bencher.iter(|| index.hits(&Features::of(black_box(text.as_bytes()), 0)))
+            bencher.iter(|| index.complete_hits(&Features::of(black_box(text.as_bytes()), 0)))
         });
     }
 }

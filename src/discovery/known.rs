@@ -61,7 +61,7 @@ impl Known {
     ) -> impl Iterator<Item = (Key, &'a Cluster, bool)> + use<'a> {
         let hits = self.index.hits(&self.features(project, text)).into_iter();
         hits.filter_map(move |hit| {
-            Some((hit.key, self.get(hit.key).filter(|own| own.project == *project)?, hit.has_all))
+            Some((hit.key, self.get(hit.key).filter(|own| own.project == *project)?, hit.has_all()))
         })
     }
 

@@ -102,9 +102,9 @@ impl Linker {
         if self.versions.is_empty() {
             return Vec::new();
         }
-        let hits = self.index.hits(&Features::of(text, 0)).into_iter().filter(|hit| hit.has_all);
+        let keys = self.index.complete_hits(&Features::of(text, 0)).into_iter();
         let mut forms: Vec<_> =
-            hits.filter_map(|hit| self.form(project, hit.key)).filter(|form| form.fits(text)).collect();
+            keys.filter_map(|key| self.form(project, key)).filter(|form| form.fits(text)).collect();
         forms.sort_by_cached_key(|form| {
             Reverse((form.named.pattern.size(), form.rank(project), form.used[0].version.number))
         });

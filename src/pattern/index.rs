@@ -62,9 +62,16 @@ pub struct Index<K> {
 
 pub struct Hit<K> {
     pub key: K,
-    /// Without this, the pattern does not fit.
-    pub has_all: bool,
+    /// How many of its features the text does not have.
+    lacking: usize,
     score: f32,
+}
+
+impl<K> Hit<K> {
+    /// Without this, the pattern does not fit.
+    pub fn has_all(&self) -> bool {
+        self.lacking == 0
+    }
 }
 
 impl<K: Copy + Ord + Hash> Index<K> {
@@ -125,22 +132,32 @@ impl<K: Copy + Ord + Hash> Index<K> {
 
     /// The most alike first. A feature counts for less the more patterns have it.
     pub fn hits(&self, features: &Features) -> Vec<Hit<K>> {
+        let mut hits = Vec::from_iter(self.votes(features));
+        hits.sort_unstable_by(|a, b| b.score.total_cmp(&a.score).then(a.key.cmp(&b.key)));
+        hits
+    }
+
+    /// The keys of the patterns that may fit, in order. That spares ranking the many that only share a phrase.
+    pub fn complete_hits(&self, features: &Features) -> Vec<K> {
+        let mut keys = Vec::from_iter(self.votes(features).filter(Hit::has_all).map(|hit| hit.key));
+        keys.sort_unstable();
+        keys
+    }
+
+    fn votes(&self, features: &Features) -> impl Iterator<Item = Hit<K>> {
         let all = features.windows.iter().chain(features.fallbacks.iter().flatten());
         let mut found: Vec<_> = all.filter_map(|feature| self.holders.get_key_value(feature)).collect();
         found.sort_unstable_by_key(|(feature, _)| **feature);
         found.dedup_by_key(|(feature, _)| **feature);
-        let mut votes = Vec::new();
+        let most = found.iter().map(|(_, holders)| holders.len()).sum();
+        let mut hits = HashMap::with_capacity_and_hasher(most, Default::default());
         for (_, holders) in found {
-            votes.extend(holders.iter().map(|(key, count)| (*key, *count, 1.0 / holders.len() as f32)));
+            let weight = 1.0 / holders.len() as f32;
+            for &(key, lacking) in holders {
+                let hit = hits.entry(key).or_insert(Hit { key, lacking, score: 0.0 });
+                (hit.lacking, hit.score) = (hit.lacking - 1, hit.score + weight);
+            }
         }
-        votes.sort_unstable_by_key(|(key, ..)| *key);
-        let hit = |own: &[(K, usize, f32)]| Hit {
-            key: own[0].0,
-            has_all: own.len() == own[0].1,
-            score: own.iter().map(|(.., weight)| weight).sum(),
-        };
-        let mut hits: Vec<_> = votes.chunk_by(|a, b| a.0 == b.0).map(hit).collect();
-        hits.sort_by(|a, b| b.score.total_cmp(&a.score));
-        hits
+        hits.into_values()
     }
 }

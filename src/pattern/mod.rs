@@ -154,7 +154,7 @@ mod tests {
             index.insert(1, &Features::of(pattern.bytes(), 0));
             for text in texts {
                 prop_assert_eq!(refilled(&pattern, &text), Some(text.clone()));
-                prop_assert!(index.hits(&Features::of(text.as_bytes(), 0))[0].has_all);
+                prop_assert_eq!(index.complete_hits(&Features::of(text.as_bytes(), 0)), [1]);
             }
         }
 

@@ -88,7 +88,7 @@ impl Store {
 pub(super) async fn add_rollups(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {
     for (table, usage) in [("usage_rollups", &rollups.usage), ("daily_usage_rollups", &rollups.daily_usage())]
     {
-        let rows = with_totals(usage, |key| {
+        let rows = with_totals(in_order(usage, |key| key.prompt_name), |key| {
             args![
                 key.source,
                 key.project,
@@ -105,18 +105,20 @@ pub(super) async fn add_rollups(session: &mut Session, rollups: &Rollups<'_>) ->
         });
         add(session, table, USAGE_KEY, Totals::NAMES, rows).await?;
     }
-    let rows = with_totals(&rollups.versions, |key| args![key.prompt_id, key.project, key.hour, key.version]);
+    let rows = with_totals(in_order(&rollups.versions, |key| key.prompt_id.as_u128()), |key| {
+        args![key.prompt_id, key.project, key.hour, key.version]
+    });
     add(session, "version_rollups", VERSION_KEY, Totals::NAMES, rows).await?;
     for (table, timings) in
         [("version_timings", &rollups.timings), ("daily_version_timings", &rollups.daily_timings())]
     {
         let mut rows = Vec::new();
-        for ((key, timing, bucket), count) in timings {
+        for ((key, timing, bucket), count) in in_order(timings, |(key, ..)| key.prompt_id.as_u128()) {
             rows.push(args![key.prompt_id, key.project, key.hour, key.version, timing, bucket, count]);
         }
         add(session, table, TIMING_KEY, &["call_count"], rows).await?;
     }
-    let rows = with_totals(&rollups.clusters, |key| {
+    let rows = with_totals(in_order(&rollups.clusters, |key| key.fingerprint), |key| {
         args![key.project, key.fingerprint, key.hour, key.agent, key.model]
     });
     add(session, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
@@ -127,7 +129,7 @@ pub(super) async fn add_rollups(session: &mut Session, rollups: &Rollups<'_>) ->
 
 async fn note_spans(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Result<()> {
     let mut rows = Vec::new();
-    for ((project, fingerprint), own) in &rollups.spans {
+    for ((project, fingerprint), own) in in_order(&rollups.spans, |(_, fingerprint)| *fingerprint) {
         rows.push(args![
             project,
             fingerprint,
@@ -140,6 +142,16 @@ async fn note_spans(session: &mut Session, rollups: &Rollups<'_>) -> sqlx::Resul
     let merge = format!("{}, call_count = clusters.call_count + excluded.call_count", keeping_span(session));
     let columns = ["project", "fingerprint", "prompt_hash", "first_seen", "last_seen", "call_count"];
     session.insert("clusters", &columns, rows, &merge).await.map(drop)
+}
+
+/// By the part of their keys that has the most values. That is near enough to the index's order for each page to be read once.
+fn in_order<'a, K, V, P: Ord>(
+    entries: impl IntoIterator<Item = (&'a K, &'a V)>,
+    part: impl Fn(&K) -> P,
+) -> Vec<(&'a K, &'a V)> {
+    let mut entries = Vec::from_iter(entries);
+    entries.sort_by_cached_key(|(key, _)| part(key));
+    entries
 }
 
 fn with_totals<'a, K: 'a>(
@@ -155,10 +167,8 @@ async fn add(
     table: &str,
     key: &[&str],
     counts: &[&str],
-    mut rows: Vec<Vec<Value>>,
+    rows: Vec<Vec<Value>>,
 ) -> sqlx::Result<()> {
-    // In the index's order, each page is visited once.
-    rows.sort_unstable();
     let sums: Vec<_> =
         counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}")).collect();
     let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), sums.join(", "));
