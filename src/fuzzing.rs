@@ -26,7 +26,7 @@ use crate::wire::reply::ReplyInfo;
 use crate::wire::request::Request;
 use crate::wire::sse::{Event, Framer, Piece};
 use crate::wire::toolset::Toolset;
-use crate::wire::translate::{GeminiFixes, ReplyTranslator, Settings, TRANSLATORS};
+use crate::wire::translate::{GeminiFixes, ReplyTranslator, Settings, TRANSLATORS, Translation, Translator};
 use crate::wire::turns::{self, Role};
 
 /// The reader agrees with serde_json, and expanding any request gives JSON or a refusal.
@@ -62,14 +62,14 @@ pub fn json(input: &[u8]) {
             policy,
             dialect,
             choice: Default::default(),
-            is_counting: false,
+            parameters: crate::wire::defaults::Accepted::All,
         };
         let mut out = Expanded::default();
         if expander.expand(&mut request, &headers, &mut out).is_ok() {
             request.fields.write_to(&mut out.edits);
             let forwarded = out.edits.apply(&Bytes::copy_from_slice(input)).concat();
             for translator in TRANSLATORS {
-                let _ = translator.request(&forwarded, &Settings { default_max_tokens: 1, api_version: "" });
+                let _ = translate(*translator, &forwarded);
             }
             assert!(is_json(&forwarded), "{}", String::from_utf8_lossy(&forwarded));
             assert!(
@@ -80,6 +80,20 @@ pub fn json(input: &[u8]) {
             );
         }
     }
+}
+
+fn translate(translator: &dyn Translator, request: &[u8]) -> crate::util::error::Result<Translation> {
+    let model = &Default::default();
+    let settings = Settings {
+        provider: "p",
+        model,
+        default_max_tokens: 1,
+        api_version: "",
+        include_usage: true,
+        call_id: "1",
+        created: 0,
+    };
+    Translation::new(translator, request, &settings)
 }
 
 /// However a stream is split into chunks, the same bytes are relayed and the same events are read.
@@ -111,9 +125,11 @@ pub fn sse(input: &[u8]) {
     assert_eq!(read(size, usize::MAX), read(usize::MAX, usize::MAX));
     read(size, 24);
     let fixes: Box<dyn ReplyTranslator> = Box::<GeminiFixes>::default();
-    for mut translator in TRANSLATORS.iter().map(|translator| translator.reply(0)).chain([fixes]) {
+    for mut translator in
+        TRANSLATORS.iter().map(|translator| translate(*translator, b"{}").unwrap().reply).chain([fixes])
+    {
         for data in read(usize::MAX, usize::MAX).0.into_iter().filter_map(|(_, data)| data) {
-            let _ = (translator.event(b"", Some(&data), &mut Vec::new()), translator.document(&data, false));
+            let _ = (translator.event(b"", Some(&data), &mut Vec::new()), translator.document(&data, 200));
         }
     }
 }

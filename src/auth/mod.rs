@@ -20,18 +20,17 @@ use crate::util::error::{Error, Result};
 const GATEWAY_KEY: HeaderName = HeaderName::from_static("x-promptgate-key");
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 pub const API_KEY: HeaderName = HeaderName::from_static("api-key");
-static KEY_HEADERS: [HeaderName; 5] =
-    [AUTHORIZATION, X_API_KEY, API_KEY, HeaderName::from_static("x-goog-api-key"), GATEWAY_KEY];
+pub const GOOGLE_KEY: HeaderName = HeaderName::from_static("x-goog-api-key");
+static KEY_HEADERS: [HeaderName; 5] = [AUTHORIZATION, X_API_KEY, API_KEY, GOOGLE_KEY, GATEWAY_KEY];
 
 /// The caller's own keys for a provider, in the headers they came in.
 #[derive(Clone, Default)]
 pub struct ProviderKeys(pub Vec<(HeaderName, HeaderValue)>);
 
 impl ProviderKeys {
-    /// The key as `x-api-key`, which every version of Anthropic's API accepts.
-    pub fn as_x_api_key(&self) -> Vec<(HeaderName, HeaderValue)> {
-        let key = self.secrets().next().and_then(|key| HeaderValue::from_bytes(key).ok());
-        Vec::from_iter(key.map(|key| (X_API_KEY, key)))
+    /// The first key, moved to the header in which another vendor wants it.
+    pub fn in_header(&self, name: HeaderName) -> Option<(HeaderName, HeaderValue)> {
+        key_header(&name, self.secrets().next()?).map(|value| (name, value))
     }
 
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
@@ -129,6 +128,14 @@ impl Authenticator {
         }
         refusal.filter(|_| found.is_none()).map_or(Ok((found, provider_keys)), Err)
     }
+}
+
+/// The value of the header `name` that carries `key`.
+pub fn key_header(name: &HeaderName, key: &[u8]) -> Option<HeaderValue> {
+    let scheme: &[u8] = if name == AUTHORIZATION { b"Bearer " } else { b"" };
+    let mut value = HeaderValue::from_bytes(&[scheme, key].concat()).ok()?;
+    value.set_sensitive(true);
+    Some(value)
 }
 
 pub fn has_key(headers: &HeaderMap) -> bool {

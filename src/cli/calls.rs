@@ -50,6 +50,7 @@ const FIELDS: &[Column<CallDetail>] = &[
     ("Tokens out", |row| plain(&row.call.output_tokens)),
     ("Counted by", |row| plain(&row.call.usage_source)),
     ("Cost, USD", |row| plain(&row.call.cost)),
+    ("From the cache", |row| plain(&row.call.cached.then_some("yes"))),
     ("Scores", |row| plain(&Vec::from_iter(row.scores.iter().map(name_and_value)))),
 ];
 

@@ -59,6 +59,7 @@ fn table_of(key: &str) -> Option<String> {
         "[record]",
         "[journal]",
         "[retry]",
+        "[cache]",
         "[limits]",
         "[timeouts]",
         "[providers.NAME]",

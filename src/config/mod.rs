@@ -14,8 +14,10 @@ mod values;
 pub use database::DatabaseUrl;
 pub use env::env_value;
 pub use flags::{Flags, Location};
-pub use presets::{Preset, ProviderKind};
+pub use presets::{Endpoint, Preset, ProviderKind};
 pub use providers::{Alias, ProviderConfig};
 pub use settings::Config;
-pub use tables::{JournalSettings, Price, RecordSettings, RetrySettings, SizeLimits, Timeouts};
-pub use values::{BaseUrl, LogFormat, WhenFull};
+pub use tables::{
+    CacheSettings, JournalSettings, Price, RecordSettings, RetrySettings, SizeLimits, Timeouts,
+};
+pub use values::{BaseUrl, LogFormat, Origin, WhenFull};

@@ -54,6 +54,26 @@ impl Preset {
         &PRESETS[self as usize]
     }
 
+    /// None if it serves what its kind does.
+    pub fn endpoints(self) -> Option<&'static [Endpoint]> {
+        match self {
+            Self::Gemini | Self::Mistral => Some(&[Endpoint::Chat]),
+            _ => None,
+        }
+    }
+
+    /// Whether `model`, which starts with the preset's name and a slash, is the vendor's own name for a model.
+    pub fn is_own_model(self, model: &str) -> bool {
+        match (self, model.split_once('/')) {
+            // Every model there has an author's name before it.
+            (Self::OpenRouter, Some(("openrouter", name))) => !name.contains('/'),
+            (Self::Groq, Some(("groq", name))) => {
+                name.starts_with("compound") && !name.starts_with("compound-beta")
+            }
+            _ => false,
+        }
+    }
+
     pub fn kind(self) -> ProviderKind {
         match self {
             Self::Azure => ProviderKind::Azure,
@@ -70,4 +90,13 @@ pub enum ProviderKind {
     OpenAi,
     Azure,
     Anthropic,
+}
+
+/// An API that a provider may serve itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Endpoint {
+    Chat,
+    Responses,
+    Messages,
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 
 use super::env::if_set;
-use super::presets::{PRESETS, Preset};
+use super::presets::{Endpoint, PRESETS, Preset};
 use super::values::{BaseUrl, EnvName, Seconds};
 use super::{ProviderKind, env_value};
 
@@ -20,6 +20,8 @@ pub struct ProviderConfig {
     pub api_key_env: Option<EnvName>,
     pub include_usage: Option<bool>,
     pub all_endpoints: bool,
+    pub(super) endpoints: Option<Vec<Endpoint>>,
+    pub isolate_projects: bool,
     pub pool_idle_seconds: Option<Seconds>,
     pub(super) region: Option<String>,
     pub api_version: Option<String>,
@@ -32,6 +34,8 @@ pub struct ProviderConfig {
 #[serde(deny_unknown_fields)]
 pub struct Alias {
     pub targets: Vec<String>,
+    pub weights: Option<Vec<f64>>,
+    pub first_byte_seconds: Option<Seconds>,
 }
 
 impl ProviderConfig {
@@ -39,7 +43,20 @@ impl ProviderConfig {
         self.kind.unwrap_or_default()
     }
 
+    pub fn endpoints(&self) -> &[Endpoint] {
+        match (&self.endpoints, self.kind()) {
+            (Some(endpoints), _) => endpoints,
+            _ if self.all_endpoints => &[Endpoint::Chat, Endpoint::Responses, Endpoint::Messages],
+            (_, ProviderKind::Anthropic) => &[Endpoint::Messages],
+            _ => self.preset.and_then(Preset::endpoints).unwrap_or(&[Endpoint::Chat, Endpoint::Responses]),
+        }
+    }
+
     pub(super) fn resolve(&mut self, name: &str) -> anyhow::Result<()> {
+        ensure!(
+            !self.endpoints().is_empty(),
+            "providers.{name}.endpoints needs at least one of chat, responses and messages"
+        );
         // Only a preset or the provider's name implies an address. A guess could send a key to a stranger.
         let named = self.preset.or(PRESETS.iter().find(|info| info.name == name).map(|info| info.preset));
         if let Some(info) =

@@ -8,11 +8,12 @@ use serde::Deserialize;
 
 use super::env::platform_data_dir;
 use super::{
-    Alias, BaseUrl, DatabaseUrl, JournalSettings, LogFormat, Price, ProviderConfig, RecordSettings,
-    RetrySettings, SizeLimits, Timeouts,
+    Alias, BaseUrl, CacheSettings, DatabaseUrl, JournalSettings, LogFormat, Origin, Price, ProviderConfig,
+    RecordSettings, RetrySettings, SizeLimits, Timeouts,
 };
 use crate::domain::prompt::{Expand, Label, ResolverRules};
 use crate::util::glob::Glob;
+use crate::wire::capabilities::Capabilities;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -37,8 +38,11 @@ pub struct Config {
     pub expand: Expand,
     /// None for any host.
     pub webhook_hosts: Option<Vec<Glob>>,
+    pub cors_origins: Vec<Origin>,
     pub providers: BTreeMap<String, ProviderConfig>,
     pub models: BTreeMap<String, Alias>,
+    pub capabilities: Vec<Capabilities>,
+    pub cache: CacheSettings,
     pub prices: BTreeMap<String, Price>,
     pub record: RecordSettings,
     pub journal: JournalSettings,

@@ -131,3 +131,15 @@ impl Default for RetrySettings {
         Self { attempts: 3, max_wait_seconds: Seconds::whole(5), cool_down_seconds: Seconds::whole(30) }
     }
 }
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CacheSettings {
+    pub max_bytes: usize,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self { max_bytes: 64 << 20 }
+    }
+}

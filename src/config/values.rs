@@ -7,6 +7,8 @@ use anyhow::{Context, ensure};
 use http::Uri;
 use serde::Deserialize;
 
+use crate::util::glob::Glob;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
@@ -126,5 +128,22 @@ impl TryFrom<String> for EnvName {
             "expected the name of an environment variable, such as OPENAI_API_KEY, and not the key itself"
         );
         Ok(Self(name))
+    }
+}
+
+/// A web page's origin, as a browser sends it. It may have `*` in it.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Origin(pub Glob);
+
+impl TryFrom<String> for Origin {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
+        let is_origin =
+            text.split_once("://").is_some_and(|(_, host)| !host.is_empty() && !host.contains('/'));
+        let hint = "expected an origin with no path, such as https://app.example.com or http://localhost:*";
+        (is_origin || text == "*").then(|| Self(Glob::new(&text))).ok_or(hint)
     }
 }

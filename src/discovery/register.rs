@@ -153,8 +153,8 @@ impl Registrar<'_> {
         self.claimed.0.insert(name.clone());
         self.claimed.1.insert(found.fingerprint.clone());
         let dialect = Dialect::ALL.into_iter().find(|dialect| {
-            found.endpoint.as_deref().and_then(|endpoint| endpoint.strip_prefix("/v1"))
-                == Some(dialect.path())
+            let endpoint = found.endpoint.as_deref().unwrap_or_default();
+            endpoint.replace(":streamGenerate", ":generate") == dialect.path()
         });
         let dialect = dialect.unwrap_or(Dialect::Chat);
         let (request, warnings) = self.replacement(dialect, &pattern, &content, &found);
@@ -166,7 +166,7 @@ impl Registrar<'_> {
             version: 1,
             template: transcript::write(&content),
             messages: content.as_array().cloned(),
-            endpoint: format!("/v1{}", dialect.path()),
+            endpoint: dialect.path().to_owned(),
             config,
             call_count,
             request,

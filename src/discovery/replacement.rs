@@ -19,14 +19,15 @@ pub fn request(
     variables: Map<String, Value>,
 ) -> Value {
     let mut request = Value::Object(config);
-    let (question, named) = (
-        json!({"role": "user", "content": "..."}),
-        |role: Role| json!({"role": role.name(), "content": reference}),
-    );
+    let message = |role: Role, text: &str| match dialect {
+        Dialect::Gemini => json!({"role": role.name(), "parts": [{"text": text}]}),
+        _ => json!({"role": role.name(), "content": text}),
+    };
+    let (question, named) = (message(Role::User, "..."), |role| message(role, reference));
     let turns = match (shape, dialect.system_field()) {
         _ if dialect == Dialect::Completions => json!(reference),
         (Shape::Text(Role::System), Some(field)) => {
-            request[field] = reference.into();
+            request[field] = if dialect == Dialect::Gemini { named(Role::User) } else { reference.into() };
             json!([question])
         }
         (Shape::Text(Role::System), None) => json!([named(Role::System), question]),
@@ -34,6 +35,10 @@ pub fn request(
         _ => json!([named(Role::User)]),
     };
     request[dialect.turns_field()] = turns;
+    if let (Dialect::Gemini, Some(members)) = (dialect, request.as_object_mut()) {
+        // It is in the path.
+        members.shift_remove("model");
+    }
     if !variables.is_empty() {
         request["prompt_variables"] = variables.into();
     }

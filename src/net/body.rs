@@ -203,19 +203,28 @@ pub async fn discard(headers: &HeaderMap, incoming: &mut Incoming) {
     {}
 }
 
-/// Reads up to about `limit` bytes. Returns them, and a body that still has every byte, and any error.
-pub async fn peek(body: axum::body::Body, limit: usize, timeout: Duration) -> (Bytes, axum::body::Body) {
-    let (mut rest, mut start, mut failure) = (body.into_data_stream(), Vec::new(), None);
-    let deadline = tokio::time::Instant::now() + timeout;
-    while start.len() < limit && failure.is_none() {
+/// Reads until `is_enough` accepts the bytes so far, and returns them. `body` still has every byte, and any error.
+pub async fn peek(
+    body: &mut axum::body::Body,
+    timeout: Duration,
+    is_enough: &mut (dyn FnMut(&[u8]) -> bool + Send),
+) -> Bytes {
+    let (mut rest, mut start, mut failure) = (std::mem::take(body).into_data_stream(), Vec::new(), None);
+    let deadline = Instant::now() + timeout;
+    while failure.is_none() && (start.is_empty() || !is_enough(&start)) {
         match tokio::time::timeout_at(deadline, rest.next()).await {
-            Ok(Some(Ok(bytes))) => start.extend(bytes),
+            Ok(Some(Ok(bytes))) => start.extend_from_slice(&bytes),
             Ok(Some(error)) => failure = Some(error),
-            Ok(None) => return (Bytes::from(start.clone()), start.into()),
+            Ok(None) => {
+                let whole = Bytes::from(start);
+                *body = whole.clone().into();
+                return whole;
+            }
             Err(_) => break,
         }
     }
     let start = Bytes::from(start);
     let read = futures_util::stream::iter([Ok(start.clone())].into_iter().chain(failure));
-    (start, axum::body::Body::from_stream(read.chain(rest)))
+    *body = axum::body::Body::from_stream(read.chain(rest));
+    start
 }

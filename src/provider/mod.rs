@@ -1,5 +1,6 @@
 //! Providers: which one a model goes to, and the connections to them.
 
+mod alias;
 mod health;
 mod routing;
 
@@ -7,14 +8,14 @@ use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use http::header::{AUTHORIZATION, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use percent_encoding::utf8_percent_encode;
-pub use routing::{Providers, Requirements, Target};
+pub use routing::{Providers, Requirements, Target, choose_first};
 use tokio::time::timeout;
 
-use crate::auth::{API_KEY, X_API_KEY};
-use crate::config::{BaseUrl, Preset, ProviderConfig, ProviderKind, Timeouts, env_value};
+use crate::auth::{API_KEY, GOOGLE_KEY, X_API_KEY, key_header};
+use crate::config::{BaseUrl, Endpoint, Preset, ProviderConfig, ProviderKind, Timeouts, env_value};
 use crate::net::client::{self, FailureStage, Payload, ReplyBody, Reuse, SendError};
 use crate::util::error::{Error, Result};
 use crate::util::text::RESERVED;
@@ -46,7 +47,8 @@ pub struct Provider {
     pub default_max_tokens: u32,
     kind: ProviderKind,
     api_version: Option<String>,
-    all_endpoints: bool,
+    endpoints: Vec<Endpoint>,
+    pub isolates_projects: bool,
     key: Option<Key>,
     /// These override the client's headers.
     headers: HeaderMap,
@@ -57,7 +59,6 @@ pub struct Provider {
 
 struct Key {
     secret: String,
-    header: HeaderName,
     value: HeaderValue,
 }
 
@@ -87,7 +88,8 @@ impl Provider {
             api_version: config.api_version.clone(),
             headers,
             secret_headers,
-            all_endpoints: config.all_endpoints,
+            endpoints: config.endpoints().to_vec(),
+            isolates_projects: config.isolate_projects,
             key: Key::from_env(name, config)?,
             client: client::Client::new(tls.clone(), timeouts.connect_seconds.0, pool_idle),
             header_timeout: timeouts.header_seconds.0,
@@ -97,22 +99,44 @@ impl Provider {
 
     pub fn has_key(&self) -> bool {
         self.key.is_some()
-            || [AUTHORIZATION, API_KEY, X_API_KEY].iter().any(|name| self.headers.contains_key(name))
+            || !self.headers.is_empty()
+                && [AUTHORIZATION, API_KEY, X_API_KEY, GOOGLE_KEY]
+                    .iter()
+                    .any(|name| self.headers.contains_key(name))
     }
 
-    fn serves(&self, vendor: Vendor) -> bool {
-        self.all_endpoints || (self.kind == ProviderKind::Anthropic) == (vendor == Vendor::Anthropic)
+    /// The vendor whose conventions it follows on routes such as `/v1/models`.
+    pub fn vendor(&self) -> Vendor {
+        if self.kind == ProviderKind::Anthropic { Vendor::Anthropic } else { Vendor::OpenAi }
+    }
+
+    fn speaks(&self, dialect: Dialect) -> bool {
+        match dialect {
+            Dialect::Chat | Dialect::Completions => self.endpoints.contains(&Endpoint::Chat),
+            Dialect::Responses => self.endpoints.contains(&Endpoint::Responses),
+            Dialect::Messages => self.endpoints.contains(&Endpoint::Messages),
+            Dialect::Gemini => self.preset == Some(Preset::Gemini),
+        }
+    }
+
+    /// For a route that has no dialect.
+    pub fn serves(&self, vendor: Vendor) -> bool {
+        Dialect::ALL.into_iter().any(|dialect| dialect.vendor() == vendor && self.speaks(dialect))
     }
 
     /// None if the provider speaks `dialect` itself, or if nothing translates `dialect` for it.
     pub fn translator_from(&self, dialect: Dialect) -> Option<&'static dyn Translator> {
-        if self.serves(dialect.vendor()) {
+        if self.speaks(dialect) {
             return None;
         }
-        let fits = |translator: &&dyn Translator| {
-            translator.source() == dialect && self.serves(translator.target().vendor())
-        };
+        let fits =
+            |translator: &&dyn Translator| translator.source() == dialect && self.speaks(translator.target());
         TRANSLATORS.iter().copied().find(fits)
+    }
+
+    /// The header in which it takes a key, on a route of `vendor`.
+    pub fn key_header(&self, vendor: Vendor) -> HeaderName {
+        if vendor == Vendor::Google { GOOGLE_KEY } else { Key::header(self.kind) }
     }
 
     /// Corrects a successful stream, for a provider whose streams break the SDKs.
@@ -131,8 +155,12 @@ impl Provider {
             .unwrap_or("2023-06-01")
     }
 
-    /// `path` is what follows `/v1`.
+    /// `path` starts with `/v1`, or for Gemini's own routes with `/v1beta`.
     pub fn url(&self, path: &str, query: Option<&str>, model: Option<&str>) -> Result<String> {
+        let (base_path, path) = match path.strip_prefix("/v1beta") {
+            Some(path) => (self.base_url.path.trim_end_matches("/openai"), path),
+            None => (&*self.base_url.path, path.strip_prefix("/v1").unwrap_or_default()),
+        };
         let version = self.api_version.as_ref().filter(|_| self.kind == ProviderKind::Azure);
         let is_deployed = version.is_some()
             && !self.base_url.path.contains("/deployments/")
@@ -145,7 +173,7 @@ impl Provider {
             Some(name) => format!("/deployments/{}", utf8_percent_encode(name, RESERVED)),
             None => String::new(),
         };
-        let mut url = [&self.base_url.origin, &self.base_url.path, &deployment, path].concat();
+        let mut url = [&self.base_url.origin, base_path, &deployment, path].concat();
         let version = version
             .filter(|_| !query.is_some_and(|query| query.contains("api-version=")))
             .map(|version| format!("api-version={version}"));
@@ -158,9 +186,14 @@ impl Provider {
     }
 
     /// Adds the provider's key and configured headers, and then `beta`.
-    pub fn add_headers(&self, headers: &mut HeaderMap, beta: Option<&str>) {
+    pub fn add_headers(&self, headers: &mut HeaderMap, vendor: Vendor, beta: Option<&str>) {
         if let Some(key) = &self.key {
-            headers.insert(&key.header, key.value.clone());
+            let value = (vendor == Vendor::Google).then(|| key_header(&GOOGLE_KEY, key.secret.as_bytes()));
+            headers.insert(self.key_header(vendor), value.flatten().unwrap_or_else(|| key.value.clone()));
+        }
+        // Anthropic refuses a browser's call, and this call is the gateway's.
+        if self.has_key() {
+            headers.remove(ORIGIN);
         }
         if self.kind == ProviderKind::Anthropic
             && let Ok(version) = self.anthropic_version(headers).parse::<HeaderValue>()
@@ -189,18 +222,10 @@ impl Provider {
     /// Returns when the reply's headers have arrived. `if_slow` runs if that takes longer than `SLOW_AFTER`.
     pub async fn send(
         &self,
-        method: Method,
-        url: String,
-        headers: HeaderMap,
-        body: Payload,
+        request: Request<Payload>,
         reuse: Reuse,
         if_slow: impl FnOnce(),
     ) -> Result<Response<ReplyBody>> {
-        let mut request = Request::new(body);
-        *request.uri_mut() =
-            url.try_into().map_err(|_| Error::invalid("The path and query are too long for a URL."))?;
-        *request.method_mut() = method;
-        *request.headers_mut() = headers;
         let (mut sending, quick) =
             (pin!(self.client.send(request, reuse)), SLOW_AFTER.min(self.header_timeout));
         let mut result = timeout(quick, &mut sending).await;
@@ -258,9 +283,11 @@ fn extra_headers(config: &ProviderConfig) -> anyhow::Result<(HeaderMap, Vec<Stri
         let is_ours = ["content-length", "transfer-encoding", "connection", "accept-encoding", "via"]
             .contains(&name.as_str());
         ensure!(!is_ours, "the header {name} is the gateway's own to set");
-        let value = HeaderValue::try_from(value)
+        let mut value = HeaderValue::try_from(value)
             .ok()
             .with_context(|| format!("the header {name} has a character that a header cannot carry"))?;
+        // It may be a key.
+        value.set_sensitive(true);
         headers.insert(name, value);
         Ok(())
     };
@@ -274,6 +301,14 @@ fn extra_headers(config: &ProviderConfig) -> anyhow::Result<(HeaderMap, Vec<Stri
 }
 
 impl Key {
+    fn header(kind: ProviderKind) -> HeaderName {
+        match kind {
+            ProviderKind::OpenAi => AUTHORIZATION,
+            ProviderKind::Azure => API_KEY,
+            ProviderKind::Anthropic => X_API_KEY,
+        }
+    }
+
     fn from_env(provider: &str, config: &ProviderConfig) -> anyhow::Result<Option<Self>> {
         let Some(variable) = config.api_key_env.as_ref().map(|name| name.0.as_str()) else { return Ok(None) };
         let Some(secret) = env_value(variable) else {
@@ -284,15 +319,8 @@ impl Key {
             );
             return Ok(None);
         };
-        let (header, value) = match config.kind() {
-            ProviderKind::OpenAi => (AUTHORIZATION, format!("Bearer {secret}")),
-            ProviderKind::Azure => (API_KEY, secret.clone()),
-            ProviderKind::Anthropic => (X_API_KEY, secret.clone()),
-        };
-        let mut value = HeaderValue::try_from(value)
-            .ok()
+        let value = key_header(&Self::header(config.kind()), secret.as_bytes())
             .with_context(|| format!("{variable} has a character that a header cannot carry"))?;
-        value.set_sensitive(true);
-        Ok(Some(Self { secret, header, value }))
+        Ok(Some(Self { secret, value }))
     }
 }

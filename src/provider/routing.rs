@@ -6,17 +6,23 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::{Context, ensure};
 
 use super::Provider;
-use super::health::Health;
-use crate::config::Config;
+use super::alias::AliasTarget;
+use crate::config::{Config, Preset};
 use crate::net::client;
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
+use crate::wire::capabilities::Capabilities;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::echo;
 
 pub struct Providers {
     by_name: BTreeMap<String, Provider>,
-    aliases: BTreeMap<String, Vec<(String, Health)>>,
+    aliases: BTreeMap<String, Vec<AliasTarget>>,
+    capabilities: Vec<Capabilities>,
+    /// Whether any provider has `isolate_projects`.
+    pub isolates_projects: bool,
+    /// Whether a client may have a signature that a translation made.
+    pub may_sign: bool,
     pub default: String,
     anthropic_default: Option<String>,
 }
@@ -30,20 +36,44 @@ pub struct Target<'a> {
     /// False for a fallback, which must not get a key that the caller meant for another provider.
     pub gets_caller_key: bool,
     /// Only an alias's targets have this, because only an alias can fall back.
-    pub health: Option<&'a Health>,
+    pub alias: Option<&'a AliasTarget>,
 }
 
 /// What a route needs of a provider.
 #[derive(Clone, Copy)]
 pub struct Requirements {
     pub vendor: Vendor,
-    /// Set if the call generates a reply, because only such calls can be translated.
     pub dialect: Option<Dialect>,
+    pub may_translate: bool,
 }
 
 impl<'a> Target<'a> {
     pub fn provider_name(&self) -> &'a str {
         self.provider.map_or(echo::MODEL, |provider| &provider.name)
+    }
+
+    pub fn weight(&self) -> f64 {
+        self.alias.map_or(0.0, |alias| alias.weight)
+    }
+
+    fn is_cooling(&self) -> bool {
+        self.alias.is_some_and(|alias| alias.health.is_cooling())
+    }
+}
+
+/// Moves one target to the front, by the targets' weights. The same `hash` chooses the same target.
+pub fn choose_first(targets: &mut [Target<'_>], hash: u64) {
+    let mut rest =
+        (hash >> 11) as f64 / (1u64 << 53) as f64 * targets.iter().map(Target::weight).sum::<f64>();
+    // By name, so that a target that is cooling, and has moved to the end, does not change the others' conversations.
+    let mut order = Vec::from_iter(0..targets.len());
+    order.sort_by_key(|index| targets[*index].alias.map(|alias| &alias.name));
+    let chosen = order.into_iter().find(|index| {
+        rest -= targets[*index].weight();
+        rest < 0.0
+    });
+    if let Some(chosen) = chosen.filter(|chosen| !targets[*chosen].is_cooling()) {
+        targets[..=chosen].rotate_right(1);
     }
 }
 
@@ -61,24 +91,27 @@ impl Providers {
                     .with_context(|| format!("providers.{name}"))?,
             ))
         });
+        let by_name = by_name.collect::<anyhow::Result<BTreeMap<_, _>>>()?;
+        let signs = |provider: &Provider| {
+            [Dialect::Messages, Dialect::Responses]
+                .into_iter()
+                .any(|dialect| provider.translator_from(dialect).is_some())
+        };
         let providers = Self {
-            by_name: by_name.collect::<anyhow::Result<_>>()?,
+            capabilities: config.capabilities.clone(),
+            isolates_projects: by_name.values().any(|provider| provider.isolates_projects),
+            may_sign: by_name.len() > 1 && by_name.values().any(signs),
+            by_name,
             aliases: config
                 .models
                 .iter()
-                .map(|(name, alias)| {
-                    (
-                        name.clone(),
-                        alias.targets.iter().map(|target| (target.clone(), Health::default())).collect(),
-                    )
-                })
-                .collect(),
+                .map(|(name, alias)| Ok((name.clone(), AliasTarget::all(name, alias)?)))
+                .collect::<anyhow::Result<_>>()?,
             default: config.default_provider.clone().unwrap_or_default(),
             anthropic_default: config.anthropic_default.clone(),
         };
         for (alias, targets) in &providers.aliases {
-            ensure!(!targets.is_empty(), "models.{alias} needs at least one target");
-            for (target, _) in targets {
+            for AliasTarget { name: target, .. } in targets {
                 let names = providers.names();
                 ensure!(
                     providers.named_by(target).is_some(),
@@ -118,6 +151,15 @@ impl Providers {
         self.by_name.get(name)
     }
 
+    pub fn capabilities(&self, model: &str) -> Capabilities {
+        Capabilities::of(model, &self.capabilities)
+    }
+
+    /// Whether it matters which provider or project an object, such as a file, belongs to.
+    pub fn tracks_objects(&self) -> bool {
+        self.by_name.len() > 1 || self.isolates_projects
+    }
+
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
         self.all()
             .flat_map(|provider| provider.key.iter().map(|key| &key.secret).chain(&provider.secret_headers))
@@ -129,13 +171,13 @@ impl Providers {
         self.aliases
             .values()
             .flatten()
-            .filter_map(|(target, _)| self.named_by(target)?.model)
+            .filter_map(|target| self.named_by(&target.name)?.model)
             .chain([echo::MODEL])
     }
 
     pub fn aliases_for(&self, vendor: Vendor) -> impl Iterator<Item = &str> {
         let dialect = if vendor == Vendor::OpenAi { Dialect::Chat } else { Dialect::Messages };
-        let wanted = Requirements { vendor, dialect: Some(dialect) };
+        let wanted = Requirements { vendor, dialect: Some(dialect), may_translate: true };
         self.aliases
             .keys()
             .map(String::as_str)
@@ -147,14 +189,12 @@ impl Providers {
         &'a self,
         model: Option<&'a str>,
         chosen: Option<&str>,
-        Requirements { vendor, dialect }: Requirements,
+        Requirements { vendor, dialect, may_translate }: Requirements,
     ) -> Result<Vec<Target<'a>>> {
         let mut targets = match model.and_then(|model| self.aliases.get(model)) {
             Some(targets) => targets
                 .iter()
-                .filter_map(|(target, health)| {
-                    Some(Target { health: Some(health), ..self.named_by(target)? })
-                })
+                .filter_map(|target| Some(Target { alias: Some(target), ..self.named_by(&target.name)? }))
                 .collect(),
             None => match model.and_then(|model| self.named_by(model)) {
                 Some(target) => vec![target],
@@ -162,7 +202,7 @@ impl Providers {
                     provider: Some(self.default_for(chosen, vendor)?),
                     model,
                     gets_caller_key: true,
-                    health: None,
+                    alias: None,
                 }],
             },
         };
@@ -170,18 +210,18 @@ impl Providers {
         // A caller who names a provider has sent that provider's key, wherever the model's name leads.
         let key_provider = chosen.unwrap_or(first);
         targets.iter_mut().for_each(|target| target.gets_caller_key = target.provider_name() == key_provider);
-        let can_answer = |provider: &Provider| {
-            provider.serves(vendor)
-                || dialect.is_some_and(|dialect| provider.translator_from(dialect).is_some())
+        let can_answer = |provider: &Provider| match dialect {
+            Some(dialect) => {
+                provider.speaks(dialect) || may_translate && provider.translator_from(dialect).is_some()
+            }
+            None => provider.serves(vendor),
         };
         targets.retain(|target| target.provider.is_none_or(can_answer));
-        targets.sort_by_cached_key(|target| target.health.is_some_and(Health::is_cooling));
+        targets.sort_by_cached_key(Target::is_cooling);
         if targets.is_empty() {
-            let api = if vendor == Vendor::Anthropic { "Anthropic's" } else { "OpenAI's" };
             let message = format!(
-                "This route is {api}, and the provider '{first}' does not speak it. Only /v1/chat/completions is \
-                 translated. Use that, or name a provider that speaks this route, as in PROVIDER/MODEL; or, if \
-                 '{first}' serves both, set all_endpoints = true for it."
+                "The provider '{first}' does not serve this route, and the route cannot be translated for it. Name another \
+                 provider, as in PROVIDER/MODEL. If '{first}' does serve it, list its APIs in providers.{first}.endpoints."
             );
             return Err(Error::bad_request("unsupported_endpoint", message));
         }
@@ -196,21 +236,28 @@ impl Providers {
     /// The target of `echo`, or of `provider/model` where there is such a provider.
     fn named_by<'a>(&'a self, model: &'a str) -> Option<Target<'a>> {
         if model == echo::MODEL {
-            return Some(Target { provider: None, model: Some(model), gets_caller_key: true, health: None });
+            return Some(Target { provider: None, model: Some(model), gets_caller_key: true, alias: None });
         }
-        let (name, model) = model.split_once('/').filter(|(_, model)| !model.is_empty())?;
-        Some(Target {
-            provider: Some(self.by_name.get(name)?),
-            model: Some(model),
-            gets_caller_key: true,
-            health: None,
-        })
+        let (name, rest) = model.split_once('/').filter(|(_, model)| !model.is_empty())?;
+        let provider = self.by_name.get(name)?;
+        let model =
+            if provider.preset.is_some_and(|preset| preset.is_own_model(model)) { model } else { rest };
+        Some(Target { provider: Some(provider), model: Some(model), gets_caller_key: true, alias: None })
     }
 
-    fn default_for(&self, chosen: Option<&str>, vendor: Vendor) -> Result<&Provider> {
-        let name = chosen
-            .or(self.anthropic_default.as_deref().filter(|_| vendor == Vendor::Anthropic))
-            .unwrap_or(&self.default);
+    /// The provider for a model whose name does not decide it.
+    pub fn default_for(&self, chosen: Option<&str>, vendor: Vendor) -> Result<&Provider> {
+        let name = match (chosen, vendor) {
+            (Some(chosen), _) => chosen,
+            (None, Vendor::OpenAi) => &self.default,
+            (None, Vendor::Anthropic) => self.anthropic_default.as_ref().unwrap_or(&self.default),
+            (None, Vendor::Google) => {
+                let mut candidates = self.named(&self.default).into_iter().chain(self.all());
+                let advice = "Gemini's routes need a provider with the preset gemini. Add [providers.gemini] to the config, and set GEMINI_API_KEY.";
+                let gemini = candidates.find(|provider| provider.preset == Some(Preset::Gemini));
+                return gemini.ok_or_else(|| Error::bad_request("unsupported_endpoint", advice));
+            }
+        };
         let unknown = || {
             Error::bad_request(
                 "unknown_provider",

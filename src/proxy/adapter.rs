@@ -13,7 +13,7 @@ const MAX_BUFFERED_BYTES: usize = 64 << 20;
 
 pub struct Adapter {
     translator: Box<dyn ReplyTranslator>,
-    is_error: bool,
+    status: u16,
     /// None until the first bytes show which it is.
     is_stream: Option<bool>,
     framer: Framer,
@@ -21,11 +21,11 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    pub fn new(translator: Box<dyn ReplyTranslator>, is_error: bool) -> Self {
+    pub fn new(translator: Box<dyn ReplyTranslator>, status: u16) -> Self {
         Self {
             translator,
-            is_error,
-            is_stream: is_error.then_some(false),
+            status,
+            is_stream: (status >= 400).then_some(false),
             framer: Framer::new(MAX_BUFFERED_BYTES),
             buffer: Vec::new(),
         }
@@ -58,10 +58,10 @@ impl Adapter {
             // The last blank line may be missing. Half an event produces nothing, and the relay reports the truncation.
             let unfinished = self.framer.take_unfinished();
             let _ = self.event(&unfinished, billing, out);
-            return;
+            return self.translator.end(out);
         }
         billing.read(&self.buffer);
-        let translated = self.translator.document(&self.buffer, self.is_error);
+        let translated = self.translator.document(&self.buffer, self.status);
         out.extend(
             translated.map_or_else(|| std::mem::take(&mut self.buffer), |json| json.to_string().into()),
         );

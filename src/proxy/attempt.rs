@@ -4,16 +4,19 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, VIA};
 use http::request::Parts;
-use http::{HeaderValue, Response};
+use http::{HeaderValue, Request, Response};
 use hyper::body::Body as _;
+use percent_encoding::utf8_percent_encode;
 
 use super::headers;
 use super::recording::Recording;
-use crate::auth::ProviderKeys;
+use super::route::RouteKind;
+use crate::auth::{API_KEY, ProviderKeys};
 use crate::net::client::{Payload, Reuse};
 use crate::provider::{Provider, STALE};
-use crate::util::error::Result;
-use crate::wire::dialect::{Dialect, Vendor};
+use crate::util::error::{Error, Result};
+use crate::util::text::RESERVED;
+use crate::wire::dialect::Vendor;
 use crate::wire::translate::Translator;
 
 /// What every attempt shares.
@@ -35,7 +38,11 @@ pub struct Attempt<'a> {
     pub beta: Option<&'static str>,
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    pub fn new(outbound: &'a Outbound<'a>, provider: &'a Provider, gets_caller_key: bool) -> Self {
+        Self { outbound, provider, model: None, gets_caller_key, translator: None, beta: None }
+    }
+
     /// Sends again on a new connection if the pooled one was stale. Some servers, such as llama.cpp, close connections
     /// without warning.
     pub async fn send(&self, recording: &mut Recording, pieces: &[Bytes]) -> Result<Response<Body>> {
@@ -52,33 +59,59 @@ impl Attempt<'_> {
         payload: Payload,
         reuse: Reuse,
     ) -> Result<Response<Body>> {
-        let (head, translated_to) = (self.outbound.head, self.translator.map(Translator::target));
-        let mut headers = headers::for_provider(&head.headers);
-        headers.append(VIA, recording.proxy.via.clone());
-        if self.gets_caller_key && !self.provider.has_key() {
-            let keys = &self.outbound.provider_keys;
-            headers.extend(match translated_to.map(Dialect::vendor) {
-                Some(Vendor::Anthropic) => keys.as_x_api_key(),
-                _ => keys.0.clone(),
-            });
+        let is_empty = payload.is_end_stream() && self.outbound.head.headers.contains_key(CONTENT_LENGTH);
+        let mut request = self.request(recording, payload)?;
+        if is_empty {
+            request.headers_mut().insert(CONTENT_LENGTH, 0.into());
         }
-        if payload.is_end_stream() && head.headers.contains_key(CONTENT_LENGTH) {
-            headers.insert(CONTENT_LENGTH, 0.into());
-        }
-        let path = head.uri.path().trim_end_matches('/').strip_prefix("/v1").unwrap_or_default();
-        let url = match translated_to {
-            Some(dialect) => self.provider.url(dialect.path(), None, self.model),
-            None => self.provider.url(path, head.uri.query(), self.model),
-        }?;
-        if translated_to.is_some() {
-            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        }
-        self.provider.add_headers(&mut headers, self.beta);
         recording.begin_attempt(&self.provider.name, self.model);
-        let sending =
-            self.provider.send(head.method.clone(), url, headers, payload, reuse, || recording.mark_open());
-        let result = sending.await.map(|reply| reply.map(Body::new));
+        let result = self.provider.send(request, reuse, || recording.mark_open()).await;
+        let result = result.map(|reply| reply.map(Body::new));
         recording.end_attempt(&result);
         result
+    }
+
+    pub fn request<B>(&self, recording: &Recording, body: B) -> Result<Request<B>> {
+        let (Outbound { head, provider_keys, .. }, route) = (self.outbound, recording.route);
+        let translated_to = self.translator.map(Translator::target);
+        let vendor = translated_to.map_or(self.outbound.vendor, |dialect| dialect.vendor());
+        let mut headers = headers::for_provider(&head.headers);
+        headers.append(VIA, recording.proxy.via.clone());
+        if translated_to.is_some() {
+            headers::remove_vendor_headers(&mut headers, vendor);
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+        if self.gets_caller_key && !self.provider.has_key() {
+            // Azure's clients send `api-key`, which only Azure reads.
+            let is_misplaced = matches!(&provider_keys.0[..], [(name, _)] if name == API_KEY);
+            match vendor != self.outbound.vendor || is_misplaced && recording.has_azure_path {
+                true => headers.extend(provider_keys.in_header(self.provider.key_header(vendor))),
+                false => headers.extend(provider_keys.0.iter().cloned()),
+            }
+        }
+        self.provider.add_headers(&mut headers, vendor, self.beta);
+        let url = match (translated_to, route.kind) {
+            (Some(_), RouteKind::Count(_)) => {
+                self.provider.url("/v1/messages/count_tokens", None, self.model)
+            }
+            (Some(dialect), _) => self.provider.url(dialect.path(), None, self.model),
+            _ if route.has_model_in_path() => {
+                let model = utf8_percent_encode(
+                    self.model.unwrap_or_default().trim_start_matches("models/"),
+                    RESERVED,
+                );
+                self.provider.url(
+                    &route.template.replace("{model}", &model.to_string()),
+                    head.uri.query(),
+                    None,
+                )
+            }
+            _ => self.provider.url(head.uri.path().trim_end_matches('/'), head.uri.query(), self.model),
+        }?;
+        let mut request = Request::new(body);
+        *request.uri_mut() =
+            url.try_into().map_err(|_| Error::invalid("The path and query are too long for a URL."))?;
+        (*request.method_mut(), *request.headers_mut()) = (head.method.clone(), headers);
+        Ok(request)
     }
 }

@@ -124,14 +124,7 @@ impl Abandoned {
         let (report, finished) = oneshot::channel();
         recording.report = Some(report);
         recording.expect_job(path);
-        let attempt = Attempt {
-            outbound: &outbound,
-            provider,
-            model: None,
-            gets_caller_key: true,
-            translator: None,
-            beta: None,
-        };
+        let attempt = Attempt::new(&outbound, provider, true);
         let mut reply = match attempt.send(&mut recording, &[]).await {
             Ok(response) => relay::start(recording, Reply::of(response)).await,
             Err(error) => recording.fail(Vendor::OpenAi, &error).await,

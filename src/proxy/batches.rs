@@ -2,42 +2,27 @@
 
 use axum::body::Body;
 use http::Response;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HOST};
+use http::header::{CONTENT_LENGTH, HOST};
 use percent_encoding::utf8_percent_encode;
 
 use super::attempt::Outbound;
-use super::errors::truncated_reply;
 use super::relay::Reply;
 use super::{Proxy, headers};
 use crate::util::error::Result;
 use crate::util::text::RESERVED;
-use crate::wire::encoding::{Decoder, is_identity};
 use crate::wire::job::replace_results_urls;
-
-/// A page of a thousand batches has about half a megabyte.
-const MAX_REPLY_BYTES: usize = 16 << 20;
 
 impl Proxy {
     pub(super) async fn with_own_results_urls(
         &self,
         outbound: &Outbound<'_>,
-        response: Response<Body>,
+        mut response: Response<Body>,
     ) -> Result<Reply> {
         if !response.status().is_success() {
             return Ok(Reply::of(response));
         }
-        let (mut head, body) = response.into_parts();
-        let body =
-            tokio::time::timeout(self.timeouts.idle_seconds.0, axum::body::to_bytes(body, MAX_REPLY_BYTES))
-                .await;
-        let mut body = body.ok().and_then(Result::ok).ok_or_else(|| truncated_reply("it ended early"))?;
-        if let Some(encoding) =
-            head.headers.remove(CONTENT_ENCODING).filter(|encoding| !is_identity(encoding.as_bytes()))
-        {
-            let decoded = Decoder::new(encoding.as_bytes(), MAX_REPLY_BYTES)
-                .and_then(|mut decoder| decoder.decode(&body).ok());
-            body = decoded.ok_or_else(|| truncated_reply("it cannot be unpacked"))?;
-        }
+        let body = self.read_whole(&mut response).await?;
+        let mut head = response.into_parts().0;
         let origin = self.origin_of(outbound);
         let url =
             |id: &str| format!("{origin}/v1/messages/batches/{}/results", utf8_percent_encode(id, RESERVED));

@@ -54,7 +54,9 @@ impl Recording {
     fn charge_own_work(&mut self) {
         (self.call.usage, self.call.usage_source) =
             self.usage().map_or((None, UsageSource::None), |(usage, source)| (Some(usage), source));
-        if self.call.usage.is_some()
+        if self.call.cached {
+            self.call.cost = Some(0);
+        } else if self.call.usage.is_some()
             || (200..300).contains(&self.call.status) && !self.reply_info.has_error
             || self.was_cut()
         {

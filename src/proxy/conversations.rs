@@ -23,6 +23,8 @@ pub struct Conversations(Mutex<RecentMap<Entry>>);
 pub struct Conversation {
     pub id: u64,
     pub history: History,
+    /// Whether it also chooses among an alias's targets.
+    pub chooses_target: bool,
     /// Keeps projects and prompts apart.
     scope: u64,
 }
@@ -31,7 +33,7 @@ pub struct Conversation {
 #[derive(Clone, Copy, Default)]
 struct Entry {
     conversation: u64,
-    /// A hash of the versions that the call got.
+    /// A hash of the versions, and of any weighted target, that the call got.
     versions: u16,
     follow_ups_left: u16,
     /// A hash of the last follow-up. Retrying that request does not use up another.
@@ -55,18 +57,21 @@ impl Default for Conversations {
 }
 
 impl Conversations {
-    /// `prompt_id` is the first split prompt that the call reached.
+    /// `prompt_id` is the first split prompt that the call reached, or stands for an alias with weights.
     pub fn identify(&self, call: &Call, prompt_id: Uuid, history: History) -> Conversation {
         let scope = short_hash(&[call.project.as_bytes(), prompt_id.as_bytes()]);
         let known = history.conversation_id.or_else(|| self.find(scope, &history, !call.is_token_count()));
-        Conversation { id: known.unwrap_or(call.id.as_u64_pair().1), history, scope }
+        Conversation { id: known.unwrap_or(call.id.as_u64_pair().1), history, chooses_target: false, scope }
     }
 
     /// Remembers the call's question and reply, by which its next turn will be recognized.
-    pub fn remember(&self, Conversation { id, history, scope }: Conversation, call: &Call) {
+    pub fn remember(&self, Conversation { id, history, chooses_target, scope }: Conversation, call: &Call) {
         let split_prompts = call.prompts.iter().filter(|prompt| prompt.split.is_some());
+        let target = [&call.provider, &call.model].map(|name| name.as_deref().unwrap_or_default().as_bytes());
         let versions = split_prompts
-            .fold(0_u16, |hash, prompt| hash.wrapping_mul(251).wrapping_add(prompt.version as u16));
+            .fold(if chooses_target { short_hash(&target) as u16 } else { 0 }, |hash, prompt| {
+                hash.wrapping_mul(251).wrapping_add(prompt.version as u16)
+            });
         // A message that the request already had may be a fixed example, which every conversation starts with.
         let mut hashes = Vec::from_iter(history.question.into_iter().chain(history.reply.finish()));
         hashes.retain(|hash| !history.earlier.contains(hash));

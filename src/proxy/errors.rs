@@ -12,7 +12,9 @@ use crate::wire::dialect::Vendor;
 
 /// For routes that both vendors have, such as `/v1/models`.
 pub fn vendor_of(head: &Parts) -> Vendor {
-    if head.uri.path().starts_with("/v1/messages") || head.headers.contains_key("anthropic-version") {
+    if head.uri.path().starts_with("/v1beta/") {
+        Vendor::Google
+    } else if head.uri.path().starts_with("/v1/messages") || head.headers.contains_key("anthropic-version") {
         Vendor::Anthropic
     } else {
         Vendor::OpenAi

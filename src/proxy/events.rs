@@ -76,7 +76,9 @@ impl StreamObserver {
     pub fn heartbeat(&self) -> Option<Bytes> {
         // Once a stream has had an `id:`, the OpenAI Python SDK takes any blank line for an event, and fails on it.
         let comment = if self.has_seen_id { ": keep-alive\n" } else { ": keep-alive\n\n" };
-        (!self.framer.is_mid_event()).then_some(Bytes::from_static(comment.as_bytes()))
+        // Google's SDKs take a comment for a broken event.
+        (!self.framer.is_mid_event() && self.dialect != Some(Dialect::Gemini))
+            .then_some(Bytes::from_static(comment.as_bytes()))
     }
 
     /// Ends the stream, because of `cause` or because the provider closed it. Returns the error if the stream cannot

@@ -14,8 +14,8 @@ use super::errors::{error_response, vendor_of};
 use super::prepare::Overrides;
 use super::recording::Recording;
 use super::relay::Reply;
-use super::route::{Route, RouteKind};
-use super::{Proxy, relay};
+use super::route::RouteKind;
+use super::{Proxy, base_url, headers, relay};
 use crate::auth::ProviderKeys;
 use crate::domain::key::{Caller, Permission};
 use crate::net::body::{self, BodyLimits, ClientBody, block_if_large};
@@ -26,7 +26,11 @@ use crate::wire::dialect::{Dialect, Vendor};
 impl Proxy {
     pub async fn handle(self: &Arc<Self>, request: Request<Incoming>) -> Response<Body> {
         let (mut head, mut incoming) = request.into_parts();
-        let route = Route::find(&head.method, head.uri.path());
+        let has_azure_path = head.uri.path().starts_with("/openai/");
+        let (route, model) = match base_url::resolve(&mut head) {
+            Ok((route, model)) => (refuse_websocket(&head.headers).map(|()| route), model),
+            Err(error) => (refuse_websocket(&head.headers).and(Err(error)), None),
+        };
         let vendor = route
             .as_ref()
             .ok()
@@ -44,6 +48,7 @@ impl Proxy {
                 }
             };
         let mut recording = Recording::start(self.clone(), route, caller, &provider_keys, &head.headers);
+        recording.has_azure_path = has_azure_path;
         recording.parent =
             self.spans.as_ref().and_then(|_| ParentSpan::replace_in(&mut head.headers, recording.call.id));
         let outlives_client = (route.dialect() == Some(Dialect::Responses)).then(Arc::default);
@@ -52,7 +57,7 @@ impl Proxy {
             match recording
                 .proxy
                 .clone()
-                .exchange(&mut recording, head, incoming, vendor, provider_keys)
+                .exchange(&mut recording, head, incoming, vendor, provider_keys, model)
                 .await
             {
                 Ok(reply) => relay::start(recording, reply).await,
@@ -90,24 +95,37 @@ impl Proxy {
         incoming: Incoming,
         vendor: Vendor,
         provider_keys: ProviderKeys,
+        model: Option<String>,
     ) -> Result<Reply> {
-        let timeout = self.timeouts.client_seconds.0;
         if recording.route.kind == RouteKind::Passthrough {
-            let limits =
-                BodyLimits { bytes: self.limits.upload_bytes, setting: "limits.upload_bytes", timeout };
-            let upload = ClientBody::new(&head.headers, incoming, limits).await?;
-            let outbound = Outbound { head: &head, vendor, provider_keys };
-            if recording.route.template.starts_with("/v1/models") {
-                return self.list_models(recording, &outbound, upload).await;
-            }
-            return self.forward_upload(recording, &outbound, upload).await;
+            let passing = async {
+                let upload = self.read_upload(recording, &mut head, incoming).await?;
+                let outbound = Outbound { head: &head, vendor, provider_keys };
+                match recording.route.template.starts_with("/v1/models") {
+                    true => self.list_models(recording, &outbound, upload).await,
+                    false => self.pass_through(recording, &outbound, upload).await,
+                }
+            };
+            return Box::pin(passing).await;
         }
+        let timeout = self.timeouts.client_seconds.0;
         let limits =
             BodyLimits { bytes: self.limits.request_bytes, setting: "limits.request_bytes", timeout };
         let body = ClientBody::read(&mut head.headers, incoming, limits, &mut recording.reservation).await?;
         let prepared = recording.count_as_overhead(|recording| {
-            block_if_large(body.len(), || self.prepare(recording, &head.headers, &body, Overrides::default()))
+            block_if_large(body.len(), || {
+                self.prepare(recording, &head.headers, &body, Overrides { model, ..Overrides::default() })
+            })
         })?;
         self.forward(recording, &Outbound { head: &head, vendor, provider_keys }, &prepared).await
     }
+}
+
+/// On a 426, Codex changes to HTTP at once. On any other error, it first tries again several times.
+fn refuse_websocket(headers: &HeaderMap) -> Result<()> {
+    if !headers::text(headers, "upgrade").is_some_and(|protocol| protocol.eq_ignore_ascii_case("websocket")) {
+        return Ok(());
+    }
+    let message = "Promptgate does not relay WebSocket connections. Send the request over HTTP.";
+    Err(Error::new(StatusCode::UPGRADE_REQUIRED, "websocket_not_supported", message))
 }

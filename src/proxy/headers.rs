@@ -8,9 +8,11 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::domain::prompt::{Expansion, VersionChoice};
 use crate::util::text::{RESERVED, truncate_for_storage};
+use crate::wire::dialect::Vendor;
 
 pub const CALL_ID: HeaderName = HeaderName::from_static("x-promptgate-call-id");
 pub const VARIABLES: &str = "x-promptgate-variables";
+pub const PROVIDER: &str = "x-promptgate-provider";
 const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const WARNING: HeaderName = HeaderName::from_static("x-promptgate-warning");
 
@@ -63,10 +65,19 @@ pub fn for_provider(client: &HeaderMap) -> HeaderMap {
     headers
 }
 
+/// Removes the headers that are meant for a vendor other than `target`.
+pub fn remove_vendor_headers(headers: &mut HeaderMap, target: Vendor) {
+    let prefix = if target == Vendor::Anthropic { "openai-" } else { "anthropic-" };
+    for name in Vec::from_iter(headers.keys().filter(|name| name.as_str().starts_with(prefix)).cloned()) {
+        headers.remove(name);
+    }
+}
+
 /// Removes the provider's headers that a client would take to describe the gateway's host.
 pub fn adapt_for_client(headers: &mut HeaderMap) {
     let is_dropped = |name: &&HeaderName| {
         matches!(name.as_str(), "set-cookie" | "alt-svc" | "strict-transport-security")
+            || name.as_str().starts_with("access-control-")
             || is_not_forwarded(name, headers)
     };
     for name in Vec::from_iter(headers.keys().filter(is_dropped).cloned()) {

@@ -56,7 +56,7 @@ impl Proxy {
                 (prompt, Ok(is_changed))
             }
         };
-        if !expander.is_counting {
+        if !recording.call.is_token_count() {
             self.metrics.observe_intercept(
                 &call.project,
                 &prompt.name,

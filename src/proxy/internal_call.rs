@@ -21,6 +21,7 @@ use crate::domain::key::Caller;
 use crate::domain::prompt::{Catalog, Expansion, VersionChoice, reference};
 use crate::net::body::block_if_large;
 use crate::util::error::{Error, Result};
+use crate::wire::defaults::Accepted;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::json::Raw;
 use crate::wire::request;
@@ -48,7 +49,7 @@ pub struct Preview {
 
 impl InternalCall {
     pub fn provider_header(&self) -> Option<Cow<'_, str>> {
-        headers::text(&self.headers, "x-promptgate-provider")
+        headers::text(&self.headers, headers::PROVIDER)
     }
 
     pub fn vendor(&self) -> Vendor {
@@ -68,7 +69,7 @@ impl Proxy {
             policy: self.policy.of(caller).narrowed_by(&call.headers).ok()?,
             choice: VersionChoice { pins: &call.overrides.pins, ..VersionChoice::default() },
             dialect,
-            is_counting: false,
+            parameters: Accepted::All,
         };
         let mut expanded = Expanded {
             named: call.overrides.named.clone(),
@@ -78,7 +79,10 @@ impl Proxy {
         expander.expand(&mut request, &call.headers, &mut expanded).ok()?;
         // A `model` that named the prompt has been removed by now.
         let model = request.fields.get("model").filter(|_| request.fields.has("model"));
-        let model = expanded.model.or_else(|| model.and_then(Raw::as_str).map(String::from));
+        let model = expanded
+            .model
+            .or(call.overrides.model.clone())
+            .or_else(|| model.and_then(Raw::as_str).map(String::from));
         let model = model.or_else(|| expanded.named?.version.defaults().model.clone());
         Some(Preview {
             text_bytes: request.text_bytes + expanded.expansion.bytes,

@@ -24,14 +24,16 @@ use crate::wire::history::History;
 use crate::wire::json::Raw;
 use crate::wire::request::Request;
 use crate::wire::toolset::Toolset;
-use crate::wire::turns;
+use crate::wire::{claude_code, turns};
 
-/// What the playground or a replay overrides in a request.
+/// What is set apart from a request's body: by its path, the playground or a replay.
 #[derive(Default)]
 pub struct Overrides {
     /// A version to put first, as if the request had named it.
     pub named: Option<SelectedVersion>,
     pub pins: Vec<Pin>,
+    /// The model that the path names, as on Azure's and Gemini's routes.
+    pub model: Option<String>,
     /// The new text of a call that named no prompt.
     pub interception: Option<Interception>,
 }
@@ -48,7 +50,7 @@ impl Proxy {
         let dialect = recording.route.dialect();
         let mut request = match (Request::read(body, dialect, reference::may_be_in), dialect) {
             // On a route with no dialect, the provider validates the body.
-            (Err(_), None) => return Ok(Prepared::form(body, &content_type)),
+            (Err(_), None) => return Ok(Prepared::form(body, &content_type, overrides.model)),
             (request, _) => {
                 recording.record_request_body(body, headers);
                 request?
@@ -56,7 +58,9 @@ impl Proxy {
         };
         let requested_model =
             request.fields.get("model").and_then(Raw::as_str).filter(|model| !model.is_empty());
-        recording.record_request(&request, requested_model.as_deref());
+        // Azure's clients copy the body's model to the path.
+        let in_path = overrides.model.filter(|model| Some(model.as_str()) != requested_model.as_deref());
+        recording.record_request(&request, in_path.as_deref().or(requested_model.as_deref()));
 
         let mut expanded =
             Expanded { named: overrides.named, interception: overrides.interception, ..Expanded::default() };
@@ -65,7 +69,7 @@ impl Proxy {
         }
         recording.reservation.grow(expanded.expansion.bytes)?;
         let requested_model = requested_model.filter(|_| request.fields.has("model")).map(String::from);
-        let model = match (expanded.model.take().or(requested_model), &expanded.named) {
+        let model = match (expanded.model.take().or(in_path).or(requested_model), &expanded.named) {
             (None, Some(named)) => Some(configured_model(named)?),
             (model, _) => model,
         };
@@ -73,7 +77,7 @@ impl Proxy {
             body,
             model,
             missing_variables: expanded.expansion.missing,
-            kind: BodyKind::Json { fields: request.fields, edits: expanded.edits },
+            kind: BodyKind::Json { root: request.root, fields: request.fields, edits: expanded.edits },
         })
     }
 
@@ -107,7 +111,7 @@ impl Proxy {
             policy: self.policy.of(&recording.caller).narrowed_by(headers)?,
             choice: VersionChoice { assignment, pins },
             dialect,
-            is_counting,
+            parameters: recording.route.parameters(),
         };
         let result = expander.expand(request, headers, out);
         let (mut text, mut was_intercepted) = (None, false);
@@ -204,7 +208,8 @@ impl Recording {
     fn record_request(&mut self, request: &Request<'_>, model: Option<&str>) {
         let fields = &request.fields;
         self.call.model = model.map(truncate_for_storage);
-        self.call.stream = fields.get("stream").is_some_and(Raw::is_true);
+        self.call.stream = fields.get("stream").is_some_and(Raw::is_true)
+            || self.route.template.ends_with(":streamGenerateContent");
         let relayed = fields.get("input").filter(|_| self.route.dialect().is_none());
         self.input_bytes = relayed.map_or(request.text_bytes, |input| input.text.len());
         if self.call.user.is_none() {
@@ -213,6 +218,16 @@ impl Recording {
                 .or_else(|| fields.get("safety_identifier"))
                 .or_else(|| fields.get("metadata")?.get("user_id"));
             self.call.user = user.and_then(Raw::as_str).as_deref().map(truncate_for_storage);
+        }
+        let id = (self.route.dialect() == Some(Dialect::Messages))
+            .then(|| fields.get("metadata")?.get("user_id")?.as_str());
+        if let Some((id, (user, session))) =
+            id.flatten().and_then(|id| Some((truncate_for_storage(&id), claude_code::user_and_session(&id)?)))
+        {
+            if self.call.user == Some(id) {
+                self.call.user = Some(truncate_for_storage(&user));
+            }
+            self.call.session.get_or_insert_with(|| truncate_for_storage(&session));
         }
     }
 }

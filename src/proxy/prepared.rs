@@ -5,9 +5,12 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use indexmap::IndexSet;
 
+use crate::net::body::block_if_large;
 use crate::wire::json::{Edits, ObjectEdit, Raw, quote};
 use crate::wire::multipart::Form;
+use crate::wire::{gemini, object_ids, stored_state};
 
+#[derive(Clone)]
 pub struct Prepared<'a> {
     pub body: &'a Bytes,
     /// The model as the request, or its prompt's config, names it.
@@ -16,22 +19,57 @@ pub struct Prepared<'a> {
     pub kind: BodyKind<'a>,
 }
 
+#[derive(Clone)]
 pub enum BodyKind<'a> {
-    Json { fields: ObjectEdit<'a>, edits: Edits },
+    Json { root: Raw<'a>, fields: ObjectEdit<'a>, edits: Edits },
     Form(Form),
     Opaque,
 }
 
 impl<'a> Prepared<'a> {
-    pub fn form(body: &'a Bytes, content_type: &str) -> Self {
+    pub fn form(body: &'a Bytes, content_type: &str, model: Option<String>) -> Self {
         let kind = Form::read(body, content_type).map_or(BodyKind::Opaque, BodyKind::Form);
         let prepared = Self { body, model: None, missing_variables: IndexSet::new(), kind };
-        Self { model: prepared.text("model").map(String::from), ..prepared }
+        Self { model: model.or_else(|| prepared.text("model").map(String::from)), ..prepared }
+    }
+
+    pub fn root(&self) -> Option<Raw<'a>> {
+        if let BodyKind::Json { root, .. } = &self.kind { Some(*root) } else { None }
+    }
+
+    pub fn fields(&self) -> Option<&ObjectEdit<'a>> {
+        if let BodyKind::Json { fields, .. } = &self.kind { Some(fields) } else { None }
+    }
+
+    pub fn with_fields(&self, new: ObjectEdit<'a>) -> Self {
+        let mut prepared = self.clone();
+        if let BodyKind::Json { fields, .. } = &mut prepared.kind {
+            *fields = new;
+        }
+        prepared
+    }
+
+    /// Whether it starts or changes something that the provider keeps.
+    pub fn has_effects(&self) -> bool {
+        self.is_background() || self.fields().is_some_and(stored_state::changes_existing)
+    }
+
+    /// The IDs of the stored objects that it names, with any that a prompt's config has added.
+    pub fn named_objects(&self, is_thorough: bool) -> Vec<String> {
+        let may_name = |fields: &ObjectEdit<'_>| {
+            fields.new_value("tools").is_some() || object_ids::may_name_objects(fields, self.body)
+        };
+        if !self.fields().is_some_and(|fields| is_thorough || may_name(fields)) {
+            return Vec::new();
+        }
+        block_if_large(self.body.len(), || {
+            object_ids::named_in(&self.edits_for(None, false).0.apply(self.body).concat())
+        })
     }
 
     /// A member of a JSON body, as the client sent it.
     pub fn member(&self, name: &str) -> Option<Raw<'a>> {
-        if let BodyKind::Json { fields, .. } = &self.kind { fields.get(name) } else { None }
+        self.fields()?.get(name)
     }
 
     /// The value of a form's field or of a JSON member, as the client sent it.
@@ -63,7 +101,7 @@ impl<'a> Prepared<'a> {
     /// All the edits for one provider, and whether they ask for usage that the client did not ask for.
     pub fn edits_for(&self, model: Option<&str>, wants_usage: bool) -> (Edits, bool) {
         match &self.kind {
-            BodyKind::Json { fields, edits } => {
+            BodyKind::Json { fields, edits, .. } => {
                 let (mut fields, mut edits) = (fields.clone(), edits.clone());
                 if let Some(model) =
                     model.filter(|model| fields.get("model").and_then(Raw::as_str).as_deref() != Some(model))
@@ -74,15 +112,35 @@ impl<'a> Prepared<'a> {
                 fields.write_to(&mut edits);
                 (edits, has_added_usage)
             }
-            BodyKind::Form(form) if model != self.model.as_deref() => {
+            BodyKind::Form(form) if model.is_some() && model != self.text("model").as_deref() => {
                 let mut edits = Edits::default();
-                if let Some(span) = form.span_of("model") {
-                    edits.replace(span, model.unwrap_or_default().to_owned());
+                match form.span_of("model") {
+                    Some(span) => edits.replace(span, model.unwrap_or_default().to_owned()),
+                    None => edits.insert(
+                        0,
+                        form.first_field("model", &model.unwrap_or_default().replace(['\r', '\n'], "")),
+                    ),
                 }
                 (edits, false)
             }
             BodyKind::Form(_) | BodyKind::Opaque => (Edits::default(), false),
         }
+    }
+
+    /// Gemini's path names the model. If the body names it too, the two must agree.
+    pub fn edits_for_gemini(&self, model: &str, is_count: bool) -> Edits {
+        let BodyKind::Json { root, fields, edits } = &self.kind else { return Edits::default() };
+        let (mut fields, mut edits) = (fields.clone(), edits.clone());
+        if self.text("model").is_some_and(|named| named.trim_start_matches("models/") != model)
+            && fields.has("model")
+        {
+            fields.set("model", quote(&format!("models/{model}")));
+        }
+        if is_count {
+            gemini::wrap_for_counting(*root, &mut fields, model, &mut edits);
+        }
+        fields.write_to(&mut edits);
+        edits
     }
 }
 

@@ -11,8 +11,10 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+use super::cache::entries::CacheRequest;
 use super::conversations::Conversation;
 use super::errors::error_response;
+use super::objects::owners::ObjectUse;
 use super::route::{Route, RouteKind};
 use super::{Proxy, Upstreams, headers};
 use crate::auth::{ProviderKeys, Secrets};
@@ -55,7 +57,11 @@ pub struct Recording {
     pub report: Option<oneshot::Sender<Call>>,
     /// The caller's span, if spans are exported.
     pub parent: Option<ParentSpan>,
-    /// Set if a split assigned the call by its conversation.
+    pub cache: Option<Box<CacheRequest>>,
+    pub objects: Option<Box<ObjectUse>>,
+    /// Whether the client called one of Azure's URLs.
+    pub has_azure_path: bool,
+    /// Set if a split or an alias's weights assigned the call by its conversation.
     pub conversation: Option<Box<Conversation>>,
     /// Set if the call starts a background response.
     pub background: Option<Box<Background>>,
@@ -120,6 +126,9 @@ impl Recording {
             reservation: proxy.memory.reserve(),
             report: None,
             parent: None,
+            cache: None,
+            objects: None,
+            has_azure_path: false,
             conversation: None,
             background: None,
             outlives_client: None,
@@ -185,16 +194,14 @@ impl Recording {
         }
     }
 
+    pub fn set_target(&mut self, provider: &str, model: Option<&str>) {
+        (self.call.provider, self.call.model) = (Some(provider.to_owned()), model.map(truncate_for_storage));
+    }
+
     pub fn begin_attempt(&mut self, provider: &str, model: Option<&str>) {
-        let attempt = AttemptRecord {
-            provider: provider.to_owned(),
-            model: model.map(truncate_for_storage),
-            status: None,
-            error_code: None,
-        };
-        self.call.provider = Some(attempt.provider.clone());
-        self.call.model.clone_from(&attempt.model);
-        self.call.attempts.push(attempt);
+        self.set_target(provider, model);
+        let (provider, model) = (provider.to_owned(), self.call.model.clone());
+        self.call.attempts.push(AttemptRecord { provider, model, status: None, error_code: None });
         // A first attempt is marked open only if it is slow, but several quick attempts can add up.
         if self.call.attempts.len() > 1 {
             self.mark_open();
@@ -217,6 +224,7 @@ impl Recording {
         // Rounded up, so that most events of a stream do not touch the shared counter.
         let kept = self.bodies.as_ref().map_or(0, Bodies::buffered_bytes)
             + self.instruction_text.len()
+            + self.cache.as_ref().map_or(0, |cache| cache.buffered_bytes())
             + self
                 .conversation
                 .as_ref()
@@ -228,7 +236,7 @@ impl Recording {
     pub fn mark_open(&mut self) {
         self.is_marked_open = true;
         self.mask_call();
-        let is_billed = matches!(self.route.kind, RouteKind::Generate(_));
+        let is_billed = matches!(self.route.kind, RouteKind::Generate(_)) && !self.call.cached;
         let mut call = Call {
             status: if self.call.status == CLIENT_LEFT { 0 } else { self.call.status },
             error_code: Some("gateway_stopped".to_owned()),
@@ -299,6 +307,8 @@ impl Recording {
         let providers_code = self.reply_info.error_code.as_deref().filter(|_| outcome == Outcome::Error);
         self.call.error_code = error.map(|error| error.code).or(providers_code).map(truncate_for_storage);
         self.charge();
+        self.announce_objects();
+        self.finish_caching();
         self.cancel_if_abandoned();
         if let Some((key_id, estimate)) = self.counted_against {
             self.proxy.limiter.record_usage(key_id, &self.call, estimate);

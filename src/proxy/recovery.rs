@@ -3,25 +3,23 @@
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::header::CONTENT_ENCODING;
 use http::{Response, StatusCode};
 
 use super::attempt::Attempt;
+use super::failover::read_error;
 use super::headers;
 use super::recording::Recording;
 use super::stale_reasoning::Remedy;
-use crate::net::body::{self, block_if_large};
+use crate::net::body::block_if_large;
 use crate::net::memory::Reservation;
 use crate::util::digest::short_hash;
 use crate::util::error::{Error, Result};
 use crate::wire::dialect::Dialect;
-use crate::wire::encoding::Decoder;
 use crate::wire::json::{Edits, Reader};
 use crate::wire::reasoning::{self, BINDING_BETA, Reasoning};
 
 /// The attempt log's code for the refusal.
 const BINDING_MISMATCH: &str = "thinking_binding_mismatch";
-const MAX_ERROR_BYTES: usize = 64 << 10;
 
 /// A request as it goes to the provider, in one piece.
 struct Resender<'a> {
@@ -65,9 +63,9 @@ async fn recover(
     attempt: Attempt<'_>,
     pieces: &[Bytes],
     dialect: Dialect,
-    refusal: Response<Body>,
+    mut refusal: Response<Body>,
 ) -> Result<Response<Body>> {
-    let (refusal, error) = read_error(recording, refusal).await;
+    let error = read_error(recording, &mut refusal).await;
     if !reasoning::is_binding_error(&error) {
         return Ok(refusal);
     }
@@ -79,8 +77,7 @@ async fn recover(
     let (count, first_choice) = (resender.turns.len(), known.map_or(Remedy::DropBlock, |_| Remedy::Remove));
     let (mut response, mut remedy) = resender.send(recording, count, first_choice, true).await?;
     if remedy == Remedy::DropBlock && response.status() == StatusCode::BAD_REQUEST {
-        let error;
-        (response, error) = read_error(recording, response).await;
+        let error = read_error(recording, &mut response).await;
         if reasoning::is_drop_block_refused(&error) {
             (response, remedy) = resender.send(recording, count, Remedy::Remove, true).await?;
         }
@@ -151,16 +148,4 @@ fn read<T>(body: &Bytes, dialect: Dialect, visit: impl FnOnce(Reasoning<'_>) -> 
         let text = simdutf8::basic::from_utf8(body).map_err(Error::internal)?;
         Ok(visit(Reasoning::of(Reader::document(text).map_err(Error::internal)?, dialect)))
     })
-}
-
-/// Returns the start of an error's text, and the reply, which can still be relayed whole.
-async fn read_error(recording: &Recording, response: Response<Body>) -> (Response<Body>, String) {
-    let (head, rest) = response.into_parts();
-    let (start, whole) = body::peek(rest, MAX_ERROR_BYTES, recording.proxy.timeouts.idle_seconds.0).await;
-    let decoder = head
-        .headers
-        .get(CONTENT_ENCODING)
-        .and_then(|encoding| Decoder::new(encoding.as_bytes(), MAX_ERROR_BYTES));
-    let text = decoder.and_then(|mut decoder| decoder.decode(&start).ok()).unwrap_or(start);
-    (Response::from_parts(head, whole), String::from_utf8_lossy(&text).into_owned())
 }

@@ -27,6 +27,7 @@ use crate::net::idle_timeout::IdleTimeout;
 use crate::provider::TIMEOUT;
 use crate::util::error::{Error, Result};
 use crate::wire::encoding::{Decoder, is_identity};
+use crate::wire::translate::ReplyTranslator;
 
 /// The most that one piece of a compressed reply may unpack to.
 const MAX_UNPACKED_BYTES: usize = 64 << 20;
@@ -38,14 +39,14 @@ pub struct Reply {
     pub response: Response<Body>,
     /// Whether the gateway, and not the client, asked for the usage chunk.
     pub hides_usage: bool,
-    pub adapter: Option<Box<Adapter>>,
+    pub translator: Option<Box<dyn ReplyTranslator>>,
     /// What translation changed or left out.
     pub warnings: Vec<String>,
 }
 
 impl Reply {
     pub fn of(response: Response<Body>) -> Self {
-        Self { response, hides_usage: false, adapter: None, warnings: Vec::new() }
+        Self { response, hides_usage: false, translator: None, warnings: Vec::new() }
     }
 }
 
@@ -102,7 +103,8 @@ fn prepare(mut recording: Recording, reply: Reply) -> (Parts, Box<Relay>) {
     let is_events = head.status.is_success()
         && (content_type.starts_with("text/event-stream") || recording.call.stream && is_text);
     let has_usage = recording.route.kind != RouteKind::Passthrough
-        || matches!(recording.route.job, Some(JobKind::Response | JobKind::Batch));
+        || matches!(recording.route.job, Some(JobKind::Response | JobKind::Batch))
+        || recording.reply_info.created.is_some();
     let is_read = is_events || is_error || is_text && has_usage;
 
     // We asked for no compression, but some servers compress all the same.
@@ -128,13 +130,18 @@ fn prepare(mut recording: Recording, reply: Reply) -> (Parts, Box<Relay>) {
     if decoder.is_some() {
         head.headers.remove(CONTENT_ENCODING);
     }
-    let adapter = reply.adapter.filter(|_| is_readable);
+    recording.begin_caching(&head.headers, !head.headers.contains_key(CONTENT_ENCODING));
+    let translator = reply.translator.filter(|_| is_readable);
+    let adapter = translator.map(|translator| Box::new(Adapter::new(translator, head.status.as_u16())));
     if adapter.is_some() {
+        recording.reply_info.is_translated = true;
         if is_error {
             head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
-        // Where OpenAI's SDKs look for it.
-        head.headers.get("request-id").cloned().map(|id| head.headers.insert("x-request-id", id));
+        // Each vendor's SDKs look for it under their own name.
+        for [from, to] in [["request-id", "x-request-id"], ["x-request-id", "request-id"]] {
+            head.headers.get(from).cloned().map(|id| head.headers.insert(to, id));
+        }
     }
     if decoder.is_some()
         || adapter.is_some()
@@ -186,6 +193,7 @@ impl Relay {
             Some(Ok(decoded)) => decoded,
             None => bytes,
         };
+        self.recording.add_to_cached_reply(&bytes);
         let Some(adapter) = &mut self.adapter else { return self.observe(bytes) };
         let mut adapted = Vec::new();
         let result = adapter.push(bytes, &mut self.recording.reply_info.billing, &mut adapted);
@@ -207,6 +215,7 @@ impl Relay {
             Observer::Events(events) => events.push(bytes, &mut self.recording, &mut self.ready),
             Observer::Document(document) => document.push(bytes, &mut self.recording, &mut self.ready),
         }
+        self.recording.announce_objects();
         let adapting = self.adapter.as_ref().map_or(0, |adapter| adapter.buffered_bytes());
         self.recording.set_reserved_memory(
             adapting

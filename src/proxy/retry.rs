@@ -10,11 +10,14 @@ use crate::config::RetrySettings;
 use crate::net::backoff::{backoff, retry_after};
 use crate::provider::UNREACHABLE;
 use crate::util::error::Error;
+use crate::wire::failure::Cause;
 use crate::wire::translate::UNTRANSLATABLE;
 
 /// The official SDKs obey this header.
 pub const SHOULD_RETRY: &str = "x-should-retry";
 pub const NO: HeaderValue = HeaderValue::from_static("false");
+/// The code of the error for a target that `first_byte_seconds` has cancelled.
+pub const FIRST_BYTE_TIMEOUT: &str = "first_byte_timeout";
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 
 pub struct RetryState {
@@ -52,6 +55,10 @@ impl RetryState {
         }
     }
 
+    pub fn has_untried_besides(&self, target: usize) -> bool {
+        self.targets.iter().enumerate().any(|(index, (tries, _))| index != target && *tries == 0)
+    }
+
     pub fn after(&mut self, target: usize, retryability: Retryability) -> NextStep {
         let (now, tries) = (Instant::now(), self.targets[target].0 + 1);
         let wait = match retryability {
@@ -82,18 +89,29 @@ impl RetryState {
 }
 
 impl Retryability {
-    /// After a timeout or a broken connection the call may have been billed, so it is not retried. If a fallback
-    /// `lacks_key`, its 401 or 403 says nothing about the request.
-    pub fn of(result: Result<&Response<Body>, &Error>, lacks_key: bool) -> Self {
-        match result.map(|reply| (reply, reply.status().as_u16())) {
-            Err(error) if error.code == UNREACHABLE => Retryability::Retry(None),
-            Err(error) if error.code == UNTRANSLATABLE => Retryability::OtherTarget,
-            Ok((reply, 429 | 500 | 502 | 503 | 529)) if reply.headers().get(SHOULD_RETRY) != Some(&NO) => {
-                Retryability::Retry(retry_after(reply.headers()))
+    /// After a timeout or a broken connection the call may have been billed, so it is not retried. `status` is the one that
+    /// the reply stands for, and `cause` is known only if there is another target.
+    pub fn of(
+        result: Result<&Response<Body>, &Error>,
+        status: Option<u16>,
+        cause: Option<Cause>,
+        has_callers_key: bool,
+    ) -> Self {
+        match (result, status, cause) {
+            (Err(error), ..) if error.code == UNREACHABLE => Self::Retry(None),
+            (Err(error), ..) if [UNTRANSLATABLE, FIRST_BYTE_TIMEOUT].contains(&error.code) => {
+                Self::OtherTarget
             }
-            Ok((_, 401 | 403)) if lacks_key => Retryability::OtherTarget,
-            Ok((_, 429 | 500..)) => Retryability::OtherTarget,
-            _ => Retryability::Final,
+            // The gateway does not pay elsewhere for a caller whose own key is at fault.
+            (_, _, Some(Cause::KeyRefused | Cause::NoCredit)) if has_callers_key => Self::Final,
+            (_, _, Some(Cause::KeyRefused | Cause::NoCredit | Cause::ContextTooLong)) => Self::OtherTarget,
+            (Ok(reply), Some(429 | 500 | 502 | 503 | 529), _)
+                if reply.headers().get(SHOULD_RETRY) != Some(&NO) =>
+            {
+                Self::Retry(retry_after(reply.headers()))
+            }
+            (_, _, Some(Cause::Unavailable)) | (_, Some(429 | 500..), None) => Self::OtherTarget,
+            _ => Self::Final,
         }
     }
 }

@@ -3,9 +3,12 @@
 use http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 
+use crate::provider::Requirements;
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
-use crate::wire::dialect::Dialect::{self, Chat, Completions, Messages, Responses};
+use crate::wire::defaults::Accepted;
+use crate::wire::dialect::Dialect::{self, Chat, Completions, Gemini, Messages, Responses};
+use crate::wire::dialect::Vendor;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RouteKind {
@@ -13,6 +16,8 @@ pub enum RouteKind {
     Generate(Dialect),
     /// Expanded, but not billed.
     Count(Dialect),
+    /// Shortens a Responses conversation. Expanded, and its usage recorded.
+    Compact,
     /// Routed by its model, and its usage recorded.
     Metered,
     /// Streamed through unread. Any usage in the reply belongs to an earlier call.
@@ -31,18 +36,28 @@ pub enum JobKind {
 #[derive(Debug)]
 pub struct Route {
     methods: &'static [&'static str],
-    /// `{id}` stands for one segment, and a closing `{model}` for the rest.
+    /// `{id}` stands for one segment, `{model}` for a name that may have slashes, and a closing `{path}` for the rest.
     pub template: &'static str,
     pub kind: RouteKind,
     pub job: Option<JobKind>,
+    /// Whether a POST makes the provider do work whose models or cost the gateway does not see.
+    pub starts_unseen_work: bool,
 }
 
 const fn route(methods: &'static [&'static str], template: &'static str, kind: RouteKind) -> Route {
-    Route { methods, template, kind, job: None }
+    Route { methods, template, kind, job: None, starts_unseen_work: false }
 }
 
 const fn job(methods: &'static [&'static str], template: &'static str, job: JobKind) -> Route {
-    Route { methods, template, kind: RouteKind::Passthrough, job: Some(job) }
+    Route { job: Some(job), ..route(methods, template, RouteKind::Passthrough) }
+}
+
+const fn relayed(template: &'static str) -> Route {
+    route(&["GET", "POST", "DELETE"], template, RouteKind::Passthrough)
+}
+
+const fn unseen(route: Route) -> Route {
+    Route { starts_unseen_work: true, ..route }
 }
 
 /// The first match wins.
@@ -55,7 +70,9 @@ const ROUTES: &[Route] = &[
     route(&["POST"], "/v1/messages/count_tokens", RouteKind::Count(Messages)),
     route(&["POST"], "/v1/embeddings", RouteKind::Metered),
     route(&["POST"], "/v1/moderations", RouteKind::Metered),
-    route(&["POST"], "/v1/responses/compact", RouteKind::Metered),
+    route(&["POST"], "/v1/responses/compact", RouteKind::Compact),
+    route(&["POST"], "/v1/rerank", RouteKind::Metered),
+    route(&["POST"], "/v1/decisions", RouteKind::Metered),
     route(&["POST"], "/v1/audio/speech", RouteKind::Metered),
     route(&["POST"], "/v1/audio/transcriptions", RouteKind::Metered),
     route(&["POST"], "/v1/audio/translations", RouteKind::Metered),
@@ -71,10 +88,10 @@ const ROUTES: &[Route] = &[
     route(&["POST"], "/v1/uploads/{id}/parts", RouteKind::Passthrough),
     route(&["POST"], "/v1/uploads/{id}/complete", RouteKind::Passthrough),
     route(&["POST"], "/v1/uploads/{id}/cancel", RouteKind::Passthrough),
-    job(&["GET", "POST"], "/v1/batches", JobKind::Batch),
+    unseen(job(&["GET", "POST"], "/v1/batches", JobKind::Batch)),
     job(&["GET"], "/v1/batches/{id}", JobKind::Batch),
     job(&["POST"], "/v1/batches/{id}/cancel", JobKind::Batch),
-    job(&["GET", "POST"], "/v1/messages/batches", JobKind::Batch),
+    unseen(job(&["GET", "POST"], "/v1/messages/batches", JobKind::Batch)),
     route(&["GET", "DELETE"], "/v1/messages/batches/{id}", RouteKind::Passthrough),
     route(&["POST"], "/v1/messages/batches/{id}/cancel", RouteKind::Passthrough),
     job(&["GET"], "/v1/messages/batches/{id}/results", JobKind::BatchResults),
@@ -84,6 +101,29 @@ const ROUTES: &[Route] = &[
     route(&["GET"], "/v1/chat/completions", RouteKind::Passthrough),
     route(&["GET", "POST", "DELETE"], "/v1/chat/completions/{id}", RouteKind::Passthrough),
     route(&["GET"], "/v1/chat/completions/{id}/messages", RouteKind::Passthrough),
+    relayed("/v1/conversations"),
+    relayed("/v1/conversations/{path}"),
+    relayed("/v1/skills"),
+    relayed("/v1/skills/{path}"),
+    unseen(relayed("/v1/vector_stores")),
+    unseen(relayed("/v1/vector_stores/{path}")),
+    unseen(relayed("/v1/containers")),
+    unseen(relayed("/v1/containers/{path}")),
+    unseen(relayed("/v1/videos")),
+    unseen(relayed("/v1/videos/{path}")),
+    unseen(relayed("/v1/assistants")),
+    unseen(relayed("/v1/assistants/{path}")),
+    unseen(relayed("/v1/threads")),
+    unseen(relayed("/v1/threads/{path}")),
+    unseen(relayed("/v1/evals")),
+    unseen(relayed("/v1/evals/{path}")),
+    route(&["POST"], "/v1beta/models/{model}:generateContent", RouteKind::Generate(Gemini)),
+    route(&["POST"], "/v1beta/models/{model}:streamGenerateContent", RouteKind::Generate(Gemini)),
+    route(&["POST"], "/v1beta/models/{model}:countTokens", RouteKind::Count(Gemini)),
+    route(&["POST"], "/v1beta/models/{model}:embedContent", RouteKind::Metered),
+    route(&["POST"], "/v1beta/models/{model}:batchEmbedContents", RouteKind::Metered),
+    route(&["GET"], "/v1beta/models", RouteKind::Passthrough),
+    route(&["GET"], "/v1beta/models/{id}", RouteKind::Passthrough),
 ];
 
 impl Route {
@@ -103,14 +143,9 @@ impl Route {
             let message = format!("{} takes {}.", route.template, route.methods.join(" or "));
             return Err(Error::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message));
         }
-        let advice = if path.starts_with("/v1/v1/") {
-            "This client adds /v1 itself, so leave it out of the base URL."
-        } else if path.ends_with("/completions")
-            || has_route(&format!("/v1{}", path.trim_start_matches("/api/v1")))
-        {
-            "An OpenAI client's base URL must end in /v1, with no other path."
-        } else {
-            "Call the provider directly for it. The admin API is under /api/v1."
+        let advice = match path.ends_with("/completions") {
+            true => "An OpenAI client's base URL must end in /v1, with no other path.",
+            false => "Call the provider directly for it. The admin API is under /api/v1.",
         };
         Err(Error::not_found(
             "unknown_route",
@@ -121,6 +156,7 @@ impl Route {
     pub fn dialect(&self) -> Option<Dialect> {
         match self.kind {
             RouteKind::Generate(dialect) | RouteKind::Count(dialect) => Some(dialect),
+            RouteKind::Compact => Some(Responses),
             RouteKind::Metered | RouteKind::Passthrough => None,
         }
     }
@@ -131,7 +167,44 @@ impl Route {
     }
 
     pub fn is_metered(&self) -> bool {
-        matches!(self.kind, RouteKind::Generate(_) | RouteKind::Metered)
+        matches!(self.kind, RouteKind::Generate(_) | RouteKind::Compact | RouteKind::Metered)
+    }
+
+    pub fn requirements(&self, vendor: Vendor) -> Requirements {
+        Requirements { vendor, dialect: self.dialect(), may_translate: self.kind != RouteKind::Compact }
+    }
+
+    pub fn parameters(&self) -> Accepted {
+        match self.kind {
+            RouteKind::Generate(_) => Accepted::All,
+            RouteKind::Count(Responses | Messages) => Accepted::Counted,
+            _ => Accepted::None,
+        }
+    }
+
+    /// As Gemini's routes have.
+    pub fn has_model_in_path(&self) -> bool {
+        self.template.starts_with("/v1beta/models/{model}")
+    }
+
+    /// Whether a GET lists objects, and a POST makes one.
+    pub fn is_collection(&self) -> bool {
+        self.kind == RouteKind::Passthrough
+            && !self.template.contains('{')
+            && !self.template.ends_with("/models")
+    }
+
+    /// The IDs of the objects that `path` names.
+    pub fn ids_in(&self, path: &str) -> Vec<String> {
+        let Some((start, _)) =
+            self.template.split_once('{').filter(|(start, _)| !start.ends_with("/models/"))
+        else {
+            return Vec::new();
+        };
+        // IDs and the names of collections take turns.
+        let segments =
+            path.get(start.len()..).unwrap_or_default().split('/').filter(|segment| !segment.is_empty());
+        segments.step_by(2).map(|id| percent_decode_str(id).decode_utf8_lossy().into_owned()).collect()
     }
 
     fn matching(path: &str) -> impl Iterator<Item = &'static Self> + Clone {
@@ -140,13 +213,16 @@ impl Route {
     }
 
     fn matches(&self, path: &str) -> bool {
+        let (template, action) =
+            self.template.split_at(self.template.find(':').unwrap_or(self.template.len()));
+        let Some(path) = path.strip_suffix(action) else { return false };
         let mut segments = path.split('/');
         let fits = |expected: &str| match (expected, segments.next()) {
-            ("{model}", Some(first)) => is_safe(first) && segments.by_ref().all(is_safe),
+            ("{model}" | "{path}", Some(first)) => is_safe(first) && segments.by_ref().all(is_safe),
             ("{id}", Some(segment)) => is_safe(segment),
             (_, segment) => segment == Some(expected),
         };
-        self.template.split('/').all(fits) && segments.next().is_none()
+        template.split('/').all(fits) && segments.next().is_none()
     }
 }
 

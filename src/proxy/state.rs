@@ -8,9 +8,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
+use super::cache::entries::Cache;
 use super::conversations::Conversations;
 use super::expand::Policy;
 use super::limits::Limiter;
+use super::objects::owners::Owners;
 use super::stale_reasoning::StaleReasoning;
 use crate::auth::{Authenticator, Secrets};
 use crate::config::{Config, RecordSettings, RetrySettings, SizeLimits, Timeouts};
@@ -19,6 +21,7 @@ use crate::net::memory::MemoryLimit;
 use crate::provider::Providers;
 use crate::record::{Journal, Prices};
 use crate::registry::Registry;
+use crate::store::Store;
 use crate::telemetry::metrics::Metrics;
 use crate::telemetry::spans::Spans;
 
@@ -45,6 +48,8 @@ pub struct Proxy {
     pub(super) detached_calls: TaskTracker,
     pub(super) conversations: Conversations,
     pub(super) stale_reasoning: StaleReasoning,
+    pub(super) cache: Cache,
+    pub(super) owners: Owners,
     pub(super) policy: Policy,
     pub(super) record: RecordSettings,
     pub(super) limits: SizeLimits,
@@ -64,6 +69,7 @@ pub struct ProxyServices {
     pub upstreams: Arc<ArcSwap<Upstreams>>,
     pub limiter: Arc<Limiter>,
     pub journal: Arc<Journal>,
+    pub store: Store,
     pub metrics: Arc<Metrics>,
     pub spans: Option<Spans>,
     pub memory: Arc<MemoryLimit>,
@@ -78,6 +84,8 @@ impl Proxy {
             discovery: services.discovery,
             upstreams: services.upstreams,
             limiter: services.limiter,
+            owners: Owners::new(services.store, services.journal.clone()),
+            cache: Cache::new(config.cache.max_bytes),
             journal: services.journal,
             metrics: services.metrics,
             spans: services.spans,

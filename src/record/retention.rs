@@ -37,6 +37,7 @@ async fn sweep(store: &Store, settings: config::RecordSettings) -> sqlx::Result<
     while store.expire_deliveries(Time::now().plus_days(-DELIVERY_DAYS)).await? {}
     while store.expire_split_units(Time::now().plus_days(-SPLIT_UNIT_DAYS)).await? {}
     while store.expire_provider_jobs(Time::now().plus_days(-PROVIDER_JOB_DAYS)).await? {}
+    while store.expire_provider_objects(Time::now()).await? {}
     while store.expire_waiting_scores(Time::now().plus_days(-Score::MAX_WAIT_DAYS)).await? {}
     if let Some(before) = settings.text_cutoff(Time::now()) {
         while store.expire_bodies(before).await? {}

@@ -9,11 +9,13 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
+use super::cors;
 use super::supervisor::Supervisor;
 use crate::admin::api::{Api, Services};
 use crate::admin::compat::{Compat, CompatApi};
 use crate::admin::console::Console;
 use crate::auth::{self, Throttle, throttle};
+use crate::config::Origin;
 use crate::domain::key::Permission;
 use crate::proxy;
 use crate::util::error::{Error, Result};
@@ -30,12 +32,21 @@ pub struct Gateway {
     pub compat: Compat,
     pub supervisor: Arc<Supervisor>,
     pub throttle: Throttle,
+    pub cors_origins: Vec<Origin>,
 }
 
 impl Gateway {
     pub async fn handle(&self, request: Request<Incoming>, peer: IpAddr, is_draining: bool) -> Response {
-        let has_key = auth::has_key(request.headers()) || request.uri().path().starts_with("/ui/sign-in");
-        let mut response = self.route(request, is_draining).await;
+        let has_key = auth::has_key(request.headers())
+            || request.uri().path().starts_with("/ui/sign-in")
+            || request.uri().query().is_some_and(|query| query.contains("key="));
+        let origin = (!self.cors_origins.is_empty())
+            .then(|| cors::allowed_origin(&request, &self.cors_origins))
+            .flatten();
+        let mut response = match origin.as_ref().and_then(|_| cors::preflight(&request)) {
+            Some(response) => response,
+            None => self.route(request, is_draining).await,
+        };
         // A provider's 401 is a recorded call, and has an ID.
         if response.status() == StatusCode::UNAUTHORIZED
             && has_key
@@ -51,6 +62,7 @@ impl Gateway {
                 response.headers_mut().insert(RETRY_AFTER, throttle::MAX_DELAY.as_secs().into());
             }
         }
+        origin.into_iter().for_each(|origin| cors::allow(origin, &mut response));
         response
     }
 
@@ -76,7 +88,7 @@ impl Gateway {
             "" if is_read => INDEX.into_response(),
             path if path == "/ui" || path.starts_with("/ui/") => Box::pin(self.console.handle(request)).await,
             path if CompatApi::of(path).is_some() => Box::pin(self.compat.handle(request)).await,
-            path if is_for_api(path) => Box::pin(self.api.handle(request)).await,
+            path if is_for_api(request.method(), path) => Box::pin(self.api.handle(request)).await,
             _ => self.services.proxy.handle(request).await,
         }
     }
@@ -111,8 +123,9 @@ impl Gateway {
     }
 }
 
-/// A model's route under `/api` is a wrong base URL, which the proxy explains.
-fn is_for_api(path: &str) -> bool {
-    path.strip_prefix("/api")
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/') && !proxy::has_route(rest))
+/// A model's route under `/api` comes from a mistyped base URL.
+fn is_for_api(method: &Method, path: &str) -> bool {
+    path.strip_prefix("/api").is_some_and(|rest| {
+        rest.is_empty() || rest.starts_with('/') && proxy::canonical_path(method, rest).is_none()
+    })
 }

@@ -2,6 +2,7 @@
 
 mod banner;
 mod check;
+mod cors;
 mod data_dir;
 mod dispatch;
 mod listener;
@@ -124,6 +125,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
         console,
         compat,
         supervisor: tasks.supervisor.clone(),
+        cors_origins: config.cors_origins.clone(),
         throttle: Throttle::default(),
     };
     let connections = Connections::new(gateway, tls, timeout);

@@ -45,6 +45,7 @@ pub fn build(
         upstreams: upstreams.clone(),
         limiter: limiter.clone(),
         journal: journal.clone(),
+        store: store.clone(),
         metrics: metrics.clone(),
         memory: memory.clone(),
         detached_calls: tasks.detached_calls.clone(),

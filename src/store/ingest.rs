@@ -9,7 +9,7 @@ use super::GENERATION_CALLS;
 use super::db::{Lock, Sql, Value, args};
 use super::learning::padded;
 use super::rollups::add_rollups;
-use super::{Settlement, Store, call_feed, provider_jobs, rows, samples};
+use super::{Settlement, Store, call_feed, provider_jobs, provider_objects, rows, samples};
 use crate::domain::call::{Call, CallRecord, Rollups};
 use crate::util::time::Time;
 
@@ -42,6 +42,7 @@ impl Store {
             samples::count_new(&mut transaction, &calls).await?;
             call_feed::append(&mut transaction, calls.iter().flat_map(|call| call.id.into_bytes()).collect())
                 .await?;
+            provider_objects::save(&mut transaction, &calls).await?;
             let mut settlements = Vec::new();
             for (call, link) in calls.iter().filter_map(|call| Some((call, call.job.as_ref()?))) {
                 settlements.extend(provider_jobs::settle(&mut transaction, call, link).await?);

@@ -14,6 +14,7 @@ mod learning;
 mod partitions;
 mod prompts;
 mod provider_jobs;
+mod provider_objects;
 mod replays;
 mod retention;
 mod rollups;
@@ -78,6 +79,11 @@ impl Store {
     /// Fails if the database is read-only or locked. It changes nothing.
     pub async fn check_writable(&self) -> sqlx::Result<()> {
         self.db.execute("DELETE FROM jobs WHERE name IS NULL").await.map(drop)
+    }
+
+    /// Whether other replicas may write to it.
+    pub fn is_shared(&self) -> bool {
+        matches!(*self.db, Database::Postgres(_))
     }
 
     pub async fn close(&self) {

@@ -52,7 +52,7 @@ const PER_CALL: &[&str] = &[
 columns!(Call {
     id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
     status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
-    cluster, prompts, variables, conversation; usage, key_id, unlinked, body_block_id, job
+    cluster, prompts, variables, conversation, cached; usage, key_id, unlinked, body_block_id, job, created_objects
 });
 columns!(Usage {
     input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",
@@ -71,7 +71,7 @@ pub(super) async fn insert_calls(
     generation: i64,
 ) -> sqlx::Result<()> {
     let mut groups = HashMap::<_, Vec<&Call>>::default();
-    for call in calls.iter().filter(|call| call.conversation.is_none()) {
+    for call in calls.iter().filter(|call| !has_rare_column(call)) {
         let route = (&call.endpoint, &call.provider, &call.model, call.stream, &call.attempts);
         let end = (call.status, call.outcome, &call.error_code, call.usage_source);
         let text = (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call));
@@ -92,12 +92,15 @@ pub(super) async fn insert_calls(
     others.sort_unstable_by_key(|call| call.id);
     let rows = others.iter().flat_map(|call| shared(call, generation).into_iter().chain(per_call(call)));
     transaction.insert_with_shared("calls", &names, Vec::new(), rows).await?;
-    // These are inserted separately, so that other calls do not pay for the column.
-    let rows = calls.iter().filter(|call| call.conversation.is_some()).flat_map(|call| {
-        shared(call, generation).into_iter().chain(per_call(call)).chain(args![call.conversation])
+    // These are inserted separately, so that other calls do not pay for the columns.
+    let rows = calls.iter().filter(|call| has_rare_column(call)).flat_map(|call| {
+        shared(call, generation)
+            .into_iter()
+            .chain(per_call(call))
+            .chain(args![call.conversation, call.cached])
     });
     transaction
-        .insert_with_shared("calls", &[&names[..], &["conversation"]].concat(), Vec::new(), rows)
+        .insert_with_shared("calls", &[&names[..], &["conversation", "cached"]].concat(), Vec::new(), rows)
         .await?;
     insert_uses(
         transaction,
@@ -107,6 +110,10 @@ pub(super) async fn insert_calls(
             .collect(),
     )
     .await
+}
+
+fn has_rare_column(call: &Call) -> bool {
+    call.conversation.is_some() || call.cached
 }
 
 /// Each tuple is a prompt's ID, a version number and a call's ID.

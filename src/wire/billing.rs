@@ -73,7 +73,7 @@ impl Billing {
 
     fn read_object(&mut self, reader: &mut Reader<'_>) -> Result<(), SyntaxError> {
         let visit = |reader: &mut Reader<'_>, key: Raw<'_>| match key.inside() {
-            "message" | "response" | "delta" => self.read_object(reader),
+            "message" | "response" | "delta" | "x_groq" => self.read_object(reader),
             name => reader.value().map(|value| self.read_member(name, value)),
         };
         reader.object(visit).map(drop)
@@ -83,7 +83,8 @@ impl Billing {
         let has = |text: &str| memmem::find(value.text.as_bytes(), text.as_bytes()).is_some();
         match name {
             "usage" => self.read_usage(value),
-            "model" => set_name(&mut self.model, value),
+            "usageMetadata" => self.reported.update_from_gemini(value),
+            "model" | "modelVersion" => set_name(&mut self.model, value),
             "service_tier" => set_name(&mut self.service_tier, value),
             "duration" if self.reported.details[Unit::AudioMilliseconds] == 0 => {
                 self.reported.set_duration(value)

@@ -1,52 +1,56 @@
 //! A version's `config` as request parameters, under the names and in the shapes of each dialect.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
 use super::dialect::Dialect;
+use super::gemini;
 use super::json::{Edits, ObjectEdit};
 use super::toolset::is_portable;
 
-/// A parameter's spellings, and its name in Chat, Responses, Completions and Messages. An empty
+/// A parameter's spellings, and its name in Chat, Responses, Completions, Messages and Gemini. An empty
 /// name means that the dialect has no such parameter; a dot, that it is inside an object.
-struct Parameter(&'static [&'static str], [&'static str; 4]);
+struct Parameter(&'static [&'static str], [&'static str; 5]);
 
 #[rustfmt::skip]
 const PARAMETERS: &[Parameter] = &[
-    Parameter(&["temperature"], ["temperature"; 4]),
-    Parameter(&["top_p"], ["top_p"; 4]),
-    Parameter(&["top_k"], ["", "", "", "top_k"]),
-    Parameter(TOKEN_LIMITS, ["max_tokens", "max_output_tokens", "max_tokens", "max_tokens"]),
-    Parameter(&["stop", "stop_sequences"], ["stop", "", "stop", "stop_sequences"]),
-    Parameter(&["n"], ["n", "", "n", ""]),
-    Parameter(&["seed"], ["seed", "", "seed", ""]),
-    Parameter(&["presence_penalty"], ["presence_penalty", "", "presence_penalty", ""]),
-    Parameter(&["frequency_penalty"], ["frequency_penalty", "", "frequency_penalty", ""]),
-    Parameter(&["logit_bias"], ["logit_bias", "", "logit_bias", ""]),
-    Parameter(&["logprobs"], ["logprobs", "", "logprobs", ""]),
-    Parameter(&["top_logprobs"], ["top_logprobs", "top_logprobs", "", ""]),
-    Parameter(&["tools"], ["tools", "tools", "", "tools"]),
-    Parameter(&["tool_choice"], ["tool_choice", "tool_choice", "", "tool_choice"]),
-    Parameter(&["parallel_tool_calls"], ["parallel_tool_calls", "parallel_tool_calls", "", ""]),
-    Parameter(&["text"], ["", "text", "", ""]),
-    Parameter(&["reasoning"], ["", "reasoning", "", ""]),
-    Parameter(&["output_config"], ["", "", "", "output_config"]),
-    Parameter(&["response_format"], ["response_format", "text.format", "", "output_config.format"]),
-    Parameter(&["verbosity"], ["verbosity", "text.verbosity", "", ""]),
-    Parameter(&["reasoning_effort"], ["reasoning_effort", "reasoning.effort", "", "output_config.effort"]),
-    Parameter(&["thinking"], ["", "", "", "thinking"]),
-    Parameter(&["service_tier"], ["service_tier", "service_tier", "", "service_tier"]),
-    Parameter(&["store"], ["store", "store", "", ""]),
-    Parameter(&["prompt_cache_key"], ["prompt_cache_key", "prompt_cache_key", "", ""]),
-    Parameter(&["prediction"], ["prediction", "", "", ""]),
-    Parameter(&["modalities"], ["modalities", "", "", ""]),
-    Parameter(&["audio"], ["audio", "", "", ""]),
-    Parameter(&["web_search_options"], ["web_search_options", "", "", ""]),
-    Parameter(&["include"], ["", "include", "", ""]),
-    Parameter(&["truncation"], ["", "truncation", "", ""]),
-    Parameter(&["max_tool_calls"], ["", "max_tool_calls", "", ""]),
-    Parameter(&["best_of"], ["", "", "best_of", ""]),
-    Parameter(&["suffix"], ["", "", "suffix", ""]),
+    Parameter(&["generation_config"], ["", "", "", "", "generationConfig"]),
+    Parameter(&["temperature"], ["temperature", "temperature", "temperature", "temperature", "generationConfig.temperature"]),
+    Parameter(&["top_p"], ["top_p", "top_p", "top_p", "top_p", "generationConfig.topP"]),
+    Parameter(&["top_k"], ["", "", "", "top_k", "generationConfig.topK"]),
+    Parameter(TOKEN_LIMITS, ["max_tokens", "max_output_tokens", "max_tokens", "max_tokens", "generationConfig.maxOutputTokens"]),
+    Parameter(&["stop", "stop_sequences"], ["stop", "", "stop", "stop_sequences", "generationConfig.stopSequences"]),
+    Parameter(&["n"], ["n", "", "n", "", "generationConfig.candidateCount"]),
+    Parameter(&["seed"], ["seed", "", "seed", "", "generationConfig.seed"]),
+    Parameter(&["presence_penalty"], ["presence_penalty", "", "presence_penalty", "", "generationConfig.presencePenalty"]),
+    Parameter(&["frequency_penalty"], ["frequency_penalty", "", "frequency_penalty", "", "generationConfig.frequencyPenalty"]),
+    Parameter(&["logit_bias"], ["logit_bias", "", "logit_bias", "", ""]),
+    Parameter(&["logprobs"], ["logprobs", "", "logprobs", "", ""]),
+    Parameter(&["top_logprobs"], ["top_logprobs", "top_logprobs", "", "", ""]),
+    Parameter(&["tools"], ["tools", "tools", "", "tools", "tools"]),
+    Parameter(&["tool_choice"], ["tool_choice", "tool_choice", "", "tool_choice", "toolConfig"]),
+    Parameter(&["parallel_tool_calls"], ["parallel_tool_calls", "parallel_tool_calls", "", "", ""]),
+    Parameter(&["text"], ["", "text", "", "", ""]),
+    Parameter(&["reasoning"], ["", "reasoning", "", "", ""]),
+    Parameter(&["output_config"], ["", "", "", "output_config", ""]),
+    Parameter(&["response_format"], ["response_format", "text.format", "", "output_config.format", "generationConfig"]),
+    Parameter(&["verbosity"], ["verbosity", "text.verbosity", "", "", ""]),
+    Parameter(&["reasoning_effort"], ["reasoning_effort", "reasoning.effort", "", "output_config.effort", ""]),
+    Parameter(&["thinking"], ["", "", "", "thinking", ""]),
+    Parameter(&["service_tier"], ["service_tier", "service_tier", "", "service_tier", ""]),
+    Parameter(&["store"], ["store", "store", "", "", ""]),
+    Parameter(&["prompt_cache_key"], ["prompt_cache_key", "prompt_cache_key", "", "", ""]),
+    Parameter(&["prediction"], ["prediction", "", "", "", ""]),
+    Parameter(&["modalities"], ["modalities", "", "", "", ""]),
+    Parameter(&["audio"], ["audio", "", "", "", ""]),
+    Parameter(&["web_search_options"], ["web_search_options", "", "", "", ""]),
+    Parameter(&["include"], ["", "include", "", "", ""]),
+    Parameter(&["truncation"], ["", "truncation", "", "", ""]),
+    Parameter(&["max_tool_calls"], ["", "max_tool_calls", "", "", ""]),
+    Parameter(&["best_of"], ["", "", "best_of", "", ""]),
+    Parameter(&["suffix"], ["", "", "suffix", "", ""]),
 ];
 
 const TOKEN_LIMITS: &[&str] = &["max_completion_tokens", "max_tokens", "max_output_tokens"];
@@ -71,6 +75,7 @@ const STYLE: &[&str] = &[
     "reasoning_effort",
     "thinking",
     "output_config",
+    "generationConfig",
 ];
 const TOOL_OPTIONS: &[&str] = &["tool_choice", "parallel_tool_calls"];
 const MAX_CONFIG_BYTES: usize = 64 << 10;
@@ -91,10 +96,24 @@ const COUNTED: &[&str] = &[
 pub const CALLER_ONLY: &[&str] =
     &["messages", "input", "prompt", "system", "instructions", "stream", "stream_options"];
 
+/// Which of a config's parameters a route takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Accepted {
+    All,
+    Counted,
+    None,
+}
+
+impl Accepted {
+    fn has(self, field: &Field) -> bool {
+        self == Self::All || self == Self::Counted && COUNTED.contains(&field.name.as_str())
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Defaults {
     pub model: Option<String>,
-    by_dialect: [Fields; 4],
+    by_dialect: [Fields; 5],
 }
 
 #[derive(Debug, Default)]
@@ -131,20 +150,23 @@ impl Defaults {
     pub fn apply(
         &self,
         dialect: Dialect,
-        counting: bool,
+        accepted: Accepted,
         request: &mut ObjectEdit<'_>,
         edits: &mut Edits,
     ) -> &[&'static str] {
         let fields = &self.by_dialect[dialect as usize];
-        for field in fields.sent.iter().filter(|field| !counting || COUNTED.contains(&field.name.as_str())) {
+        for field in fields.sent.iter().filter(|field| accepted.has(field)) {
             let is_limit = TOKEN_LIMITS.contains(&field.name.as_str());
-            if !(request.has(&field.name)
+            let name = field.name_in(request);
+            if !(request.has(&name)
                 || is_limit && TOKEN_LIMITS.iter().any(|name| request.get(name).is_some()))
             {
                 request.set(field.name.clone(), field.json.clone());
-            } else if let Some(existing) = request.get(&field.name).filter(|existing| existing.is_object()) {
+            } else if let Some(existing) = request.get(&name).filter(|existing| existing.is_object()) {
                 let mut missing: Vec<_> = field.members.iter().collect();
-                existing.each_member(|member| missing.retain(|(name, _)| *name != member.name));
+                existing.each_member(|member| {
+                    missing.retain(|(name, _)| snake_case(name) != snake_case(&member.name))
+                });
                 if !missing.is_empty() {
                     let entries: Vec<_> =
                         missing.iter().map(|(name, json)| format!("{}:{json}", json!(name))).collect();
@@ -159,22 +181,23 @@ impl Defaults {
     pub fn apply_over(
         &self,
         dialect: Dialect,
-        counting: bool,
+        accepted: Accepted,
         request: &mut ObjectEdit<'_>,
     ) -> &[&'static str] {
         let fields = &self.by_dialect[dialect as usize];
         // The caller's code depends on whether the reply comes now, and a key's limits were checked against that.
-        let applies = |field: &&Field| {
-            field.name != "background" && (!counting || COUNTED.contains(&field.name.as_str()))
-        };
+        let applies = |field: &&Field| field.name != "background" && accepted.has(field);
         for field in fields.sent.iter().filter(applies) {
             let spellings = TOKEN_LIMITS.iter().filter(|_| TOKEN_LIMITS.contains(&field.name.as_str()));
-            let name = spellings.copied().find(|name| request.get(name).is_some()).unwrap_or(&field.name);
+            let own_name = field.name_in(request);
+            let name = spellings.copied().find(|name| request.get(name).is_some()).unwrap_or(&own_name);
             let parse = |json: &[u8]| serde_json::from_slice::<Value>(json).unwrap_or_default();
             let old = request.get(name).map(|old| parse(old.text.as_bytes()));
             let new = match (old.clone(), parse(&field.json)) {
                 (Some(Value::Object(old)), Value::Object(new)) if !field.members.is_empty() => {
-                    old.into_iter().chain(new).collect()
+                    let is_respelled =
+                        |old: &String| new.keys().any(|name| name != old && snake_case(name) == *old);
+                    old.into_iter().filter(|(name, _)| !is_respelled(name)).chain(new.clone()).collect()
                 }
                 (_, new) => new,
             };
@@ -183,6 +206,15 @@ impl Defaults {
             }
         }
         &fields.unsent
+    }
+}
+
+impl Field {
+    /// Gemini takes a name in snake case too.
+    fn name_in(&self, request: &ObjectEdit<'_>) -> Cow<'_, str> {
+        let is_camel_case = self.name.contains(|character: char| character.is_ascii_uppercase());
+        let snake = is_camel_case.then(|| snake_case(&self.name)).filter(|name| request.has(name));
+        snake.map_or(Cow::Borrowed(&self.name), Cow::Owned)
     }
 }
 
@@ -204,6 +236,13 @@ impl Fields {
                         outer.entry(inner).or_insert(value);
                     }
                 }
+                (Some(Value::Object(members)), None) if name == "generationConfig" => {
+                    body.entry(name)
+                        .or_insert_with(|| json!({}))
+                        .as_object_mut()
+                        .into_iter()
+                        .for_each(|all| all.extend(members.clone()));
+                }
                 (Some(value), None) if !name.is_empty() => _ = body.insert(name.to_owned(), value),
                 _ => unsent.push(spelling),
             }
@@ -215,8 +254,9 @@ impl Fields {
                 .map(|(name, value)| (name.clone(), value.clone())),
         );
         let sent = body.into_iter().map(|(name, value)| {
-            let gathered =
-                value.as_object().filter(|_| ["text", "reasoning", "output_config"].contains(&name.as_str()));
+            let gathered = value.as_object().filter(|_| {
+                ["text", "reasoning", "output_config", "generationConfig"].contains(&name.as_str())
+            });
             let members = gathered
                 .into_iter()
                 .flatten()
@@ -232,6 +272,7 @@ impl Fields {
 /// the dialect's own.
 fn reshape(parameter: &str, value: &Value, dialect: Dialect) -> Option<Value> {
     Some(match (parameter, dialect, value) {
+        (_, Dialect::Gemini, _) => gemini::reshape(parameter, value),
         ("stop" | "stop_sequences", Dialect::Messages, Value::String(_)) => json!([value]),
         ("tools", Dialect::Responses, Value::Array(tools)) => tools.iter().map(responses_tool).collect(),
         ("tools", Dialect::Messages, Value::Array(tools)) => tools.iter().map(anthropic_tool).collect(),

@@ -33,6 +33,7 @@ impl Echo {
     pub fn token_count(&self) -> Value {
         match self.dialect {
             Dialect::Responses => json!({"object": "response.input_tokens", "input_tokens": self.tokens}),
+            Dialect::Gemini => json!({"totalTokens": self.tokens}),
             _ => json!({"input_tokens": self.tokens}),
         }
     }
@@ -52,6 +53,11 @@ impl Echo {
                 &[self.item("completed", &[output_text(&self.text)])],
                 self.usage(),
             ),
+            Dialect::Gemini => json!({
+                "candidates": [{"index": 0, "content": {"role": "model", "parts": [{"text": self.text}]}, "finishReason": "STOP"}],
+                "usageMetadata": {"promptTokenCount": self.tokens, "candidatesTokenCount": self.tokens},
+                "modelVersion": MODEL,
+            }),
             Dialect::Messages => {
                 self.message(&[json!({"type": "text", "text": self.text})], Some("end_turn"), self.tokens)
             }
@@ -65,6 +71,7 @@ impl Echo {
         match self.dialect {
             Dialect::Responses => self.responses_events().iter().map(named).collect(),
             Dialect::Messages => self.messages_events().iter().map(named).collect(),
+            Dialect::Gemini => format!("data: {}\n\n", self.document()),
             Dialect::Chat | Dialect::Completions => self
                 .chunks()
                 .iter()
@@ -202,7 +209,7 @@ fn transcript(dialect: Dialect, request: Raw<'_>) -> String {
             role,
             if role.is_empty() { "" } else { ": " },
         ]);
-        transcript.push_str(&plain_text(content));
+        transcript.push_str(&plain_text(content.get("parts").unwrap_or(content)));
     };
     if let Some(system) = dialect.system_field().and_then(|field| request.get(field)) {
         add("system", system);

@@ -68,7 +68,8 @@ impl History {
         turns.each_item(|turn| {
             let (role, kind) = (string(turn, "role"), string(turn, "type"));
             // A Responses reply is a run of items, most of which have no role.
-            if role == "assistant" || role.is_empty() && !kind.ends_with("_output") {
+            let role = if role.is_empty() && turn.get("parts").is_some() { "user" } else { role };
+            if role == "assistant" || role == "model" || role.is_empty() && !kind.ends_with("_output") {
                 self.earlier.extend(self.question.take());
                 return reply.read_content(turn, true, 0);
             }
@@ -130,7 +131,7 @@ impl ReplyHasher {
                 .contains(&string(reply, "type"))
         };
         reply.each_member(|member| match &*member.name {
-            "choices" => member.value.each_item(|choice| self.read_choice(choice)),
+            "choices" | "candidates" => member.value.each_item(|choice| self.read_choice(choice)),
             "content" | "output" | "content_block" => self.read_content(member.value, true, 0),
             "delta" if has_text_delta() => self.read_content(member.value, true, 0),
             // These repeat the text of the deltas.
@@ -147,7 +148,8 @@ impl ReplyHasher {
 
     fn read_choice(&mut self, choice: Raw<'_>) {
         if choice.get("index").is_none_or(|index| index.text == "0") {
-            let content = ["message", "delta", "text"].into_iter().find_map(|name| choice.get(name));
+            let content =
+                ["message", "delta", "text", "content"].into_iter().find_map(|name| choice.get(name));
             content.into_iter().for_each(|content| self.read_content(content, true, 0));
         }
     }
@@ -161,10 +163,11 @@ impl ReplyHasher {
         } else if content.is_object() && depth <= MAX_DEPTH {
             let kind = string(content, "type");
             let reads_text = reads_text
+                && content.get("thought").is_none()
                 && (kind.contains("text") && !kind.starts_with("reasoning")
                     || ["", "message", "refusal"].contains(&kind));
             content.each_member(|member| match &*member.name {
-                "content" | "output" | "text" | "refusal" => {
+                "content" | "output" | "text" | "refusal" | "parts" => {
                     self.read_content(member.value, reads_text, depth + 1)
                 }
                 "tool_calls" | "thinking_blocks" | "reasoning_details" => {
@@ -231,11 +234,12 @@ mod tests {
                         Dialect::Chat => json!({"choices": [{"index": 0, "delta": {"content": piece}}]}),
                         Dialect::Completions => json!({"choices": [{"text": piece}]}),
                         Dialect::Responses => json!({"type": "response.output_text.delta", "delta": piece}),
+                        Dialect::Gemini => json!({"candidates": [{"content": {"parts": [{"text": piece}]}}]}),
                         Dialect::Messages => json!({"type": "content_block_delta", "delta": {"type": "text_delta", "text": piece}}),
                     };
                     reply.read(event.to_string().as_bytes());
                 }
-                let next = json!({"messages": turns, "input": turns, "prompt": format!("User: Hi\nAI:{text}\nUser: More\nAI:")});
+                let next = json!({"messages": turns, "input": turns, "contents": turns, "prompt": format!("User: Hi\nAI:{text}\nUser: More\nAI:")});
                 let (earlier, hashes) = (history(&next, dialect).earlier, reply.finish());
                 prop_assert!(!hashes.is_empty() && hashes.iter().all(|hash| earlier.contains(hash)), "{:?}", dialect);
             }

@@ -38,9 +38,9 @@ pub enum Part {
 pub type ExtraMembers = String;
 
 impl Message {
-    pub fn system(text: String) -> Self {
+    pub fn text(role: &str, text: String) -> Self {
         Self::Authored {
-            role: "system".to_owned(),
+            role: role.to_owned(),
             content: Content::Text(text),
             extra_members: ExtraMembers::new(),
         }
@@ -49,6 +49,10 @@ impl Message {
     pub fn to_json(&self, dialect: Dialect) -> String {
         match self {
             Self::Verbatim(json) => json.clone(),
+            Self::Authored { role, content, .. } if dialect == Dialect::Gemini => {
+                let role = if role == "assistant" { "model" } else { "user" };
+                format!(r#"{{"role":"{role}","parts":[{}]}}"#, content.parts(dialect, role).join(","))
+            }
             Self::Authored { role, content, extra_members } => {
                 let content = match content {
                     Content::Text(text) => format!("\"{text}\""),
@@ -61,15 +65,28 @@ impl Message {
         }
     }
 
-    /// A system message's content as Anthropic `system` blocks.
-    pub fn system_blocks(&self) -> Option<Vec<String>> {
+    /// A system message's content as the parts of a dialect's system field.
+    pub fn system_blocks(&self, dialect: Dialect) -> Option<Vec<String>> {
         let Self::Authored { role, content, .. } = self else { return None };
         matches!(role.as_str(), "system" | "developer").then(|| match content {
             // Anthropic refuses an empty block.
             Content::Text(text) if text.is_empty() => Vec::new(),
-            Content::Text(text) => vec![format!(r#"{{"type":"text","text":"{text}"}}"#)],
-            Content::Parts(parts) => parts.iter().map(|part| part.to_json(Dialect::Messages, role)).collect(),
+            content => content.parts(dialect, role),
         })
+    }
+}
+
+impl Content {
+    fn parts(&self, dialect: Dialect, role: &str) -> Vec<String> {
+        match self {
+            Self::Text(text) => {
+                vec![
+                    Part::Text { text: text.clone(), extra_members: ExtraMembers::new() }
+                        .to_json(dialect, role),
+                ]
+            }
+            Self::Parts(parts) => parts.iter().map(|part| part.to_json(dialect, role)).collect(),
+        }
     }
 }
 
@@ -77,6 +94,13 @@ impl Part {
     fn to_json(&self, dialect: Dialect, role: &str) -> String {
         match (self, dialect) {
             (Self::Verbatim(json), _) => json.clone(),
+            (Self::Text { text, .. }, Dialect::Gemini) => format!(r#"{{"text":"{text}"}}"#),
+            (Self::Image { url, .. }, Dialect::Gemini) => match base64_in(url) {
+                Some((media_type, data)) => {
+                    format!(r#"{{"inlineData":{{"mimeType":"{media_type}","data":"{data}"}}}}"#)
+                }
+                None => format!(r#"{{"fileData":{{"fileUri":"{url}"}}}}"#),
+            },
             (Self::Text { text, extra_members }, _) => {
                 let kind = match (dialect, role) {
                     (Dialect::Responses, "assistant") => "output_text",
@@ -89,7 +113,7 @@ impl Part {
                 format!(r#"{{"type":"input_image","image_url":"{url}"{extra_members}}}"#)
             }
             (Self::Image { url, .. }, Dialect::Messages) => {
-                let source = match url.strip_prefix("data:").and_then(|rest| rest.split_once(";base64,")) {
+                let source = match base64_in(url) {
                     Some((media_type, data)) => {
                         format!(r#""type":"base64","media_type":"{media_type}","data":"{data}""#)
                     }
@@ -102,6 +126,11 @@ impl Part {
             }
         }
     }
+}
+
+/// The media type and the data of a `data:` URL.
+pub fn base64_in(url: &str) -> Option<(&str, &str)> {
+    url.strip_prefix("data:")?.split_once(";base64,")
 }
 
 pub fn comma_separated(entries: impl Iterator<Item = String>) -> String {

@@ -3,17 +3,23 @@
 
 pub mod batch_results;
 pub mod billing;
+pub mod capabilities;
+pub mod claude_code;
 pub mod defaults;
 pub mod dialect;
 pub mod echo;
 pub mod encoding;
+pub mod failure;
+pub mod gemini;
 pub mod history;
 pub mod job;
 pub mod json;
 pub mod message;
 pub mod models;
 pub mod multipart;
+pub mod object_ids;
 pub mod output;
+pub mod parameters;
 pub mod placement;
 pub mod reasoning;
 pub mod reply;
@@ -26,3 +32,4 @@ pub mod turn_edits;
 pub mod turns;
 pub mod units;
 pub mod usage;
+pub mod warnings;

@@ -7,18 +7,19 @@ use memchr::memmem;
 /// Real forms have a few fields.
 const MAX_FIELDS: usize = 1000;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Form {
     /// Each field's name, and the span of its value.
     pub fields: Vec<(String, Range<usize>)>,
     /// Whether the form keeps to the part of the RFC that all servers read in the same way.
     pub is_unambiguous: bool,
+    delimiter: String,
 }
 
 impl Form {
     /// None if `content_type` has no boundary, or the body does not have it.
     pub fn read(body: &[u8], content_type: &str) -> Option<Self> {
-        let mut form = Self { fields: Vec::new(), is_unambiguous: true };
+        let mut form = Self { is_unambiguous: true, ..Self::default() };
         let boundary = form
             .parameter(content_type, "multipart/form-data", "boundary")
             .filter(|text| !text.is_empty())?;
@@ -42,7 +43,12 @@ impl Form {
             (part_start, is_closed) = (Some(after + padding + 2), is_last);
         }
         form.is_unambiguous &= is_closed;
-        part_start.map(|_| form)
+        part_start.map(|_| Self { delimiter, ..form })
+    }
+
+    /// A new field, to put at the start of the body.
+    pub fn first_field(&self, name: &str, value: &str) -> String {
+        format!("{}\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n", self.delimiter)
     }
 
     /// The span of the first field with this name.

@@ -44,6 +44,16 @@ impl Output {
     }
 
     fn read_document(&mut self, document: &Value) {
+        // Gemini streams a list, unless it is asked for events.
+        items(document).filter(|chunk| chunk.is_object()).for_each(|chunk| self.read_document(chunk));
+        for part in
+            items(&document["candidates"][0]["content"]["parts"]).filter(|part| part["thought"] != true)
+        {
+            self.read_content(&part["text"]);
+            if let Some(call) = part.get("functionCall") {
+                self.add_to_call(None, &call["name"], &call["args"].to_string().into());
+            }
+        }
         let error = &document["error"];
         self.error = error["message"].as_str().or(error.as_str()).map(str::to_owned).or(self.error.take());
         for choice in items(&document["choices"]).filter(|choice| choice["index"].as_u64().unwrap_or(0) == 0)

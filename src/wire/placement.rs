@@ -35,8 +35,8 @@ impl<'a> Placement<'a> {
     pub fn lead_with_text(&mut self, escaped: String) {
         match self.dialect {
             Dialect::Responses | Dialect::Completions => self.leading_text = Some(escaped),
-            Dialect::Chat | Dialect::Messages => {
-                self.leading_messages = self.write_items(&[Message::system(escaped)])
+            Dialect::Chat | Dialect::Messages | Dialect::Gemini => {
+                self.leading_messages = self.write_items(&[Message::text("system", escaped)])
             }
         }
     }
@@ -62,11 +62,14 @@ impl<'a> Placement<'a> {
         self.whole_input = Some(self.write_items(messages));
     }
 
-    /// Writes the messages as list items. For Anthropic, system text is saved for the `system` field.
+    /// Writes the messages as list items. For Anthropic and Gemini, system text is saved for the `system` field.
     fn write_items(&mut self, messages: &[Message]) -> String {
         let dialect = self.dialect;
         comma_separated(messages.iter().filter_map(|message| {
-            match (dialect == Dialect::Messages).then(|| message.system_blocks()).flatten() {
+            match matches!(dialect, Dialect::Messages | Dialect::Gemini)
+                .then(|| message.system_blocks(dialect))
+                .flatten()
+            {
                 Some(blocks) => {
                     self.system_blocks.extend(blocks);
                     None
@@ -81,7 +84,9 @@ impl<'a> Placement<'a> {
             self.write_leading_text(&text, fields, edits)?;
         }
         if !self.system_blocks.is_empty() {
-            write_system_blocks(&self.system_blocks.join(","), fields, edits)?;
+            let write =
+                if self.dialect == Dialect::Gemini { write_system_parts } else { write_system_blocks };
+            write(&self.system_blocks.join(","), fields, edits)?;
         }
         self.write_turns(fields, edits)
     }
@@ -145,6 +150,21 @@ fn write_system_blocks(blocks: &str, fields: &mut ObjectEdit<'_>, edits: &mut Ed
             edits.insert(existing.end(), format!("}},{blocks}]"));
         }
         Some(_) => return Err(wrong_shape("system", "text or a list of blocks")),
+    }
+    Ok(())
+}
+
+/// Gemini's form of the same.
+fn write_system_parts(parts: &str, fields: &mut ObjectEdit<'_>, edits: &mut Edits) -> Result<()> {
+    let name = Dialect::Gemini.system_field_in(fields).unwrap_or_default();
+    match present(fields, name).map(|content| content.get("parts")) {
+        None => fields.set(name, format!(r#"{{"parts":[{parts}]}}"#)),
+        Some(Some(existing)) if existing.is_array() => edits.append_entries(existing, parts),
+        Some(Some(existing)) if existing.is_object() => {
+            edits.insert(existing.start, "[");
+            edits.insert(existing.end(), format!(",{parts}]"));
+        }
+        Some(_) => return Err(wrong_shape(name, "an object with `parts`")),
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use super::billing::Billing;
 use super::job::JobInfo;
 use super::json::{Raw, Reader, SyntaxError};
+use super::object_ids::CreatedIds;
 use super::sse::Event;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,6 +20,10 @@ pub enum EventKind {
 #[derive(Debug, Default)]
 pub struct ReplyInfo {
     pub billing: Billing,
+    /// Whether `billing` is read from the provider's own reply, and this reads its translation.
+    pub is_translated: bool,
+    /// Set by the caller if the reply may make objects that the provider keeps.
+    pub created: Option<Box<CreatedIds>>,
     /// Set by the caller if the reply may be about a job.
     pub job: Option<Box<JobInfo>>,
     /// The size of the text that was streamed, for estimating tokens.
@@ -83,9 +88,11 @@ impl ReplyInfo {
             let found = text.match_indices(&key).take(16);
             Vec::from_iter(found.filter_map(|(at, _)| Reader::new(&text[at + key.len()..]).value().ok()))
         };
-        for usage in values("usage") {
-            self.read_usage(usage, &mut EventInfo::default());
-            self.usage_is_final = true;
+        for name in ["usage", "usageMetadata"] {
+            for usage in values(name) {
+                self.read_usage(name, usage, &mut EventInfo::default());
+                self.usage_is_final = true;
+            }
         }
         // The reply's own model and status come before those of its tools.
         let is_head = self.billing.model.is_none();
@@ -107,7 +114,12 @@ impl ReplyInfo {
         };
         let output_before = self.output_bytes;
         // What was read before a syntax error still counts.
-        let _ = self.read_object(&mut Reader::new(text), &mut info);
+        let mut reader = Reader::new(text);
+        let _ = match reader.is_at_array() {
+            // Gemini streams a list, unless it is asked for events.
+            true => reader.array(|reader| self.read_object(reader, &mut info)).map(drop),
+            false => self.read_object(&mut reader, &mut info),
+        };
         if info.has_usage || self.output_bytes > output_before {
             self.usage_is_final = info.has_usage && (!info.has_choice || self.have_all_choices_finished());
         }
@@ -118,11 +130,17 @@ impl ReplyInfo {
         reader.object(|reader, key| {
             match key.inside() {
                 "type" => info.read_type(reader.value()?.inside()),
-                "usage" => self.read_usage(reader.value()?, info),
+                name @ ("usage" | "usageMetadata") => self.read_usage(name, reader.value()?, info),
                 "error" => self.read_error(reader.value()?, info),
                 "code" => self.error_code = reader.value()?.as_str().map(String::from),
                 "delta" => self.read_delta(reader)?,
-                "choices" => {
+                // Gemini has refused the prompt, and no candidate will come.
+                "promptFeedback" => {
+                    let is_blocked = u128::from(reader.value()?.get("blockReason").is_some());
+                    self.seen_choices |= is_blocked;
+                    self.finished_choices |= is_blocked;
+                }
+                "choices" | "candidates" => {
                     reader.array(|reader| {
                         info.has_choice = true;
                         self.read_choice(reader)
@@ -131,7 +149,7 @@ impl ReplyInfo {
                 "response" | "x_groq" => {
                     reader.object(|reader, key| {
                         match key.inside() {
-                            "usage" => self.read_usage(reader.value()?, info),
+                            "usage" => self.read_usage("usage", reader.value()?, info),
                             "error" => self.read_error(reader.value()?, info),
                             name => self.read_member(name, reader.value()?),
                         }
@@ -140,7 +158,7 @@ impl ReplyInfo {
                 }
                 "message" => {
                     reader.object(|reader, key| {
-                        reader.value().map(|value| self.billing.read_member(key.inside(), value))
+                        reader.value().map(|value| self.read_member(key.inside(), value))
                     })?;
                 }
                 name => self.read_member(name, reader.value()?),
@@ -154,9 +172,9 @@ impl ReplyInfo {
         let (mut index, mut has_finished) = (0, false);
         reader.object(|reader, key| {
             match key.inside() {
-                "delta" | "text" => self.read_delta(reader)?,
+                "delta" | "text" | "content" => self.read_delta(reader)?,
                 "index" => index = reader.value()?.text.parse().unwrap_or(0),
-                "finish_reason" => {
+                "finish_reason" | "finishReason" => {
                     has_finished = reader.value()?.escaped().is_some_and(|reason| !reason.is_empty())
                 }
                 _ => {}
@@ -173,8 +191,10 @@ impl ReplyInfo {
         let delta = reader.object(|reader, key| match key.inside() {
             "content" | "text" | "reasoning" | "reasoning_content" | "thinking" | "refusal"
             | "partial_json" | "function" | "name" | "arguments" => self.read_delta(reader),
-            name @ "stop_details" => reader.value().map(|details| self.billing.read_member(name, details)),
-            "tool_calls" => reader.array(|reader| self.read_delta(reader)).map(drop),
+            name @ ("stop_details" | "container") => {
+                reader.value().map(|value| self.read_member(name, value))
+            }
+            "tool_calls" | "parts" => reader.array(|reader| self.read_delta(reader)).map(drop),
             _ => Ok(()),
         })?;
         self.output_bytes += delta.escaped().map_or(0, str::len);
@@ -182,15 +202,20 @@ impl ReplyInfo {
     }
 
     fn read_member(&mut self, name: &str, value: Raw<'_>) {
-        self.billing.read_member(name, value);
+        if !self.is_translated {
+            self.billing.read_member(name, value);
+        }
+        if let Some(created) = &mut self.created {
+            created.read_member(name, value);
+        }
         if let Some(job) = &mut self.job {
             job.read_member(name, value);
         }
     }
 
-    fn read_usage(&mut self, usage: Raw<'_>, info: &mut EventInfo) {
+    fn read_usage(&mut self, name: &str, usage: Raw<'_>, info: &mut EventInfo) {
         if usage.is_object() {
-            self.billing.read_member("usage", usage);
+            self.read_member(name, usage);
             (self.has_usage, info.has_usage) = (true, true);
         }
     }
@@ -200,7 +225,11 @@ impl ReplyInfo {
             info.is_error = true;
             let named = |name| error.get(name).and_then(Raw::as_str);
             let detailed = error.get("details").and_then(|details| details.get("error_code")?.as_str());
-            self.error_code = detailed.or_else(|| named("code")).or_else(|| named("type")).map(String::from);
+            self.error_code = detailed
+                .or_else(|| named("code"))
+                .or_else(|| named("type"))
+                .or_else(|| named("status"))
+                .map(String::from);
         }
     }
 }

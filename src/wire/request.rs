@@ -1,6 +1,7 @@
 //! One pass over a request body: its top-level fields, and where its authored text is.
 
 use super::dialect::Dialect;
+use super::gemini;
 use super::json::{Member, ObjectEdit, Raw, Reader, SyntaxError};
 use super::turns::Role;
 use crate::util::error::{Error, Result};
@@ -67,9 +68,28 @@ impl<'a> Request<'a> {
         };
         let text = simdutf8::compat::from_utf8(body)
             .map_err(|error| invalid(&format_args!("it is not UTF-8 at byte {}", error.valid_up_to())))?;
+        let mut reader = Reader::new(text);
+        let request = Self::read_object(&mut reader, dialect, worth_keeping);
+        let request =
+            request.and_then(|request| reader.end().map(|()| request)).map_err(|error| invalid(&error))?;
+        if !request.root.is_object() {
+            return Err(invalid(&"it is another kind of value"));
+        }
+        let inner = gemini::COUNTED_REQUEST.into_iter().take_while(|_| dialect == Some(Dialect::Gemini));
+        match inner.filter_map(|name| request.fields.get(name)).find(|inner| inner.is_object()) {
+            Some(inner) => Self::read_object(&mut Reader::within(inner), dialect, worth_keeping)
+                .map_err(|error| invalid(&error)),
+            None => Ok(request),
+        }
+    }
+
+    fn read_object(
+        reader: &mut Reader<'a>,
+        dialect: Option<Dialect>,
+        worth_keeping: fn(&str) -> bool,
+    ) -> Result<Self, SyntaxError> {
         let (mut system, mut turns) = (Texts::new(worth_keeping), Texts::new(worth_keeping));
         let mut members = Vec::with_capacity(8);
-        let mut reader = Reader::new(text);
         let root = reader.object(|reader, key| {
             if members.len() == MAX_FIELDS {
                 return Err(reader.error("more than 4,096 top-level fields"));
@@ -81,6 +101,10 @@ impl<'a> Request<'a> {
                     turns = Texts::new(worth_keeping);
                     turns.read_turns(reader, dialect)?
                 }
+                Some(Dialect::Gemini) if gemini::SYSTEM_FIELDS.contains(&&*name) => {
+                    system = Texts::new(worth_keeping);
+                    system.read_gemini_content(reader, true)?
+                }
                 Some(dialect) if dialect.system_field() == Some(&name) => {
                     system = Texts::new(worth_keeping);
                     system.read_system(reader)?
@@ -89,11 +113,7 @@ impl<'a> Request<'a> {
             };
             members.push(Member::new(key, value));
             Ok(())
-        });
-        let root = root.and_then(|root| reader.end().map(|()| root)).map_err(|error| invalid(&error))?;
-        if !root.is_object() {
-            return Err(invalid(&"it is another kind of value"));
-        }
+        })?;
         system.kept.append(&mut turns.kept);
         Ok(Self {
             root,
@@ -152,15 +172,19 @@ impl<'a> Texts<'a> {
     }
 
     fn read_turns(&mut self, reader: &mut Reader<'a>, dialect: Dialect) -> Result<Raw<'a>, SyntaxError> {
+        if dialect == Dialect::Gemini && !reader.is_at_array() {
+            return self.read_gemini_content(reader, false);
+        }
         let value = reader.array(|reader| match dialect {
             _ if self.kept.len() > MAX_TEXTS => Err(reader.error("more than 100,000 texts to expand")),
             Dialect::Completions => reader.value().map(|item| self.keep_string(item, TextLocation::Fragment)),
+            Dialect::Gemini => self.read_gemini_content(reader, false).map(drop),
             _ => self.read_message(reader),
         })?;
         match dialect {
             Dialect::Completions => self.keep_string(value, TextLocation::Fragment),
             Dialect::Responses => self.keep_string(value, TextLocation::WholeInput),
-            Dialect::Chat | Dialect::Messages => {}
+            Dialect::Chat | Dialect::Messages | Dialect::Gemini => {}
         }
         Ok(value)
     }
@@ -191,6 +215,33 @@ impl<'a> Texts<'a> {
             None => self.strings.clear(),
         }
         Ok(())
+    }
+
+    /// Gemini's parts have no type, and a message with no role is the user's.
+    fn read_gemini_content(
+        &mut self,
+        reader: &mut Reader<'a>,
+        is_system: bool,
+    ) -> Result<Raw<'a>, SyntaxError> {
+        let (content, mut parts) = (reader.value()?, 0);
+        content.get("parts").into_iter().for_each(|list| {
+            gemini::each(list, |part| {
+                let text = part.get("text").filter(|text| text.escaped().is_some() && parts < MAX_TEXTS);
+                self.bytes += text.or_else(|| part.get("functionResponse")).map_or(0, |text| text.text.len());
+                self.strings.extend(text);
+                parts += 1;
+            })
+        });
+        self.messages += u32::from(!is_system);
+        match content.get("role").map(Raw::name).as_deref() {
+            _ if is_system => self.keep_strings(Author::System, TextLocation::SystemField),
+            None | Some("user" | "") if parts == 1 => {
+                self.keep_strings(Author::User, TextLocation::WholeMessage(content))
+            }
+            None | Some("user" | "") => self.keep_strings(Author::User, TextLocation::Fragment),
+            Some(_) => self.strings.clear(),
+        }
+        Ok(content)
     }
 
     /// Reads a string or a list of parts. Also returns whether it is a single text.

@@ -33,6 +33,6 @@ pub fn store_nothing(fields: &mut ObjectEdit<'_>, dialect: Dialect) {
             // OpenAI takes `metadata` only for a stored completion.
             fields.take("metadata");
         }
-        Dialect::Chat | Dialect::Completions => {}
+        Dialect::Chat | Dialect::Completions | Dialect::Gemini => {}
     }
 }

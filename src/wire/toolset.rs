@@ -16,7 +16,13 @@ impl Toolset {
         let mut hashes = Vec::new();
         if let Some(tools) = fields.get("tools") {
             tools.each_item(|tool| {
-                if is_portable(tool) {
+                if let Some(functions) = tool.get("functionDeclarations") {
+                    functions.each_item(|function| {
+                        let schema =
+                            function.get("parametersJsonSchema").or_else(|| function.get("parameters"));
+                        hashes.push(hash(function.get("name"), schema));
+                    });
+                } else if is_portable(tool) {
                     let tool = tool.get("function").unwrap_or(tool);
                     let name = tool.get("name").or_else(|| tool.get("type"));
                     hashes.push(hash(name, tool.get("parameters").or_else(|| tool.get("input_schema"))));

@@ -2,6 +2,7 @@
 
 use super::dialect::Dialect;
 use super::json::{Edits, ObjectEdit, OffsetMap, Raw, unescape};
+use super::message::{Message, comma_separated};
 use super::turns::{Role, Turn, other_members};
 
 /// How much of the text beside a boundary between two parts is used to find that boundary again.
@@ -75,7 +76,9 @@ impl<'a> TurnEdits<'a, '_> {
             .fields
             .get(self.dialect.turns_field())
             .filter(|list| list.is_array() && !list.inside().trim().is_empty())?;
-        let has_place = |turn: &&NewTurn| turn.role != Role::System || self.dialect != Dialect::Messages;
+        let has_place = |turn: &&NewTurn| {
+            turn.role != Role::System || !matches!(self.dialect, Dialect::Messages | Dialect::Gemini)
+        };
         if self.dialect == Dialect::Completions
             || !old.iter().all(|OldTurn { turn, .. }| is_plain(turn))
             || !new.iter().all(has_place)
@@ -83,15 +86,17 @@ impl<'a> TurnEdits<'a, '_> {
             return None;
         }
         // Nothing may come between a tool call and its result.
-        let has_result =
-            next.is_some_and(|turn| turn.attachments.iter().any(|part| part.get("tool_use_id").is_some()));
+        let has_result = next.is_some_and(|turn| {
+            turn.attachments
+                .iter()
+                .any(|part| ["tool_use_id", "functionResponse"].iter().any(|name| part.get(name).is_some()))
+        });
         if has_result || previous.is_some_and(|turn| turn.role == Role::Assistant && !is_plain(turn)) {
             return None;
         }
         let texts = new.iter().flat_map(|turn| turn.parts.iter().map(|text| (turn.role.name(), text)));
-        let mut added =
-            Vec::from_iter(texts.map(|(role, text)| format!(r#"{{"role":"{role}","content":"{text}"}}"#)))
-                .join(",");
+        let message = |(role, text): (&str, &String)| Message::text(role, text.clone()).to_json(self.dialect);
+        let mut added = comma_separated(texts.map(message));
         let removed = old.iter().flat_map(|OldTurn { turn, .. }| &turn.messages);
         self.replaced.extend(removed.map(|message| (*message, std::mem::take(&mut added))));
         match (next.and_then(|turn| turn.messages.first()), previous.and_then(|turn| turn.messages.last())) {
@@ -112,9 +117,15 @@ impl<'a> TurnEdits<'a, '_> {
     }
 
     fn add_system_field(&mut self, system: &NewTurn) -> Option<()> {
-        let name = self.dialect.system_field()?;
+        let name = self.dialect.system_field_in(self.fields)?;
         let is_blank = self.fields.get(name).is_none_or(|old| old.inside().trim().is_empty());
-        is_blank.then(|| self.edits.set_member(self.root, name, &format!("\"{}\"", system.parts.join("\\n"))))
+        let text = format!("\"{}\"", system.parts.join("\\n"));
+        let value = if self.dialect == Dialect::Gemini {
+            format!(r#"{{"parts":[{{"text":{text}}}]}}"#)
+        } else {
+            text
+        };
+        is_blank.then(|| self.edits.set_member(self.root, name, &value))
     }
 
     fn replace_texts(

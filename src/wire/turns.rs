@@ -1,6 +1,7 @@
 //! A request's conversation as turns, which look the same in every dialect. A turn is a run of messages with one role.
 
 use super::dialect::Dialect;
+use super::gemini;
 use super::json::{ObjectEdit, Raw};
 
 /// How much of a conversation `opening` keeps after its first user turn.
@@ -49,10 +50,11 @@ impl<'a> Turn<'a> {
     fn of_content(role: Role, content: Option<Raw<'a>>) -> Self {
         let mut turn = Self::new(role);
         turn.texts.extend(content.filter(|content| content.escaped().is_some()));
-        content.filter(|content| content.is_array()).into_iter().for_each(|parts| {
-            parts.each_item(|part| {
-                let [kind, text] = members(part, ["type", "text"]);
-                let is_text = matches!(&*name(kind), "text" | "input_text" | "output_text");
+        content.into_iter().for_each(|parts| {
+            gemini::each(parts, |part| {
+                let [kind, text, thought] = members(part, ["type", "text", "thought"]);
+                let is_text = matches!(&*name(kind), "" | "text" | "input_text" | "output_text")
+                    && !thought.is_some_and(Raw::is_true);
                 match text.filter(|text| is_text && text.escaped().is_some()) {
                     Some(text) => turn.texts.push(text),
                     None if turn.attachments.len() < OPENING_TURNS => turn.attachments.push(part),
@@ -64,8 +66,10 @@ impl<'a> Turn<'a> {
     }
 
     fn of_message(message: Raw<'a>) -> Self {
-        let [role, content] = members(message, ["role", "content"]);
+        let [role, content, parts] = members(message, ["role", "content", "parts"]);
+        let content = content.or(parts);
         let turn = match &*name(role) {
+            "" if parts.is_some() => Self::of_content(Role::User, parts),
             "system" | "developer" => Self::of_content(Role::System, content),
             "user" => Self::of_content(Role::User, content),
             "assistant" | "model" => Self::of_content(Role::Assistant, content),
@@ -91,7 +95,9 @@ impl<'a> Turn<'a> {
 
 /// Every turn. Of a batch of Completions prompts, only the first is read.
 pub fn all<'a>(fields: &ObjectEdit<'a>, dialect: Dialect) -> Vec<Turn<'a>> {
-    let system = dialect.system_field().and_then(|name| fields.get(name));
+    let system = dialect.system_field_in(fields).and_then(|name| fields.get(name));
+    let system =
+        system.and_then(|system| if dialect == Dialect::Gemini { system.get("parts") } else { Some(system) });
     let mut turns =
         Vec::from_iter(Some(Turn::of_content(Role::System, system)).filter(|turn| !turn.is_omission()));
     let mut count = 0;
@@ -105,7 +111,7 @@ pub fn all<'a>(fields: &ObjectEdit<'a>, dialect: Dialect) -> Vec<Turn<'a>> {
         None => turns.push(turn),
     };
     match fields.get(dialect.turns_field()) {
-        Some(list) if list.is_array() => list.each_item(|item| {
+        Some(list) if list.is_array() || dialect == Dialect::Gemini => gemini::each(list, |item| {
             count += 1;
             match dialect {
                 Dialect::Completions if count == 1 => add(Turn::of_content(Role::User, Some(item))),
@@ -148,7 +154,8 @@ pub fn opening<'a>(fields: &ObjectEdit<'a>, dialect: Dialect) -> Vec<Turn<'a>> {
 pub fn other_members(message: Raw<'_>) -> Vec<&str> {
     let mut values = Vec::new();
     message.each_member(|member| {
-        let is_other = !matches!(&*member.name, "role" | "content" | "type") && !member.value.is_null();
+        let is_other =
+            !matches!(&*member.name, "role" | "content" | "parts" | "type") && !member.value.is_null();
         values.extend(is_other.then_some(member.value.text));
     });
     values

@@ -84,6 +84,31 @@ impl ReportedUsage {
         *slot = count(value).or(*slot);
     }
 
+    /// Gemini counts its thinking and its tools' input apart from the output and the prompt.
+    pub(super) fn update_from_gemini(&mut self, usage: Raw<'_>) {
+        let get = |name| usage.get(name).and_then(count);
+        let sum = |main: Option<u32>, more: Option<u32>| {
+            main.or(more).map(|_| main.unwrap_or(0).saturating_add(more.unwrap_or(0)))
+        };
+        self.prompt = sum(get("promptTokenCount"), get("toolUsePromptTokenCount")).or(self.prompt);
+        self.output = sum(get("candidatesTokenCount"), get("thoughtsTokenCount")).or(self.output);
+        self.reasoning = get("thoughtsTokenCount").or(self.reasoning);
+        self.cache_read_included = get("cachedContentTokenCount").or(self.cache_read_included);
+        for (list, modality, unit) in [
+            ("promptTokensDetails", "AUDIO", Unit::AudioInput),
+            ("cacheTokensDetails", "AUDIO", Unit::AudioCacheRead),
+            ("candidatesTokensDetails", "AUDIO", Unit::AudioOutput),
+            ("candidatesTokensDetails", "IMAGE", Unit::ImageOutput),
+        ] {
+            let Some(list) = usage.get(list) else { continue };
+            list.each_item(|detail| {
+                if detail.get("modality").is_some_and(|found| found.is_str(modality)) {
+                    self.set_detail(unit, detail.get("tokenCount").and_then(count));
+                }
+            });
+        }
+    }
+
     fn update_input_details(&mut self, details: Raw<'_>) {
         details.each_member(|member| {
             let count = count(member.value);

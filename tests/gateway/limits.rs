@@ -229,7 +229,7 @@ async fn every_model_that_a_request_can_reach_must_be_allowed() {
         ("/v1/messages", json!({"fallbacks": "default"})),
         ("/v1/messages", json!({"prompt_id": "a", "messages": []})),
         ("/v1/responses", json!({"tools": [{"type": "image_generation"}]})),
-        ("/v1/responses/compact", json!({"prompt": {"id": "pmpt_1"}})),
+        ("/v1/decisions", json!({"prompt": {"id": "pmpt_1"}})),
         (CHAT, json!({"model": "ok@preset/mine"})),
         (CHAT, json!({"preset": "mine"})),
         (CHAT, json!({"tools": [{"type": "openrouter:advisor"}]})),

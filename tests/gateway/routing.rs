@@ -65,15 +65,15 @@ async fn each_kind_of_provider_gets_its_own_key_in_its_own_header() {
         assert_eq!(["authorization", "api-key", "x-api-key"].map(|name| seen.header(name)), expected);
     }
     gateway
-        .post("/v1/responses", json!({"model": "anthropic/m"}))
+        .post("/v1/completions", json!({"model": "anthropic/m"}))
         .await
         .expect_error(400, "unsupported_endpoint");
     assert!(
         gateway
-            .post("/v1/messages", json!({"model": "m"}))
+            .post("/v1/messages/batches", json!({}))
             .await
             .expect_error(400, "unsupported_endpoint")
-            .contains("all_endpoints")
+            .contains("endpoints")
     );
     assert_eq!(provider.seen().len(), 3);
 }
@@ -145,7 +145,7 @@ async fn a_target_that_stands_in_for_another_vendors_does_not_get_the_callers_ke
     let provider = Provider::start().await;
     let config = "providers.claude = { kind = 'anthropic', base_url = 'URL' }\nmodels.any.targets = ['claude/a', 'upstream/b']";
     let gateway = Gateway::new(config.replace("URL", &provider.url)).upstream(&provider).start().await;
-    gateway.post("/v1/responses", json!({"model": "any"})).bearer(CALLERS_KEY).await.expect(200);
+    gateway.post("/v1/embeddings", json!({"model": "any"})).bearer(CALLERS_KEY).await.expect(200);
     assert_eq!(
         (provider.last().json(), provider.last().header("authorization")),
         (json!({"model": "b"}), None)

@@ -6,13 +6,9 @@ const MODEL: &str = "claude-haiku-4-5";
 
 async fn translating() -> (Gateway, Provider) {
     let provider = Provider::start().await;
-    provider.answer(message_of(json!([text("Hi")]), "end_turn"));
+    provider.answer(message_of(json!([text_part("Hi")]), "end_turn"));
     let config = format!("providers.claude = {{ kind = 'anthropic', base_url = '{}' }}", provider.url);
     (Gateway::new(config).start().await, provider)
-}
-
-fn text(text: &str) -> Value {
-    json!({"type": "text", "text": text})
 }
 
 fn message_of(content: Value, stop_reason: &str) -> Answer {
@@ -23,9 +19,7 @@ fn message_of(content: Value, stop_reason: &str) -> Answer {
 
 /// A request with one user message, and `fields` laid over it.
 fn asking(fields: Value) -> Value {
-    let mut request = json!({"model": MODEL, "messages": [message("user", "Hi")]});
-    request.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
-    request
+    merged(json!({"model": MODEL, "messages": [message("user", "Hi")]}), fields)
 }
 
 fn events(events: Value) -> String {
@@ -64,7 +58,7 @@ async fn a_conversation_arrives_in_anthropics_form() {
         message("system", "@@@prompt:a@@@"),
         message("developer", json!([{"type": "text", "text": "Cached.", "cache_control": cache}])),
         message("user", json!([
-            text("Look."),
+            text_part("Look."),
             {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}},
             {"type": "image_url", "image_url": {"url": "https://example.com/a.png"}},
             {"type": "file", "file": {"filename": "a.pdf", "file_data": "data:application/pdf;base64,BBBB"}},
@@ -86,17 +80,17 @@ async fn a_conversation_arrives_in_anthropics_form() {
         seen.json(),
         json!({
             "model": MODEL, "max_tokens": 5120, "thinking": {"type": "enabled", "budget_tokens": 1024},
-            "system": [text("Be brief."), {"type": "text", "text": "Cached.", "cache_control": cache}],
+            "system": [text_part("Be brief."), {"type": "text", "text": "Cached.", "cache_control": cache}],
             "messages": [
                 message("user", json!([
-                    text("Look."),
+                    text_part("Look."),
                     {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": "AAAA"}},
                     {"type": "image", "source": {"type": "url", "url": "https://example.com/a.png"}},
                     {"type": "document", "title": "a.pdf", "source": {"type": "base64", "media_type": "application/pdf", "data": "BBBB"}},
                 ])),
                 message("assistant", json!([signed, used("c1", json!({"z": 1, "a": 2})), used("c_2e2", json!({}))])),
                 message("user", json!([
-                    {"type": "tool_result", "tool_use_id": "c1", "content": [text("One")]},
+                    {"type": "tool_result", "tool_use_id": "c1", "content": [text_part("One")]},
                     {"type": "tool_result", "tool_use_id": "c_2e2"},
                 ])),
             ],
@@ -195,24 +189,15 @@ async fn what_would_change_the_answer_is_refused_by_name() {
     for (given, named) in [
         (json!({"n": 2}), "`n`"),
         (json!({"logprobs": true}), "`logprobs`"),
-        (json!({"response_format": {"type": "json_object"}}), "json_schema"),
         (json!({"response_format": "json"}), "json_schema"),
-        (
-            json!({"messages": [message("user", "a"), message("assistant", "b"), message("user", " ")]}),
-            "blank last message",
-        ),
-        (
-            json!({"messages": [{"role": "assistant", "tool_calls": [{"function": {"arguments": [1]}}]}]}),
-            "`arguments`",
-        ),
         (part(json!({"type": "input_audio"})), "input_audio"),
         (part(json!({"type": "file", "file": {"file_id": "file-1"}})), "file_data"),
     ] {
         assert!(gateway.post(CHAT, asking(given)).await.expect_error(400, "untranslatable").contains(named));
     }
-    for path in ["/v1/responses", "/v1/completions", "/v1/embeddings"] {
+    for path in ["/v1/completions", "/v1/embeddings"] {
         let reply = gateway.post(path, json!({"model": MODEL})).await;
-        assert!(reply.expect_error(400, "unsupported_endpoint").contains("Only /v1/chat/completions"));
+        assert!(reply.expect_error(400, "unsupported_endpoint").contains("cannot be translated"));
     }
     assert!(provider.seen().is_empty());
 }
@@ -221,7 +206,7 @@ async fn what_would_change_the_answer_is_refused_by_name() {
 async fn a_message_comes_back_as_a_completion() {
     let (gateway, provider) = translating().await;
     let thinking = json!([{"type": "thinking", "thinking": "Hm.", "signature": "s"}, {"type": "redacted_thinking", "data": "d"}]);
-    let blocks = json!([thinking[0], thinking[1], text("a"), text("b"), text("c"), {"type": "tool_use", "id": "t", "name": "f", "input": {}}]);
+    let blocks = json!([thinking[0], thinking[1], text_part("a"), text_part("b"), text_part("c"), {"type": "tool_use", "id": "t", "name": "f", "input": {}}]);
     provider.answer(message_of(blocks, "tool_use"));
     let reply = gateway.post(CHAT, asking(json!({}))).await.expect(200);
     let calls = json!([{"id": "t", "type": "function", "function": {"name": "f", "arguments": "{}"}}]);
@@ -284,7 +269,7 @@ async fn a_stream_is_translated_however_it_is_cut() {
         opening(), {"type": "ping"},
         start(0, json!({"type": "thinking", "thinking": "", "signature": ""})), piece(0, "thinking_delta", "thinking", "Hm."),
         piece(0, "signature_delta", "signature", "sig"), stop(0),
-        start(1, text("")), piece(1, "text_delta", "text", "好🙂"), stop(1),
+        start(1, text_part("")), piece(1, "text_delta", "text", "好🙂"), stop(1),
         start(2, tool("a")), start(3, tool("b")), json_piece(2, "{\"x\""), json_piece(3, ""), json_piece(2, ":1}"), stop(2), stop(3),
         {"type": "message_delta", "delta": {"stop_reason": "tool_use", "container": {"id": "c"}}, "usage": {"input_tokens": 9, "output_tokens": 4}},
         {"type": "message_stop"},
@@ -324,8 +309,11 @@ async fn a_stream_is_translated_however_it_is_cut() {
 #[tokio::test]
 async fn a_stream_that_fails_says_so_and_keeps_its_counts() {
     let (gateway, provider) = translating().await;
-    let begun =
-        events(json!([opening(), start(0, text("")), piece(0, "text_delta", "text", "Once upon a time")]));
+    let begun = events(json!([
+        opening(),
+        start(0, text_part("")),
+        piece(0, "text_delta", "text", "Once upon a time")
+    ]));
     let overloaded =
         events(json!([{"type": "error", "error": {"type": "overloaded_error", "message": "Busy."}}]));
     for (end, code, outcome) in [
@@ -355,7 +343,7 @@ async fn a_stream_that_fails_says_so_and_keeps_its_counts() {
 #[tokio::test]
 async fn a_label_move_takes_one_client_to_another_vendor() {
     let (openai, claude) = (Provider::start().await, Provider::start().await);
-    claude.answer(message_of(json!([text("From Claude")]), "end_turn"));
+    claude.answer(message_of(json!([text_part("From Claude")]), "end_turn"));
     let config = format!("providers.claude = {{ kind = 'anthropic', base_url = '{}' }}", claude.url);
     let gateway = Gateway::new(config).upstream(&openai).start().await;
     gateway.create_with("a", "A", json!({"model": "gpt-4o"})).await;
@@ -367,7 +355,7 @@ async fn a_label_move_takes_one_client_to_another_vendor() {
     assert_eq!(ask().await, "Hi");
     gateway.api("POST", "/prompts/a/versions", next).await.expect(201);
     assert_eq!(ask().await, "From Claude");
-    assert_has(&claude.last().json(), json!({"model": MODEL, "max_tokens": 50, "system": [text("B")]}));
+    assert_has(&claude.last().json(), json!({"model": MODEL, "max_tokens": 50, "system": [text_part("B")]}));
 }
 
 #[tokio::test]

@@ -7,6 +7,7 @@ mod conversations;
 mod coordination;
 mod moving;
 mod outage;
+mod provider_objects;
 mod relay;
 #[allow(dead_code, unused_imports, reason = "it is written for tests/gateway")]
 #[path = "../gateway/support/mod.rs"]

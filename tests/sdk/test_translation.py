@@ -1,7 +1,10 @@
 """The official OpenAI SDK in front of a scripted Anthropic provider."""
 
+import datetime
 import json
+from typing import Literal
 
+import anthropic
 import openai
 import pydantic
 import pytest
@@ -64,3 +67,46 @@ def test_leaving_a_stream_is_recorded_as_cancelled(gateway, client, provider):
     with client.chat.completions.create(**ASK, stream=True) as stream:
         next(stream)
     assert gateway.record(stream.response)["outcome"] == "cancelled"
+
+
+def test_a_schema_is_adapted_as_anthropics_sdk_adapts_it(client, provider):
+    class Stop(pydantic.BaseModel):
+        kind: Literal["port", "city"]
+        code: str = pydantic.Field(pattern="^[A-Z]{3}$", description="Its code")
+        day: datetime.date | None
+
+    class Trip(pydantic.BaseModel):
+        seats: int = pydantic.Field(ge=1, le=9)
+        stops: list[Stop] = pydantic.Field(min_length=2)
+        site: pydantic.HttpUrl
+
+    schema = Trip.model_json_schema()
+    wanted = {"type": "json_schema", "json_schema": {"name": "trip", "schema": schema}}
+    tool = {"type": "function", "function": {"name": "f", "strict": True, "parameters": schema}}
+    provider.script = anthropic_stream()
+    stream = client.chat.completions.create(**ASK, response_format=wanted, tools=[tool], stream=True)
+    assert "moved into descriptions" in stream.response.headers["x-promptgate-warning"]
+    sent = json.loads(provider.seen[0][1])
+    assert sent["output_config"]["format"]["schema"] == anthropic.transform_schema(schema)
+    assert sent["tools"][0]["input_schema"] == anthropic.transform_schema(schema)
+
+
+def test_a_responses_client_keeps_interleaved_thinking_in_place(client, provider):
+    first, second = ({"type": "thinking", "thinking": "Hm.", "signature": name} for name in "ab")
+    used = {"type": "tool_use", "id": "t", "name": "f", "input": {}}
+    blocks = [
+        first,
+        {"type": "text", "text": "So."},
+        {"type": "redacted_thinking", "data": "d"},
+        second,
+        used,
+    ]
+    provider.script = anthropic_stream(*(event for pair in enumerate(blocks) for event in block(*pair)))
+    with client.responses.stream(model=ASK["model"], input="Hi") as stream:
+        output = stream.get_final_response().output
+    result = {"type": "function_call_output", "call_id": "t", "output": "R"}
+    again = client.responses.create(
+        model=ASK["model"], input=[*ASK["messages"], *output, result], stream=True
+    )
+    assert "x-promptgate-warning" not in again.response.headers
+    assert json.loads(provider.seen[1][1])["messages"][1]["content"] == blocks

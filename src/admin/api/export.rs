@@ -20,7 +20,8 @@ const PAGE_CALLS: u32 = 1000;
 /// The members of a call, with `/` for one inside another. New ones go at the end.
 const COLUMNS: &str = "id started_at project source key agent user session endpoint provider model stream status outcome \
     error_code attempts latency_ms ttft_ms input_tokens output_tokens cached_input_tokens cache_write_tokens \
-    reasoning_tokens usage_source cost prompt_hash fingerprint cluster prompt/id prompt/name prompt/version prompt/label prompt/link";
+    reasoning_tokens usage_source cost prompt_hash fingerprint cluster prompt/id prompt/name prompt/version prompt/label prompt/link \
+    cached";
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

@@ -63,6 +63,10 @@ pub struct Call {
     pub conversation: Option<i64>,
     /// Set if the call started a background response or a batch, or fetched its results. Only the writer uses it.
     pub job: Option<JobLink>,
+    /// Whether the reply came from the gateway's cache.
+    pub cached: bool,
+    /// What the provider made and keeps. Only the writer uses it.
+    pub created_objects: Option<Box<CreatedObjects>>,
 }
 
 impl Call {
@@ -75,7 +79,7 @@ impl Call {
     }
 
     pub fn is_token_count(&self) -> bool {
-        self.endpoint.ends_with("_tokens")
+        self.endpoint.ends_with("_tokens") || self.endpoint.ends_with(":countTokens")
     }
 
     /// Identifies the session, user or conversation that a split assigned. A guard counts these, and not calls.
@@ -98,9 +102,9 @@ impl Call {
         })
     }
 
-    /// The durations that count towards a version's speed. Failed calls and token counts have none.
+    /// The durations that count towards a version's speed. Failed calls, token counts and cached replies have none.
     pub fn timings(&self) -> impl Iterator<Item = (Timing, i64)> {
-        let is_timed = self.outcome == Outcome::Ok && !self.is_token_count();
+        let is_timed = self.outcome == Outcome::Ok && !self.is_token_count() && !self.cached;
         let ttft = self.ttft_us.map(|ttft| (Timing::Ttft, ttft));
         [(Timing::Latency, self.latency_us)].into_iter().chain(ttft).filter(move |_| is_timed)
     }
@@ -178,6 +182,38 @@ pub struct JobLink {
     pub precision: Precision,
     /// The percentage of the standard price that the job's request asked for. Its reply does not say.
     pub price_percent: u32,
+}
+
+/// Objects such as stored responses and files.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CreatedObjects {
+    /// A hash of each ID.
+    pub ids: Vec<i64>,
+    pub has_callers_key: bool,
+    /// Whether the provider deletes them by itself, as it does responses.
+    pub expires: bool,
+}
+
+/// Where an object is, and who made it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ObjectOwner {
+    /// Hashes of the names.
+    pub provider: i64,
+    pub project: i64,
+    /// Whether it was made with the caller's key for the provider, and not the gateway's.
+    pub has_callers_key: bool,
+}
+
+impl ObjectOwner {
+    pub fn of(call: &Call, has_callers_key: bool) -> Self {
+        let provider = Self::hash(call.provider.as_deref().unwrap_or_default());
+        Self { provider, project: Self::hash(&call.project), has_callers_key }
+    }
+
+    /// For a name or an ID.
+    pub fn hash(text: &str) -> i64 {
+        short_hash(&[text.as_bytes()]).cast_signed()
+    }
 }
 
 /// How well a call knows what its job used.

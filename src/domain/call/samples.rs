@@ -54,7 +54,7 @@ impl<'a> Samples<'a> {
         if call.prompts.iter().all(|prompt| prompt.split.is_none()) || call.is_token_count() {
             return;
         }
-        let is_ok = call.outcome == Outcome::Ok;
+        let is_ok = call.outcome == Outcome::Ok && !call.cached;
         // If a version never answers, its clients give up. That must count as a failure.
         let has_failed = call.outcome.is_failure() || call.status == CLIENT_LEFT;
         let values = [

@@ -16,6 +16,7 @@ use crate::domain::prompt::{
 };
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
+use crate::wire::defaults::Accepted;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, OffsetMap, unescape};
 use crate::wire::placement::Placement;
@@ -29,8 +30,7 @@ pub struct Expander<'a> {
     pub policy: Policy,
     pub choice: VersionChoice<'a>,
     pub dialect: Dialect,
-    /// Whether the route only counts tokens.
-    pub is_counting: bool,
+    pub parameters: Accepted,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -139,7 +139,7 @@ impl Expander<'_> {
         if let Some(selected) = out.expansion.versions.first().filter(|_| interception.override_config) {
             let defaults = selected.version.defaults();
             out.unsent_parameters =
-                defaults.apply_over(self.dialect, self.is_counting, &mut request.fields).to_vec();
+                defaults.apply_over(self.dialect, self.parameters, &mut request.fields).to_vec();
             out.model.clone_from(&defaults.model);
         }
     }
@@ -178,7 +178,7 @@ impl Expander<'_> {
         if let Some(named) = &out.named {
             let unsent = named.version.defaults().apply(
                 self.dialect,
-                self.is_counting,
+                self.parameters,
                 &mut request.fields,
                 &mut out.edits,
             );

@@ -45,7 +45,7 @@ fn splice(dialect: Dialect, body: &str) -> Result<Vec<u8>> {
         policy,
         dialect,
         choice: Default::default(),
-        is_counting: false,
+        parameters: Accepted::All,
     };
     let (headers, mut out) = (HeaderMap::new(), Expanded::default());
     let mut request = Request::read(body.as_bytes(), Some(dialect), reference::may_be_in)?;

@@ -28,7 +28,7 @@ impl Recording {
         clarity::check(prepared, &outbound.head.headers, limits)?;
         // The header could otherwise send an allowed model name to any provider.
         let model = prepared.model.as_deref().unwrap_or_default();
-        let chosen = headers::text(&outbound.head.headers, "x-promptgate-provider")
+        let chosen = headers::text(&outbound.head.headers, headers::PROVIDER)
             .filter(|_| !self.upstreams.providers.names_provider(model));
         let asked = chosen.map(|name| format!("{name}/")).unwrap_or_default() + model;
         if limits.allows_model(&asked) { Ok(()) } else { Err(model_not_allowed(limits, &quoted(&asked))) }
@@ -108,11 +108,10 @@ impl Recording {
     /// For a route whose body is streamed through unread.
     pub(in crate::proxy) fn check_upload(&self, outbound: &Outbound<'_>) -> Result<()> {
         match self.limits() {
-            Some(limits)
-                if outbound.head.method == Method::POST && self.route.template.ends_with("/batches") =>
-            {
-                let message = "The gateway cannot see a batch's models or cost in advance, so a key with `models`, \
-                               `require_price`, a budget or a token limit cannot make one.";
+            Some(limits) if outbound.head.method == Method::POST && self.route.starts_unseen_work => {
+                let message = "The gateway cannot see in advance the models or the cost of a batch, or of other work that \
+                               the provider does by itself. So a key with `models`, `require_price`, a budget or a token \
+                               limit cannot start any.";
                 Err(if limits.require_price {
                     price_unknown(message.to_owned())
                 } else {

@@ -121,7 +121,10 @@ impl Limiter {
     /// again.
     pub fn record_usage(&self, key_id: Uuid, call: &Call, estimate: u32) {
         let mut key_usage = self.usage_by_key.entry(key_id).or_default();
-        let tokens = call.usage.map_or(0.0, |usage| f64::from(usage.input) + f64::from(usage.output));
+        let tokens = call
+            .usage
+            .filter(|_| !call.cached)
+            .map_or(0.0, |usage| f64::from(usage.input) + f64::from(usage.output));
         key_usage.tokens.used = (key_usage.tokens.used + tokens - f64::from(estimate)).max(0.0);
         let is_uncharged = key_usage.has_budget && call.cost.is_none() && tokens > 0.0;
         if is_uncharged && key_usage.warned_at.is_none_or(|at| at.elapsed() > WARNING_PERIOD) {

@@ -10,7 +10,6 @@ use crate::domain::pattern::CallText;
 use crate::domain::prompt::{
     Catalog, Pin, Resolver, ResolverRules, SelectedVersion, VersionChoice, reference,
 };
-use crate::provider::Requirements;
 use crate::proxy::{InternalCall, Overrides, Preview, Proxy, Route, Upstreams, VARIABLES};
 use crate::util::error::Result;
 use crate::wire::billing::Billing;
@@ -109,8 +108,13 @@ impl Rebuilder<'_> {
             label: prompt.label.clone(),
             version: prompt.version,
         });
+        let is_named = call.prompts.first().is_some_and(|first| first.link == LinkMethod::Id);
         let mut overrides = Overrides {
             pins: candidate_pin.into_iter().chain(recorded_pins).collect(),
+            // Gemini's and Azure's routes have it in their path.
+            model: call.model.clone().filter(|_| {
+                request.fields.get("model").is_none() && (dialect == Dialect::Gemini || !is_named)
+            }),
             ..Overrides::default()
         };
 
@@ -193,7 +197,7 @@ impl Rebuilder<'_> {
         let input = usage.map_or(estimate_tokens(old_size), |usage| usage.input);
         let input =
             input.saturating_add(estimate_tokens(new.text_bytes)).saturating_sub(estimate_tokens(old_size));
-        let wanted = Requirements { vendor: request.vendor(), dialect: request.route.generation_dialect() };
+        let wanted = request.route.requirements(request.vendor());
         let chosen = request.provider_header();
         let Ok(targets) = upstreams.providers.route(new.model.as_deref(), chosen.as_deref(), wanted) else {
             return Some(0);

@@ -38,6 +38,7 @@ pub struct Metrics {
     missing_variables: IntCounterVec,
     fallbacks: IntCounterVec,
     dropped_thinking: IntCounterVec,
+    cache_requests: IntCounterVec,
     intercepted: IntCounterVec,
     intercept_skipped: IntCounterVec,
     requests: IntCounterVec,
@@ -122,6 +123,11 @@ impl Metrics {
                 "prompt_thinking_recoveries_total",
                 "Calls that went on without thinking blocks that were bound to an earlier prompt.",
                 &["project", "prompt", "version", "resent"],
+            )?,
+            cache_requests: counters(
+                "cache_requests_total",
+                "Calls that asked for a cached reply.",
+                &["project", "result"],
             )?,
             intercepted: counters(
                 "intercept_calls_total",
@@ -278,6 +284,12 @@ impl Metrics {
             Err(cause) => (&self.intercept_skipped, cause.as_str()),
         };
         counters.with_label_values(&[project, prompt, value]).inc();
+    }
+
+    pub fn observe_cache(&self, call: &Call) {
+        self.cache_requests
+            .with_label_values(&[&*call.project, if call.cached { "hit" } else { "miss" }])
+            .inc();
     }
 
     pub fn observe_dropped_thinking(&self, call: &Call, is_resent: bool) {

@@ -7,9 +7,11 @@ mod lookup;
 mod reader;
 mod splice;
 mod string;
+mod tree;
 mod value;
 
 pub use reader::{Reader, SyntaxError};
 pub use splice::{Edits, ObjectEdit};
 pub use string::{OffsetMap, escape, push_escaped, quote, unescape};
+pub use tree::{Object, parse_tree};
 pub use value::{Member, Raw};

@@ -36,7 +36,8 @@ impl<'a> Reader<'a> {
         Self { text, base: 0, at, depth: 0 }
     }
 
-    pub(super) fn within(value: Raw<'a>) -> Self {
+    /// Reads a value again. Its spans are still its document's.
+    pub fn within(value: Raw<'a>) -> Self {
         Self { text: value.text, base: value.start, at: 0, depth: 0 }
     }
 

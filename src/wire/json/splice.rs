@@ -135,6 +135,15 @@ impl<'a> ObjectEdit<'a> {
         self.change(name).map_or_else(|| self.original(name).is_some(), Option::is_some)
     }
 
+    pub fn changed_names(&self) -> impl Iterator<Item = &str> {
+        self.changes.iter().map(|(name, _)| &**name)
+    }
+
+    /// The value that `set` gave a member.
+    pub fn new_value(&self, name: &str) -> Option<&Bytes> {
+        self.change(name)?.as_ref()
+    }
+
     pub fn set(&mut self, name: impl Into<Cow<'static, str>>, value: impl Into<Bytes>) {
         self.record(name.into(), Some(value.into()));
     }

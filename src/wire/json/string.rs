@@ -75,6 +75,17 @@ pub(super) fn push_normalized(out: &mut String, mut escaped: &str) {
     out.push_str(escaped);
 }
 
+/// Replaces the escape of each half of a surrogate pair that stands alone.
+pub(super) fn replace_lone_surrogates(mut json: &str) -> String {
+    let mut mended = String::with_capacity(json.len());
+    while let Some(at) = json.find('\\') {
+        let (decoded, length) = read_escape(&json[at..]);
+        mended.extend([&json[..at], decoded.map_or("\u{fffd}", |_| &json[at..at + length])]);
+        json = &json[at + length..];
+    }
+    mended + json
+}
+
 /// The character at the start of `text` (none for half a surrogate pair) and its escape's length.
 fn read_escape(text: &str) -> (Option<char>, usize) {
     let unit = |at: usize| u16::from_str_radix(text.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();

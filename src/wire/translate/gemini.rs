@@ -19,7 +19,7 @@ impl ReplyTranslator for GeminiFixes {
         Ok(())
     }
 
-    fn document(&mut self, _: &[u8], _: bool) -> Option<Value> {
+    fn document(&mut self, _: &[u8], _: u16) -> Option<Value> {
         None
     }
 }

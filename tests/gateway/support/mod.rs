@@ -135,3 +135,47 @@ pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     std::io::Write::write_all(&mut encoder, bytes.as_ref()).unwrap();
     encoder.finish().unwrap()
 }
+
+/// `base` with the members of `more` laid over it.
+pub fn merged(mut base: Value, more: Value) -> Value {
+    base.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    base
+}
+
+pub fn text_part(text: &str) -> Value {
+    json!({"type": "text", "text": text})
+}
+
+/// A stream of chat chunks. A string among `deltas` is a finish reason, and is followed by the usage and `[DONE]`.
+pub fn chat_stream(deltas: Value) -> String {
+    let event = |delta: &Value| match delta.as_str() {
+        Some(reason) => format!(
+            "data: {}\n\n{USAGE}{DONE}",
+            json!({"choices": [{"index": 0, "delta": {}, "finish_reason": reason}]})
+        ),
+        None => format!("data: {}\n\n", json!({"model": "m", "choices": [{"index": 0, "delta": delta}]})),
+    };
+    deltas.as_array().unwrap().iter().map(event).collect()
+}
+
+pub fn completion(message: Value, finish_reason: &str) -> Answer {
+    let usage = json!({"prompt_tokens": 100, "completion_tokens": 10, "prompt_tokens_details": {"cached_tokens": 60}, "completion_tokens_details": {"reasoning_tokens": 4}});
+    Answer::json(200, json!({"model": "m", "choices": [{"message": message, "finish_reason": finish_reason}], "usage": usage}).to_string())
+}
+
+/// A gateway whose only provider, `local`, has only Chat Completions.
+pub async fn chat_only() -> (Gateway, Provider) {
+    let provider = Provider::start().await;
+    let config = format!("providers.local = {{ base_url = '{}', endpoints = ['chat'] }}", provider.url);
+    (Gateway::new(config).start().await, provider)
+}
+
+/// Providers `a` and `b`, with the gateway's own keys. `settings` are for both, and `a` is the default.
+pub async fn two_providers(settings: &str, config: &str) -> (Gateway, Provider, Provider) {
+    let (a, b) = (Provider::start().await, Provider::start().await);
+    let table = |name, url| {
+        format!("[providers.{name}]\nbase_url = '{url}'\napi_key_env = 'KEY_{name}'\n{settings}\n")
+    };
+    let config = format!("default_provider = 'a'\n{config}\n{}{}", table("a", &a.url), table("b", &b.url));
+    (Gateway::new(config).env("KEY_a", "sk-key-of-a").env("KEY_b", "sk-key-of-b").start().await, a, b)
+}

@@ -84,6 +84,9 @@ pub struct CallView {
     pub reasoning_tokens: Option<u32>,
     pub usage_source: UsageSource,
     pub cost: Option<f64>,
+    /// Whether the reply came from the gateway's cache.
+    #[serde(default)]
+    pub cached: bool,
     pub prompt_hash: Option<String>,
     pub fingerprint: Option<String>,
     /// A fingerprint of the cluster that the call belongs to.
@@ -120,6 +123,7 @@ impl From<Call> for CallView {
             cache_write_tokens: call.usage.map(|usage| usage.cache_write),
             reasoning_tokens: call.usage.map(|usage| usage.reasoning),
             usage_source: call.usage_source,
+            cached: call.cached,
             cost: call.cost.map(dollars),
             prompt_hash: call.prompt_hash,
             fingerprint: call.fingerprint,

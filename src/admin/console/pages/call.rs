@@ -51,7 +51,7 @@ fn tiles(call: &CallView) -> Markup {
     };
     html! {
         dl.tiles {
-            (tile("Outcome", call.outcome.name().to_owned(), html! { (call.status) " " (or_empty(&call.error_code)) }))
+            (tile("Outcome", call.outcome.name().to_owned(), html! { (call.status) " " (or_empty(&call.error_code)) @if call.cached { "from the cache" } }))
             (tile("Latency", duration(call.latency_ms), html! { @if let Some(ttft) = call.ttft_ms { "first token at " (duration(ttft)) } }))
             (tile("Tokens in", or_dash(call.input_tokens, count), html! { (or_dash(call.cached_input_tokens, count)) " cached" }))
             (tile("Tokens out", or_dash(call.output_tokens, count), output_note))

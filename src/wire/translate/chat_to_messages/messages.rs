@@ -1,182 +1,107 @@
-//! Translates a conversation's messages and their parts.
+//! Translates each message to a role and its blocks.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
-use super::unsupported::{refusal, unknown_kind, warn_unsent, warn_unsent_members};
+use super::block_order::{self, Groups};
+use super::parts::blocks;
 use crate::util::error::{Error, Result};
-use crate::wire::translate::fields::{list, move_members, object, take};
-use crate::wire::translate::translator::Warnings;
+use crate::wire::json::{Object, parse_tree};
+use crate::wire::translate::fields::{discard, list, move_members, obj, object, put, take, text, text_part};
+use crate::wire::translate::translator::unknown_kind;
+use crate::wire::warnings::Warnings;
 
-/// Returns the system blocks and the turns.
-pub fn conversation(messages: Value, warnings: &mut Warnings) -> Result<(Vec<Value>, Vec<Value>)> {
-    let (mut system, mut turns) = (Vec::new(), Vec::<(&str, Vec<Value>)>::new());
-    let mut ends_blank = false;
-    for message in list(messages, "`messages`")? {
+/// The older form of a tool call has no ID. `turns` makes repeated IDs unique.
+const FUNCTION_CALL_ID: &str = "function_call";
+
+pub struct Message {
+    pub role: &'static str,
+    pub blocks: Vec<Value>,
+}
+
+pub fn translate(messages: Value, warnings: &mut Warnings) -> Result<Vec<Message>> {
+    let translate = |message| {
         let mut message = object(message, "A message")?;
         let (role, content) = (take(&mut message, "role"), take(&mut message, "content"));
-        let mut content = blocks(content, warnings)?;
-        let (role, mut new_blocks) = match role.as_str().unwrap_or_default() {
-            "system" | "developer" => ("system", content),
-            "user" => ("user", content),
+        let (role, mut blocks) = match text(&role) {
+            "system" | "developer" => ("system", blocks(content, warnings)?),
+            "user" => ("user", blocks(content, warnings)?),
             "assistant" => ("assistant", assistant(&mut message, content, warnings)?),
-            "tool" => {
-                let mut result = json!({"type": "tool_result", "tool_use_id": call_id(&take(&mut message, "tool_call_id"))});
-                // Anthropic wants `cache_control` on the result, not inside it.
-                for block in content.iter_mut().filter_map(Value::as_object_mut) {
-                    move_members(block, &["cache_control"], &mut result);
-                }
-                if !content.is_empty() {
-                    result["content"] = content.into();
-                }
-                move_members(&mut message, &["is_error"], &mut result);
-                // The tool call that this answers already has the name.
-                take(&mut message, "name");
-                ("user", vec![result])
-            }
+            "tool" | "function" => ("user", vec![tool_result(&mut message, blocks(content, warnings)?)]),
             _ => return Err(unknown_kind("The role", &role)),
         };
-        if let Some(last) = new_blocks.last_mut() {
+        if let Some(last) = blocks.last_mut() {
             move_members(&mut message, &["cache_control"], last);
         }
-        warn_unsent_members(warnings, "messages[].", message);
-        ends_blank = if role == "system" { ends_blank } else { role == "user" && new_blocks.is_empty() };
-        match turns.last_mut() {
-            _ if new_blocks.is_empty() => {}
-            last if role == "system" => {
-                last.inspect(|_| warnings.add("a system message was moved to the start"));
-                system.append(&mut new_blocks);
-            }
-            Some((last_role, blocks)) if *last_role == role => blocks.append(&mut new_blocks),
-            _ => turns.push((role, new_blocks)),
-        }
-    }
-    // If the blank message were dropped, the model would continue its own last turn.
-    if ends_blank && turns.last().is_some_and(|(role, _)| *role == "assistant") {
-        return Err(refusal("A blank last message", "Give it some text."));
-    }
-    if turns.is_empty() && !system.is_empty() {
-        warnings.add("the system text was sent as the user's, since Anthropic needs a message");
-        turns.push(("user", std::mem::take(&mut system)));
-    }
-    Ok((system, turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})).collect()))
+        warnings.unsent_members("messages[].", message);
+        Ok(Message { role, blocks })
+    };
+    list(messages, "`messages`")?.into_iter().map(translate).collect()
 }
 
-/// Signed reasoning comes first and unchanged, or Anthropic refuses the turn.
-fn assistant(
-    message: &mut Map<String, Value>,
-    content: Vec<Value>,
-    warnings: &mut Warnings,
-) -> Result<Vec<Value>> {
-    let mut turn = list(take(message, "thinking_blocks"), "`thinking_blocks`")?;
-    if !turn.iter().all(Value::is_object) {
-        return Err(Error::invalid("`thinking_blocks` must be as the reply gave them."));
+fn tool_result(message: &mut Object, mut content: Vec<Value>) -> Value {
+    let id = message.shift_remove("tool_call_id").unwrap_or(FUNCTION_CALL_ID.into());
+    let mut result = obj! {"type": "tool_result", "tool_use_id": id};
+    // Anthropic wants `cache_control` on the result, not inside it.
+    for block in content.iter_mut().filter_map(Value::as_object_mut) {
+        move_members(block, &["cache_control"], &mut result);
     }
-    if !turn.is_empty() {
+    move_members(message, &["is_error"], &mut result);
+    if content.is_empty() && result["is_error"] == true {
+        content.push(text_part("Error."));
+    }
+    put(&mut result, "content", content);
+    // The tool call that this answers already has the name.
+    take(message, "name");
+    result
+}
+
+/// Signed reasoning must come back unchanged and in its place, or Anthropic refuses the turn.
+fn assistant(message: &mut Object, content: Value, warnings: &mut Warnings) -> Result<Vec<Value>> {
+    let mut as_given = |name: &str| {
+        let blocks = list(take(message, name), &format!("`{name}`"))?;
+        let is_valid = blocks.iter().all(Value::is_object);
+        is_valid
+            .then_some(blocks)
+            .ok_or_else(|| Error::invalid(format!("`{name}` must be as the reply gave them.")))
+    };
+    let (thinking, others, citations) =
+        (as_given("thinking_blocks")?, as_given("other_blocks")?, as_given("citations")?);
+    if !thinking.is_empty() {
         take(message, "reasoning_content");
     }
-    turn.extend(content.into_iter().chain(blocks(take(message, "refusal"), warnings)?));
-    if !take(message, "function_call").is_null() {
-        return Err(refusal("`function_call`", "Use `tool_calls`."));
+    let mut texts = blocks(content, warnings)?;
+    texts.extend(blocks(take(message, "refusal"), warnings)?);
+    // The official SDK adds `parsed` to a message that it has parsed. The others describe the reply.
+    discard(message, &["parsed", "container", "stop_details", "context_management"]);
+    let function = Some(take(message, "function_call")).filter(|function| !function.is_null());
+    let calls = list(take(message, "tool_calls"), "`tool_calls`")?.into_iter();
+    let calls = calls.chain(function.map(|function| obj! {"id": FUNCTION_CALL_ID, "function": function}));
+    let calls = calls.map(|call| tool_use(object(call, "A tool call")?, warnings)).collect::<Result<_>>()?;
+    let groups = Groups { thinking, others, texts, citations, calls };
+    Ok(block_order::restore(&take(message, "block_order"), groups))
+}
+
+fn tool_use(mut call: Object, warnings: &mut Warnings) -> Result<Value> {
+    let (kind, mut function) = (take(&mut call, "type"), take(&mut call, "function"));
+    if !function.is_object() {
+        return Err(unknown_kind("A tool call of the type", &kind));
     }
-    // The official SDK adds this to a message that it has parsed.
-    take(message, "parsed");
-    for call in list(take(message, "tool_calls"), "`tool_calls`")? {
-        let mut call = object(call, "A tool call")?;
-        let (kind, function) = (take(&mut call, "type"), take(&mut call, "function"));
-        if !function.is_object() {
-            return Err(unknown_kind("A tool call of the type", &kind));
+    let input = match function["arguments"].take() {
+        Value::String(text) if !text.trim().is_empty() => {
+            parse_tree(text.as_bytes()).map_or(text.into(), |(input, _)| input)
         }
-        let input = match &function["arguments"] {
-            Value::String(text) if !text.trim().is_empty() => serde_json::from_str(text).ok(),
-            Value::String(_) | Value::Null => Some(json!({})),
-            given => Some(given.clone()),
-        };
-        let input = input
-            .filter(Value::is_object)
-            .ok_or_else(|| refusal("A tool call whose `arguments` are not a JSON object", ""))?;
-        let mut block = json!({"type": "tool_use", "id": call_id(&take(&mut call, "id")), "name": function["name"], "input": input});
-        move_members(&mut call, &["cache_control"], &mut block);
-        take(&mut call, "index");
-        warn_unsent_members(warnings, "tool_calls[].", call);
-        turn.push(block);
-    }
-    Ok(turn)
-}
-
-/// Another provider may have made the ID, with characters that Anthropic refuses.
-fn call_id(id: &Value) -> String {
-    let encode = |character: char| {
-        if character.is_ascii_alphanumeric() || "_-".contains(character) {
-            character.into()
-        } else {
-            format!("_{:x}", u32::from(character))
-        }
+        Value::String(_) | Value::Null => obj! {},
+        given => given,
     };
-    id.as_str().unwrap_or_default().chars().map(encode).collect()
-}
-
-/// Anthropic refuses blank text, so there is no block for that.
-fn blocks(content: Value, warnings: &mut Warnings) -> Result<Vec<Value>> {
-    let parts = match content {
-        Value::String(text) => vec![json!({"type": "text", "text": text})],
-        parts => list(parts, "A message's `content` is a string, or else it")?,
+    let input = if input.is_object() {
+        input
+    } else {
+        warnings.add("a tool call's arguments were not a JSON object, and were sent inside one");
+        obj! {"arguments": input}
     };
-    let mut blocks =
-        parts.into_iter().map(|part| block(object(part, "A part")?, warnings)).collect::<Result<Vec<_>>>()?;
-    blocks.retain(|block| {
-        block["type"] != "text" || block["text"].as_str().is_some_and(|text| !text.trim().is_empty())
-    });
-    Ok(blocks)
-}
-
-fn block(mut part: Map<String, Value>, warnings: &mut Warnings) -> Result<Value> {
-    let kind = part.get("type").cloned().unwrap_or_default();
-    let mut block = match kind.as_str().unwrap_or_default() {
-        name @ ("text" | "refusal") => match take(&mut part, name) {
-            text @ (Value::String(_) | Value::Null) => json!({"type": "text", "text": text}),
-            _ => return Err(Error::invalid(format!("A part's `{name}` must be a string."))),
-        },
-        "image_url" => {
-            let image = take(&mut part, "image_url");
-            if image["detail"].as_str().is_some_and(|detail| detail != "auto") {
-                warn_unsent(warnings, "image_url.detail");
-            }
-            json!({"type": "image", "source": source(image["url"].as_str().or(image.as_str()).unwrap_or_default())?})
-        }
-        "file" => {
-            let file = take(&mut part, "file");
-            let data = file["file_data"]
-                .as_str()
-                .ok_or_else(|| refusal("A file's ID", "Send it as `file_data`."))?;
-            let mut block = json!({"type": "document", "source": source(data)?});
-            if file["filename"].is_string() {
-                block["title"] = file["filename"].clone();
-            }
-            block
-        }
-        // Anthropic's own blocks.
-        "image" | "document" | "search_result" | "thinking" | "redacted_thinking" => return Ok(part.into()),
-        _ => return Err(unknown_kind("A part of the type", &kind)),
-    };
-    take(&mut part, "type");
-    move_members(&mut part, &["cache_control", "citations"], &mut block);
-    warn_unsent_members(warnings, "content[].", part);
+    let mut block = obj! {"type": "tool_use", "id": take(&mut call, "id"), "name": function["name"].take(), "input": input};
+    move_members(&mut call, &["cache_control"], &mut block);
+    take(&mut call, "index");
+    warnings.unsent_members("tool_calls[].", call);
     Ok(block)
-}
-
-fn source(url: &str) -> Result<Value> {
-    if url.starts_with("http://") || url.starts_with("https://") {
-        return Ok(json!({"type": "url", "url": url}));
-    }
-    let unusable = || refusal("An image or file that is neither a URL nor a base64 data: URL", "");
-    let (kind, data) =
-        url.strip_prefix("data:").and_then(|rest| rest.split_once(";base64,")).ok_or_else(unusable)?;
-    let kind = kind.split(';').next().unwrap_or_default();
-    if !kind.starts_with("text/") {
-        return Ok(json!({"type": "base64", "media_type": kind, "data": data}));
-    }
-    let text = BASE64_STANDARD.decode(data).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-    let text = text.ok_or_else(|| refusal("A text file that is not UTF-8", ""))?;
-    Ok(json!({"type": "text", "media_type": "text/plain", "data": text}))
 }

@@ -1,14 +1,26 @@
 //! Chat Completions to Anthropic's Messages, and the replies back.
 
+mod block_order;
 mod messages;
+mod parts;
 mod reply;
 mod request;
+mod schema;
 mod stream;
-mod unsupported;
+mod tools;
+mod turns;
+mod unfencer;
 
-use super::translator::{ReplyTranslator, Settings, Translator, Warnings};
+pub use reply::arguments;
+pub use request::{NATIVE_FIELDS, to_messages};
+pub use stream::add_delta;
+pub use unfencer::Unfencer;
+
+use super::translator::{ReplyTranslator, Settings, Translator};
 use crate::util::error::Result;
 use crate::wire::dialect::Dialect;
+use crate::wire::json::Object;
+use crate::wire::warnings::Warnings;
 
 pub struct ChatToMessages;
 
@@ -21,11 +33,13 @@ impl Translator for ChatToMessages {
         Dialect::Messages
     }
 
-    fn request(&self, body: &[u8], settings: &Settings<'_>) -> Result<(Vec<u8>, Warnings)> {
-        request::translate(body, settings)
-    }
-
-    fn reply(&self, created: i64) -> Box<dyn ReplyTranslator> {
-        Box::new(stream::Stream::new(created))
+    fn translate(
+        &self,
+        request: Object,
+        settings: &Settings<'_>,
+        warnings: &mut Warnings,
+    ) -> Result<(Object, Box<dyn ReplyTranslator>)> {
+        let (request, options) = to_messages(request, settings, warnings)?;
+        Ok((request, Box::new(stream::Stream::new(settings.created, options))))
     }
 }

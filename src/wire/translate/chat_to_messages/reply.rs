@@ -2,36 +2,63 @@
 
 use serde_json::{Value, json};
 
-use crate::util::text::first_chars;
-use crate::wire::json::Reader;
+use super::block_order;
+use super::unfencer::Unfencer;
+use crate::wire::failure::Failure;
+use crate::wire::json::parse_tree;
+use crate::wire::translate::fields::{put, text};
+use crate::wire::translate::reply::{openai_error, read_usage};
 use crate::wire::units::Unit;
 use crate::wire::usage::ReportedUsage;
 
+/// What the request says about the form of its reply.
+#[derive(Default)]
+pub struct ReplyOptions {
+    pub unfencer: Unfencer,
+    /// Whether the request had `functions`, the older form of `tools`.
+    pub has_functions: bool,
+}
+
+impl ReplyOptions {
+    /// Gives a choice the older form of a tool call, if the request used that.
+    pub(super) fn respell(&self, choice: &mut Value, member: &str) {
+        let Some(message) = choice[member].as_object_mut().filter(|_| self.has_functions) else { return };
+        if let Some(calls) = message.shift_remove("tool_calls") {
+            message.insert("function_call".to_owned(), calls[0]["function"].clone());
+        }
+        if choice["finish_reason"] == "tool_calls" {
+            choice["finish_reason"] = "function_call".into();
+        }
+    }
+}
+
 /// None if a successful reply is not a message. It is then relayed unchanged.
-pub fn document(body: &[u8], is_error: bool, created: i64) -> Option<Value> {
-    let reply: Value = serde_json::from_slice(body).unwrap_or_default();
-    if is_error || reply["type"] == "error" {
-        return Some(error(&reply, &String::from_utf8_lossy(body)));
+pub fn document(body: &[u8], status: u16, created: i64, options: &mut ReplyOptions) -> Option<Value> {
+    let reply = parse_tree(body).unwrap_or_default().0;
+    if status >= 400 || reply["type"] == "error" {
+        return Some(openai_error(&Failure::of_body(status, body)));
     }
     let blocks = reply["content"].as_array()?;
     let of_kind = |kind: &'static str| blocks.iter().filter(move |block| block["type"] == kind);
     let joined = |kind| of_kind(kind).filter_map(|block| block[kind].as_str()).collect::<String>();
     let calls: Vec<_> = of_kind("tool_use").map(|block| tool_call(block, &arguments(block))).collect();
-    let (text, reasoning) = (joined("text"), joined("thinking"));
+    let content = options.unfencer.push(&joined("text")) + &options.unfencer.finish();
+    let reasoning = joined("thinking");
     let mut message =
-        json!({"role": "assistant", "content": (calls.is_empty() || !text.is_empty()).then_some(text)});
+        json!({"role": "assistant", "content": (calls.is_empty() || !content.is_empty()).then_some(content)});
     if !calls.is_empty() {
         message["tool_calls"] = calls.into();
     }
     if !reasoning.is_empty() {
         message["reasoning_content"] = reasoning.into();
     }
-    add_extras(&mut message, blocks);
+    add_extras(&mut message, blocks, |index| text(&blocks[index]["text"]).len());
     add_details(&mut message, &reply);
     let mut reported = ReportedUsage::default();
     read_usage(&mut reported, &reply["usage"]);
     let mut completion = envelope(&reply, "chat.completion", created);
     completion["choices"] = json!([choice("message", message, &reply["stop_reason"])]);
+    options.respell(&mut completion["choices"][0], "message");
     if let Some(usage) = usage(&reported) {
         completion["usage"] = usage;
     }
@@ -40,13 +67,6 @@ pub fn document(body: &[u8], is_error: bool, created: i64) -> Option<Value> {
 
 pub(super) fn envelope(message: &Value, object: &str, created: i64) -> Value {
     json!({"id": message["id"], "object": object, "created": created, "model": message["model"]})
-}
-
-pub(super) fn error(reply: &Value, whole: &str) -> Value {
-    let (error, kind) = (&reply["error"], reply["error"]["type"].as_str().unwrap_or("api_error"));
-    let message = error["message"].as_str().unwrap_or_else(|| first_chars(whole.trim(), 4000));
-    let code = error["details"]["error_code"].as_str().unwrap_or(kind);
-    json!({"error": {"message": message, "type": kind, "param": null, "code": code}})
 }
 
 pub(super) fn choice(member: &str, content: Value, stop_reason: &Value) -> Value {
@@ -63,12 +83,13 @@ pub(super) fn tool_call(block: &Value, arguments: &str) -> Value {
     json!({"id": block["id"], "type": "function", "function": {"name": block["name"], "arguments": arguments}})
 }
 
-pub(super) fn arguments(block: &Value) -> String {
+pub fn arguments(block: &Value) -> String {
     Some(&block["input"]).filter(|input| input.is_object()).map_or("{}".to_owned(), Value::to_string)
 }
 
 /// Blocks that a chat message has no field for are added as extra fields, unchanged and in order.
-pub(super) fn add_extras(message: &mut Value, blocks: &[Value]) {
+pub(super) fn add_extras(message: &mut Value, blocks: &[Value], text_bytes: impl Fn(usize) -> usize) {
+    put(message, "block_order", block_order::describe(blocks, text_bytes));
     let mut lists =
         [("thinking_blocks", Vec::new()), ("citations", Vec::new()), ("other_blocks", Vec::new())];
     for block in blocks {
@@ -90,12 +111,6 @@ pub(super) fn add_details(message: &mut Value, source: &Value) {
         ["container", "stop_details", "context_management"].into_iter().filter(|name| !source[name].is_null())
     {
         message[name] = source[name].clone();
-    }
-}
-
-pub(super) fn read_usage(reported: &mut ReportedUsage, usage: &Value) {
-    if let Ok(usage) = Reader::document(&usage.to_string()) {
-        reported.update(usage);
     }
 }
 

@@ -5,14 +5,18 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::reply::{
-    add_details, add_extras, arguments, choice, document, envelope, error, read_usage, tool_call, usage,
+    ReplyOptions, add_details, add_extras, arguments, choice, document, envelope, tool_call, usage,
 };
+use crate::wire::failure::Failure;
+use crate::wire::json::parse_tree;
+use crate::wire::translate::reply::{openai_error, read_usage};
 use crate::wire::translate::translator::ReplyTranslator;
 use crate::wire::usage::ReportedUsage;
 
 pub struct Stream {
     envelope: Value,
     created: i64,
+    options: ReplyOptions,
     /// By Anthropic's index. Text and arguments that have been sent are not kept.
     blocks: BTreeMap<u64, Block>,
     calls: usize,
@@ -28,6 +32,7 @@ struct Block {
     /// Tool calls are numbered among themselves.
     call: Option<usize>,
     has_arguments: bool,
+    text_bytes: usize,
     /// A server tool's input so far.
     input: String,
 }
@@ -40,8 +45,8 @@ impl ReplyTranslator for Stream {
         Ok(())
     }
 
-    fn document(&mut self, body: &[u8], is_error: bool) -> Option<Value> {
-        document(body, is_error, self.created)
+    fn document(&mut self, body: &[u8], status: u16) -> Option<Value> {
+        document(body, status, self.created, &mut self.options)
     }
 
     fn buffered_bytes(&self) -> usize {
@@ -50,10 +55,11 @@ impl ReplyTranslator for Stream {
 }
 
 impl Stream {
-    pub fn new(created: i64) -> Self {
+    pub fn new(created: i64, options: ReplyOptions) -> Self {
         Self {
             envelope: envelope(&Value::Null, "chat.completion.chunk", created),
             created,
+            options,
             blocks: BTreeMap::new(),
             calls: 0,
             stop_reason: Value::Null,
@@ -66,7 +72,7 @@ impl Stream {
     /// Translates one event's data. The usage chunk is always sent at the end, and the relay hides it if the client did
     /// not ask for it.
     fn translate(&mut self, data: &[u8]) -> serde_json::Result<String> {
-        let mut event: Value = serde_json::from_str(&String::from_utf8_lossy(data))?;
+        let mut event = parse_tree(data)?.0;
         let index = event["index"].as_u64().unwrap_or_default();
         let delta = match event["type"].as_str().unwrap_or_default() {
             "message_start" => {
@@ -92,7 +98,7 @@ impl Stream {
                 None
             }
             "message_stop" => return Ok(self.finish()),
-            "error" => return Ok(format!("data: {}\n\n", error(&event, &event.to_string()))),
+            "error" => return Ok(format!("data: {}\n\n", openai_error(&Failure::of(200, &event)))),
             _ => None,
         };
         let choices = delta.map(|delta| json!([{"index": 0, "delta": delta, "finish_reason": null}]));
@@ -108,7 +114,10 @@ impl Stream {
                 self.calls += 1;
                 Some(json!({"tool_calls": [call]}))
             }
-            Some("text") => text("content", &block.start["text"]),
+            Some("text") => {
+                block.text_bytes = block.start["text"].as_str().map_or(0, str::len);
+                self.content(&block.start["text"])
+            }
             Some("thinking") => text("reasoning_content", &block.start["thinking"]),
             _ => None,
         };
@@ -118,7 +127,10 @@ impl Stream {
 
     fn extend(&mut self, index: u64, delta: &Value, size: usize) -> Option<Value> {
         if delta["type"] == "text_delta" {
-            return text("content", &delta["text"]);
+            if let Some(block) = self.blocks.get_mut(&index) {
+                block.text_bytes += delta["text"].as_str().map_or(0, str::len);
+            }
+            return self.content(&delta["text"]);
         }
         let block = self.blocks.get_mut(&index)?;
         if let (Some(call), Some(piece)) = (block.call, delta["partial_json"].as_str()) {
@@ -126,25 +138,20 @@ impl Stream {
             return (!piece.is_empty()).then(|| more_arguments(call, piece));
         }
         self.buffered_bytes += size;
-        for (name, value) in delta.as_object()?.iter().filter(|(name, _)| *name != "type") {
-            match (name.as_str(), value.as_str()) {
-                ("partial_json", Some(piece)) => block.input.push_str(piece),
-                ("citation", _) => match &mut block.start["citations"] {
-                    Value::Array(citations) => citations.push(value.clone()),
-                    none => *none = json!([value]),
-                },
-                (_, piece) => match (&mut block.start[name], piece) {
-                    (Value::String(so_far), Some(piece)) => so_far.push_str(piece),
-                    (none, _) => *none = value.clone(),
-                },
-            }
-        }
+        add_delta(&mut block.start, &mut block.input, delta);
         text("reasoning_content", &delta["thinking"])
+    }
+
+    fn content(&mut self, piece: &Value) -> Option<Value> {
+        text("content", &self.options.unfencer.push(piece.as_str()?).into())
     }
 
     fn stop(&mut self, index: u64) -> Option<Value> {
         let block = self.blocks.get_mut(&index)?;
-        if let Ok(input) = serde_json::from_str(&std::mem::take(&mut block.input)) {
+        if block.start["type"] == "text" {
+            return text("content", &self.options.unfencer.finish().into());
+        }
+        if let Ok(input) = serde_json::from_slice(std::mem::take(&mut block.input).as_bytes()) {
             block.start["input"] = input;
         }
         // A tool with no parameters gets no deltas, and clients cannot parse empty arguments.
@@ -154,22 +161,42 @@ impl Stream {
 
     /// Signed blocks are sent whole, because each SDK merges the deltas of an unknown field differently.
     fn finish(&mut self) -> String {
-        let blocks: Vec<Value> =
-            std::mem::take(&mut self.blocks).into_values().map(|block| block.start).collect();
+        let (blocks, sizes): (Vec<_>, Vec<_>) = std::mem::take(&mut self.blocks)
+            .into_values()
+            .map(|block| (block.start, block.text_bytes))
+            .unzip();
         let mut delta = std::mem::replace(&mut self.details, json!({}));
-        add_extras(&mut delta, &blocks);
+        add_extras(&mut delta, &blocks, |index| sizes[index]);
         let last = self.chunk(json!([choice("delta", delta, &self.stop_reason)]), None);
         let usage = usage(&self.reported).map(|usage| self.chunk(json!([]), Some(usage)));
         format!("{last}{}data: [DONE]\n\n", usage.unwrap_or_default())
     }
 
-    fn chunk(&self, choices: Value, usage: Option<Value>) -> String {
+    fn chunk(&self, mut choices: Value, usage: Option<Value>) -> String {
+        choices.get_mut(0).into_iter().for_each(|choice| self.options.respell(choice, "delta"));
         let mut chunk = self.envelope.clone();
         chunk["choices"] = choices;
         if let Some(usage) = usage {
             chunk["usage"] = usage;
         }
         format!("data: {chunk}\n\n")
+    }
+}
+
+/// Adds a delta to its block, which must be an object. The pieces of a tool's input are added to `input`.
+pub fn add_delta(block: &mut Value, input: &mut String, delta: &Value) {
+    for (name, value) in delta.as_object().into_iter().flatten().filter(|(name, _)| *name != "type") {
+        match (name.as_str(), value.as_str()) {
+            ("partial_json", Some(piece)) => input.push_str(piece),
+            ("citation", _) => match &mut block["citations"] {
+                Value::Array(citations) => citations.push(value.clone()),
+                none => *none = json!([value]),
+            },
+            (_, piece) => match (&mut block[name], piece) {
+                (Value::String(so_far), Some(piece)) => so_far.push_str(piece),
+                (none, _) => *none = value.clone(),
+            },
+        }
     }
 }
 

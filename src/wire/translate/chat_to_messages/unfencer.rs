@@ -1,0 +1,72 @@
+//! Removes a Markdown code fence from around a reply that must be JSON. Claude often adds one, even when told not to.
+
+const FENCE: &str = "```";
+
+#[derive(Default)]
+pub struct Unfencer {
+    state: State,
+    /// Text that may turn out to be part of the fence.
+    held: String,
+}
+
+#[derive(Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    PassingOn,
+    AtStart,
+    InFence,
+}
+
+impl Unfencer {
+    pub fn enabled() -> Self {
+        Self { state: State::AtStart, held: String::new() }
+    }
+
+    /// Returns the text that can be sent now.
+    pub fn push(&mut self, piece: &str) -> String {
+        self.held.push_str(piece);
+        if self.state == State::AtStart {
+            let start = self.held.trim_start();
+            match start
+                .strip_prefix(FENCE)
+                .map(|rest| rest.trim_start_matches(char::is_alphabetic).trim_start())
+            {
+                Some("") => return String::new(),
+                None if FENCE.starts_with(start) => return String::new(),
+                Some(json) => (self.held, self.state) = (json.to_owned(), State::InFence),
+                None => self.state = State::PassingOn,
+            }
+        }
+        let is_fence =
+            |character: char| self.state == State::InFence && (character == '`' || character.is_whitespace());
+        let rest = self.held.split_off(self.held.trim_end_matches(is_fence).len());
+        std::mem::replace(&mut self.held, rest)
+    }
+
+    /// Returns what is left at the end of the text.
+    pub fn finish(&mut self) -> String {
+        let held = std::mem::take(&mut self.held);
+        if self.state == State::InFence { String::new() } else { held }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::util::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(300))]
+
+        #[test]
+        fn only_the_fence_goes_however_the_text_is_cut(value in "[a` \n]{0,8}", fence in 0..3usize, size in 1..9usize) {
+            let json = serde_json::json!({"a": value}).to_string();
+            let text = [json.clone(), format!("```json\n{json}\n```\n"), format!(" ```{json}```")][fence].clone();
+            let mut unfencer = Unfencer::enabled();
+            let pieces = text.as_bytes().chunks(size).map(|piece| unfencer.push(std::str::from_utf8(piece).unwrap()));
+            prop_assert_eq!(pieces.collect::<String>() + &unfencer.finish(), json);
+        }
+    }
+}
