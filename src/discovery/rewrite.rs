@@ -185,7 +185,7 @@ impl<'a> Values<'a> {
                         self.by_name.get(name.as_str()).map_or(["{{", name, "}}"], |value| [value, "", ""]),
                     );
                 }
-                push_escaped(&mut text, &String::from_utf8_lossy(literal));
+                push_escaped(&mut text, simdutf8::basic::from_utf8(literal).unwrap_or_default());
             }
             text
         };

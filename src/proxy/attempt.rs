@@ -17,7 +17,7 @@ use crate::provider::{Provider, STALE};
 use crate::util::error::{Error, Result};
 use crate::util::text::RESERVED;
 use crate::wire::dialect::Vendor;
-use crate::wire::translate::Translator;
+use crate::wire::translate::{Translator, UNTRANSLATABLE};
 
 /// What every attempt shares.
 pub struct Outbound<'a> {
@@ -71,6 +71,22 @@ impl<'a> Attempt<'a> {
         result
     }
 
+    /// A client of Messages that brings Anthropic's key expects Anthropic, and no other vendor may see that key.
+    fn check_key_is_not_anthropics(&self, vendor: Vendor) -> Result<()> {
+        let Self { provider, outbound, .. } = self;
+        let is_other_vendor =
+            vendor != outbound.vendor && vendor == Vendor::OpenAi && provider.base_url.is_https();
+        if is_other_vendor && outbound.provider_keys.secrets().any(|key| key.starts_with(b"sk-ant-")) {
+            let message = format!(
+                "This request has an Anthropic key, but its model goes to the provider '{}'. Add [providers.anthropic] to the \
+                 config, and name the model as anthropic/MODEL.",
+                provider.name
+            );
+            return Err(Error::bad_request(UNTRANSLATABLE, message));
+        }
+        Ok(())
+    }
+
     pub fn request<B>(&self, recording: &Recording, body: B) -> Result<Request<B>> {
         let (Outbound { head, provider_keys, .. }, route) = (self.outbound, recording.route);
         let translated_to = self.translator.map(Translator::target);
@@ -82,6 +98,7 @@ impl<'a> Attempt<'a> {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         if self.gets_caller_key && !self.provider.has_key() {
+            self.check_key_is_not_anthropics(vendor)?;
             // Azure's clients send `api-key`, which only Azure reads.
             let is_misplaced = matches!(&provider_keys.0[..], [(name, _)] if name == API_KEY);
             match vendor != self.outbound.vendor || is_misplaced && recording.has_azure_path {

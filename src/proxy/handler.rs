@@ -64,12 +64,12 @@ impl Proxy {
                 Err(error) => recording.fail(vendor, &error).await,
             }
         };
+        // hyper moves this function's future, so the large part is on the heap.
+        let reply = Box::pin(reply);
         match outlives_client {
             None => reply.await,
             Some(outlives_client) => {
-                PendingCall { proxy: self.clone(), outlives_client, reply: Some(Box::pin(reply)) }
-                    .reply()
-                    .await
+                PendingCall { proxy: self.clone(), outlives_client, reply: Some(reply) }.reply().await
             }
         }
     }

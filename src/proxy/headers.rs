@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::header::{self, HeaderName};
+use http::header::{self, GetAll, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
@@ -53,9 +53,10 @@ impl EndUser {
 /// The client's headers that are sent to a provider. The keys have already been removed.
 pub fn for_provider(client: &HeaderMap) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(client.len() + 4);
+    let listed = client.get_all(header::CONNECTION);
     for (name, value) in client {
         if !(matches!(name.as_str(), "host" | "content-length" | "expect" | "accept-encoding" | "cookie")
-            || is_not_forwarded(name, client))
+            || is_not_forwarded(name, &listed))
         {
             headers.append(name, value.clone());
         }
@@ -75,18 +76,18 @@ pub fn remove_vendor_headers(headers: &mut HeaderMap, target: Vendor) {
 
 /// Removes the provider's headers that a client would take to describe the gateway's host.
 pub fn adapt_for_client(headers: &mut HeaderMap) {
+    let listed = headers.get_all(header::CONNECTION);
     let is_dropped = |name: &&HeaderName| {
         matches!(name.as_str(), "set-cookie" | "alt-svc" | "strict-transport-security")
-            || name.as_str().starts_with("access-control-")
-            || is_not_forwarded(name, headers)
+            || is_not_forwarded(name, &listed)
     };
     for name in Vec::from_iter(headers.keys().filter(is_dropped).cloned()) {
         headers.remove(name);
     }
 }
 
-/// Whether the header is hop-by-hop, or the gateway's own.
-fn is_not_forwarded(name: &HeaderName, headers: &HeaderMap) -> bool {
+/// Whether the header is hop-by-hop, or the gateway's own. `connection` has the values of that header.
+fn is_not_forwarded(name: &HeaderName, connection: &GetAll<'_, HeaderValue>) -> bool {
     let name = name.as_str();
     let is_listed = |list: &HeaderValue| {
         list.len() >= name.len()
@@ -107,7 +108,7 @@ fn is_not_forwarded(name: &HeaderName, headers: &HeaderMap) -> bool {
             | "transfer-encoding"
             | "upgrade"
     ) || name.starts_with("x-promptgate-")
-        || headers.get_all(header::CONNECTION).iter().any(is_listed)
+        || connection.iter().any(is_listed)
 }
 
 /// Tells the client which prompt its call used, and adds any warnings.

@@ -90,13 +90,14 @@ pub struct Background {
 }
 
 impl Recording {
+    /// It is boxed, because it is large, and is moved several times.
     pub fn start(
         proxy: Arc<Proxy>,
         route: &'static Route,
         caller: Caller,
         provider_keys: &ProviderKeys,
         headers: &HeaderMap,
-    ) -> Self {
+    ) -> Box<Self> {
         let headers::EndUser { session, user } = headers::EndUser::of(headers);
         let call = Call {
             id: Uuid::now_v7(),
@@ -113,7 +114,7 @@ impl Recording {
         if let Ok(id) = HeaderValue::from_str(call.id.hyphenated().encode_lower(&mut Uuid::encode_buffer())) {
             reply_headers.insert(headers::CALL_ID, id);
         }
-        Self {
+        Box::new(Self {
             reply_headers,
             // Files and listings are not conversations.
             bodies: (proxy.record.bodies && route.kind != RouteKind::Passthrough).then(Bodies::default),
@@ -143,7 +144,7 @@ impl Recording {
             route,
             call,
             caller,
-        }
+        })
     }
 
     pub fn count_as_overhead<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
@@ -271,7 +272,7 @@ impl Recording {
     }
 
     /// Ends the call with the gateway's own error.
-    pub async fn fail(mut self, vendor: Vendor, error: &Error) -> Response<Body> {
+    pub async fn fail(mut self: Box<Self>, vendor: Vendor, error: &Error) -> Response<Body> {
         let mut response = error_response(vendor, error);
         response.headers_mut().extend(std::mem::take(&mut self.reply_headers));
         self.record_reply_body(vendor.error_body(error).to_string().as_bytes());

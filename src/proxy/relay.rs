@@ -64,7 +64,7 @@ struct Relay {
     adapter: Option<Box<Adapter>>,
     observer: Observer,
 
-    recording: Recording,
+    recording: Box<Recording>,
     ready: VecDeque<Bytes>,
     /// Breaks the client's connection after `ready` is sent, so that a partial reply does not look complete.
     failure: Option<Error>,
@@ -72,7 +72,7 @@ struct Relay {
     last_sent: Instant,
 }
 
-pub async fn start(recording: Recording, reply: Reply) -> Response<Body> {
+pub async fn start(recording: Box<Recording>, reply: Reply) -> Response<Body> {
     let (head, mut relay) = prepare(recording, reply);
     // A small reply usually arrives with its headers, and can then leave with them in one write.
     if relay.remaining_length.is_some_and(|bytes| bytes <= SMALL_REPLY) {
@@ -82,7 +82,7 @@ pub async fn start(recording: Recording, reply: Reply) -> Response<Body> {
     Response::from_parts(head, Body::new(RelayBody(Some(relay))))
 }
 
-fn prepare(mut recording: Recording, reply: Reply) -> (Parts, Box<Relay>) {
+fn prepare(mut recording: Box<Recording>, reply: Reply) -> (Parts, Box<Relay>) {
     let (mut head, upstream) = reply.response.into_parts();
     headers::adapt_for_client(&mut head.headers);
     mask_headers(&mut head.headers, &recording);

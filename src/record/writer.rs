@@ -29,8 +29,7 @@ const SEGMENT_AGE: Duration = Duration::from_secs(10);
 /// Runs until `stop`, and then stores what is left.
 pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, stop: CancellationToken) {
     let reader = JournalReader(journal.clone());
-    let backlog = reader.clone();
-    if let Ok(records @ 1..) = blocking(move || backlog.count_backlog()).await {
+    if let Ok(records @ 1..) = block_in_place(|| reader.count_backlog()) {
         tracing::info!(records, "replaying the journal");
     }
     let (mut is_failing, mut is_full, mut expired) = (false, false, ExpiredCalls::default());
@@ -152,15 +151,14 @@ async fn catch_up(
     let end = reader.0.end();
     let mut packer = Packer::new()?;
     while reader.is_behind(end) {
-        let (reading, releasing) = (reader.clone(), reader.clone());
-        let mut batch = blocking(move || reading.read()).await?;
+        let mut batch = block_in_place(|| reader.read())?;
         // The sort is stable, so if a call has two records, the first is kept.
         batch.records.sort_by_cached_key(|record| record.call.id);
         batch.records.dedup_by_key(|record| record.call.id);
         expired.remove_from(store, batch.salt, &mut batch.records).await?;
         clusterer.assign(store, &mut batch.records).await?;
         insert_or_quarantine(&reader.0, store, &mut packer, batch.salt, &mut batch.records).await?;
-        blocking(move || releasing.release(&batch)).await;
+        block_in_place(|| reader.release(&batch));
     }
     Ok(())
 }

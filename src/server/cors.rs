@@ -34,6 +34,16 @@ pub fn preflight<B>(request: &Request<B>) -> Option<Response> {
     Some(response)
 }
 
+/// A provider's own rules would let other pages read the reply.
+pub fn remove_providers_headers(response: &mut Response) {
+    let headers = response.headers_mut();
+    for name in
+        Vec::from_iter(headers.keys().filter(|name| name.as_str().starts_with("access-control-")).cloned())
+    {
+        headers.remove(name);
+    }
+}
+
 pub fn allow(origin: HeaderValue, response: &mut Response) {
     let headers = response.headers_mut();
     let names = Vec::from_iter(headers.keys().map(HeaderName::as_str)).join(", ");

@@ -43,10 +43,15 @@ impl Gateway {
         let origin = (!self.cors_origins.is_empty())
             .then(|| cors::allowed_origin(&request, &self.cors_origins))
             .flatten();
-        let mut response = match origin.as_ref().and_then(|_| cors::preflight(&request)) {
+        let preflight = origin.as_ref().and_then(|_| cors::preflight(&request));
+        let has_cors_rules = preflight.is_none() && !self.cors_origins.is_empty();
+        let mut response = match preflight {
             Some(response) => response,
             None => self.route(request, is_draining).await,
         };
+        if has_cors_rules {
+            cors::remove_providers_headers(&mut response);
+        }
         // A provider's 401 is a recorded call, and has an ID.
         if response.status() == StatusCode::UNAUTHORIZED
             && has_key

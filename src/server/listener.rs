@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::select;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -24,6 +23,7 @@ use tokio_util::task::TaskTracker;
 use super::dispatch::Gateway;
 use super::reload::Tls;
 use super::socket::Socket;
+use crate::util::tasks::poll_when_woken;
 
 pub fn resolve(address: &str) -> anyhow::Result<SocketAddr> {
     // `localhost` may be both; more clients try IPv4.
@@ -148,7 +148,7 @@ impl Connections {
         http.keep_alive(!is_late);
 
         let (tls, timeout) = (self.tls.load_full(), self.timeout);
-        let task = async move {
+        let task = Box::pin(async move {
             let stream = match tls {
                 None => Either::Left(stream),
                 Some(tls) => {
@@ -167,20 +167,21 @@ impl Connections {
                 Ok::<_, Infallible>(gateway.handle(request, peer, is_late).await)
             });
             let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
-            // Inside `FuturesUnordered`, this is polled only when it is woken itself, not on every request.
-            let mut must_close = FuturesUnordered::from_iter([async {
+            let must_close = poll_when_woken(async {
                 tokio::select! {
                     () = draining.cancelled(), if !is_late => {}
                     () = until_full(&slot) => {}
                 }
-            }]);
+            });
             tokio::select! {
                 biased;
                 _ = &mut connection => return,
-                _ = must_close.next() => connection.as_mut().graceful_shutdown(),
+                _ = must_close => connection.as_mut().graceful_shutdown(),
             }
             let _ = connection.await;
-        };
-        if is_late { &self.late } else { &self.working }.spawn(closing.run_until_cancelled_owned(task));
+        });
+        if is_late { &self.late } else { &self.working }.spawn(async {
+            select(task, pin!(poll_when_woken(closing.cancelled_owned()))).await;
+        });
     }
 }

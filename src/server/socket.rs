@@ -11,6 +11,8 @@ use tokio::net::TcpStream;
 
 use crate::net::idle_timeout::IdleTimeout;
 
+const JOINED_BYTES: usize = 2048;
+
 pub struct Socket {
     stream: TcpStream,
     idle_timeout: IdleTimeout,
@@ -61,6 +63,16 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // For a small reply, a copy costs less than the kernel's path for a vectored write.
+        if let ([first, second], true) =
+            (slices, slices.iter().map(|slice| slice.len()).sum::<usize>() <= JOINED_BYTES)
+        {
+            let mut joined = [0; JOINED_BYTES];
+            let (start, rest) = joined.split_at_mut(first.len());
+            start.copy_from_slice(first);
+            rest[..second.len()].copy_from_slice(second);
+            return self.poll_write(context, &joined[..first.len() + second.len()]);
+        }
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.watch(written, context)
     }

@@ -16,7 +16,7 @@ use crate::record::{Journal, retention, writer};
 use crate::registry::Outbox;
 use crate::rollout::run_guards;
 use crate::telemetry::metrics::Metrics;
-use crate::util::tasks::blocking;
+use crate::util::tasks::{blocking, on_own_thread};
 use crate::util::time::Time;
 
 pub struct Tasks {
@@ -69,7 +69,7 @@ impl Tasks {
         let (record, extra_ca_file) = (config.record, config.extra_ca_file.clone());
         let Services { store, journal, .. } = services;
         self.spawn_graceful("writer", services, move |Services { journal, store, discovery, .. }, stop| {
-            writer::run(journal, store, Clusterer::new(discovery, record), stop)
+            on_own_thread(writer::run(journal, store, Clusterer::new(discovery, record), stop))
         });
         self.spawn_graceful("open_calls", journal, writer::run_open_calls_writer);
         self.spawn_graceful("webhooks", services, move |Services { store, registry, .. }, stop| {

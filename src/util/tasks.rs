@@ -1,4 +1,10 @@
-//! Passes a panic on to the task that waits for the result, so that its supervisor sees it.
+//! Helpers for tasks. A panic is passed on to the task that waits for the result, so that its supervisor sees it.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::task::JoinError;
 
@@ -17,4 +23,30 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
         // The runtime is shutting down, and will drop this task too.
         None => std::future::pending().await,
     }
+}
+
+/// For a task that computes a lot. On a runtime's thread it would delay calls, and its allocations would scatter theirs.
+/// It goes on even if this is dropped.
+pub async fn on_own_thread<F: Future<Output = ()> + Send + 'static>(future: F) {
+    let (runtime, future) =
+        (tokio::runtime::Handle::current(), Box::pin(future) as Pin<Box<dyn Future<Output = ()> + Send>>);
+    blocking(move || runtime.block_on(future)).await;
+}
+
+/// Polls `future` only when it has been woken itself, and not each time that its task is. It must stay in one task.
+pub async fn poll_when_woken<F: Future>(future: F) -> F::Output {
+    struct Flag(AtomicBool, Waker);
+    impl Wake for Flag {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Ordering::Release);
+            self.1.wake_by_ref();
+        }
+    }
+    let flag = poll_fn(|context| Poll::Ready(Arc::new(Flag(true.into(), context.waker().clone())))).await;
+    let (mut future, waker) = (Box::pin(future), Waker::from(flag.clone()));
+    poll_fn(|_| match flag.0.load(Ordering::Relaxed) && flag.0.swap(false, Ordering::Acquire) {
+        true => future.as_mut().poll(&mut Context::from_waker(&waker)),
+        false => Poll::Pending,
+    })
+    .await
 }

@@ -14,7 +14,7 @@ pub struct Time(pub i64);
 
 impl Time {
     pub fn now() -> Self {
-        Self(jiff::Timestamp::now().as_millisecond())
+        Self(std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64))
     }
 
     /// When a UUIDv7 was made.

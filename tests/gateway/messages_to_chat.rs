@@ -178,6 +178,16 @@ async fn a_stream_ends_only_as_its_provider_ended_it() {
 }
 
 #[tokio::test]
+async fn an_anthropic_key_never_goes_to_another_vendor() {
+    let provider = Provider::start().await;
+    let config = format!("providers.openai.base_url = '{}'", provider.url.replace("http:", "https:"));
+    let gateway = Gateway::new(config).start().await;
+    let reply = gateway.post(MESSAGES, asking(json!({}))).header("x-api-key", "sk-ant-api03-callers").await;
+    assert!(reply.expect_error(400, "untranslatable").contains("[providers.anthropic]"));
+    assert_eq!(provider.connections(), 0);
+}
+
+#[tokio::test]
 async fn errors_come_back_in_anthropics_form() {
     let (gateway, provider) = chat_only().await;
     for (status, body, kind, message) in [

@@ -111,7 +111,8 @@ impl Apps {
         let (head, body) = reply.into_parts();
         Ok(Response::from_parts(
             head,
-            serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default(),
+            serde_json::from_slice(&body.collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
+                .unwrap_or_default(),
         ))
     }
 }

@@ -76,7 +76,7 @@ impl Pattern {
 
     /// Like `values`, with each literal matched at its last occurrence. Every other way of matching lies between the two.
     pub fn last_values(&self, text: &[u8]) -> Option<Vec<Range<usize>>> {
-        let (mut literals, mut values) = (self.0.rsplit(|byte| *byte == GAP).peekable(), Vec::new());
+        let (mut literals, mut values) = (literals_backwards(&self.0).peekable(), Vec::new());
         let mut at = text.strip_suffix(literals.next()?)?.len();
         while let Some(literal) = literals.next() {
             let start = match literals.peek() {
@@ -117,6 +117,11 @@ pub(super) fn literals(pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
     memchr::memchr_iter(GAP, pattern)
         .chain([pattern.len()])
         .map(move |end| &pattern[std::mem::replace(&mut start, end + 1)..end])
+}
+
+fn literals_backwards(pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut end, starts) = (pattern.len(), memchr::memrchr_iter(GAP, pattern).map(|gap| gap + 1).chain([0]));
+    starts.map(move |start| &pattern[start..std::mem::replace(&mut end, start.saturating_sub(1))])
 }
 
 pub(super) fn size(pattern: &[u8]) -> usize {

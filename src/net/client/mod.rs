@@ -2,6 +2,8 @@
 
 mod connection;
 mod connector;
+mod framing;
+mod http1;
 mod payload;
 mod pool;
 
@@ -68,30 +70,38 @@ impl Client {
         loop {
             let idle =
                 poll_fn(|context| Poll::Ready(pool.and_then(|pool| pool.take(context, started)))).await;
-            let (is_reused, uri) = (idle.is_some(), request.uri().clone());
-            let mut link = match idle {
+            let is_reused = idle.is_some();
+            let link = match idle {
                 Some(link) => link,
-                None => Box::pin(ServerConnection::open(&self.connector, &uri))
+                None => Box::pin(ServerConnection::open(&self.connector, &request.uri().clone()))
                     .await
                     .map_err(|cause| SendError { stage: FailureStage::Connecting, cause })?,
             };
-            if let (ServerConnection::Http2(shared), Some(pool), false) = (&link, pool, is_reused) {
-                pool.put(ServerConnection::Http2(shared.clone()));
-            }
-            let mut error = match link.send(request).await {
-                Ok(reply) => return Ok(reply.map(|incoming| ReplyBody::new(incoming, link, pool.cloned()))),
-                Err(error) => error,
+            let cause = match link {
+                ServerConnection::Http1(mut http1) => match http1.send(request).await {
+                    Ok(reply) => return Ok(reply.map(|()| ReplyBody::Http1(Some(http1), pool.cloned()))),
+                    Err(cause) => cause,
+                },
+                ServerConnection::Http2(mut shared) => {
+                    if let (Some(pool), false) = (pool, is_reused) {
+                        pool.put(ServerConnection::Http2(shared.clone()));
+                    }
+                    let mut error = match Box::pin(shared.try_send_request(request)).await {
+                        Ok(reply) => return Ok(reply.map(ReplyBody::Http2)),
+                        Err(error) => error,
+                    };
+                    if let Some(unsent) = error.take_message().filter(|_| is_reused) {
+                        request = unsent;
+                        continue;
+                    }
+                    error.into_error().into()
+                }
             };
-            let Some(unsent) = error.take_message().filter(|_| is_reused) else {
-                let stage = if is_reused && started.elapsed() < STALE_WITHIN {
-                    FailureStage::Stale
-                } else {
-                    FailureStage::Waiting
-                };
-                return Err(SendError { stage, cause: error.into_error().into() });
-            };
-            request = unsent;
-            *request.uri_mut() = uri;
+            let is_stale = is_reused && started.elapsed() < STALE_WITHIN;
+            return Err(SendError {
+                stage: if is_stale { FailureStage::Stale } else { FailureStage::Waiting },
+                cause,
+            });
         }
     }
 }

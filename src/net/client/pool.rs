@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -11,6 +11,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper_util::rt::TokioExecutor;
 
 use super::connection::ServerConnection;
+use super::connector::BoxError;
+use super::http1::Http1;
 
 pub struct Pool {
     idle_timeout: Duration,
@@ -77,58 +79,47 @@ impl Pool {
 }
 
 /// Dropping it before its end closes the connection, or resets the stream, which cancels the server's work.
-pub struct ReplyBody {
-    incoming: Incoming,
-    has_ended: bool,
-    link: Option<ServerConnection>,
-    pool: Option<Arc<Pool>>,
-}
-
-impl ReplyBody {
-    pub fn new(incoming: Incoming, link: ServerConnection, pool: Option<Arc<Pool>>) -> Self {
-        Self { incoming, has_ended: false, link: Some(link), pool }
-    }
+pub enum ReplyBody {
+    /// The connection is None only while this is dropped.
+    Http1(Option<Box<Http1>>, Option<Arc<Pool>>),
+    Http2(Incoming),
 }
 
 impl Body for ReplyBody {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BoxError;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let Self { incoming, link, .. } = &mut *self;
-        let mut step = |link: &mut ServerConnection, for_io: &mut Context<'_>| {
-            link.drive(for_io);
-            Pin::new(&mut *incoming).poll_frame(&mut Context::from_waker(Waker::noop()))
-        };
-        let frame = match link {
-            // Only driving the connection feeds the body, so only I/O needs to wake the task. With the task's own
-            // waker, every frame would cause one more useless poll.
-            Some(link @ ServerConnection::Http1(_)) => {
-                match step(link, &mut Context::from_waker(Waker::noop())) {
-                    Poll::Pending => step(link, context),
-                    ready => ready,
-                }
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        match self.get_mut() {
+            Self::Http1(Some(http1), _) => {
+                http1.poll_body(context).map(Result::transpose).map_ok(Frame::data)
             }
-            _ => Pin::new(incoming).poll_frame(context),
-        };
-        self.has_ended |= matches!(frame, Poll::Ready(None));
-        frame
+            Self::Http1(None, _) => Poll::Ready(None),
+            Self::Http2(incoming) => Pin::new(incoming).poll_frame(context).map_err(Into::into),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.size_hint()
+        match self {
+            Self::Http1(http1, _) => http1
+                .as_ref()
+                .and_then(|http1| http1.remaining())
+                .map(SizeHint::with_exact)
+                .unwrap_or_default(),
+            Self::Http2(incoming) => incoming.size_hint(),
+        }
     }
 }
 
 impl Drop for ReplyBody {
     fn drop(&mut self) {
-        if let (Some(link @ ServerConnection::Http1(_)), Some(pool)) = (self.link.take(), &self.pool)
-            && (self.has_ended || self.incoming.is_end_stream())
+        if let Self::Http1(http1, Some(pool)) = self
+            && let Some(http1) = http1.take_if(|http1| http1.is_reusable())
         {
-            pool.put(link);
+            pool.put(ServerConnection::Http1(http1));
         }
     }
 }

@@ -10,11 +10,12 @@ use super::{Journal, format};
 use crate::config::WhenFull;
 use crate::domain::call::Call;
 use crate::telemetry::metrics::Problem;
-use crate::util::batching::yield_to_ready_tasks;
 use crate::util::tasks::blocking;
 
 /// After a write has taken this long, calls stop waiting for their records, unless `when_full` is `refuse`.
 const SLOW_WRITE: Duration = Duration::from_millis(500);
+const MAX_GATHER_ROUNDS: usize = 8;
+const FULL_BATCH: usize = 48;
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 
 impl Journal {
@@ -62,7 +63,7 @@ impl Journal {
             if !self.release_waiters() {
                 self.queued.notified().await;
             }
-            yield_to_ready_tasks().await;
+            self.gather().await;
             let journal = self.clone();
             let mut flush = pin!(blocking(move || journal.flush()));
             let is_slow = tokio::time::timeout(SLOW_WRITE, &mut flush).await.is_err();
@@ -72,6 +73,19 @@ impl Journal {
                 if !self.release_waiters() {
                     self.set_slow(false);
                 }
+            }
+        }
+    }
+
+    /// Handing a write to another thread costs more than a call does, so this lets the other calls run for as long as more
+    /// of them end. It never waits for time to pass.
+    async fn gather(&self) {
+        let mut count = 0;
+        for _ in 0..MAX_GATHER_ROUNDS {
+            tokio::task::yield_now().await;
+            let now = self.lock_queue().records.len();
+            if std::mem::replace(&mut count, now) == now || now >= FULL_BATCH {
+                return;
             }
         }
     }

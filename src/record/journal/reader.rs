@@ -16,7 +16,6 @@ use crate::domain::call::CallRecord;
 /// Keeps a transaction short, so that admin writes are not delayed.
 const MAX_BATCH_RECORDS: usize = 4096;
 
-#[derive(Clone)]
 pub struct JournalReader(pub Arc<Journal>);
 
 pub struct Batch {
@@ -56,8 +55,8 @@ impl JournalReader {
         let start = *self.0.stored.borrow();
         let (scan, next) = self.scan(start, self.0.end())?;
         let found = scan.payloads.len();
-        let mut records: Vec<CallRecord> =
-            scan.payloads.into_iter().filter_map(format::decode_payload).collect();
+        let mut records = Vec::with_capacity(found);
+        records.extend(scan.payloads.into_iter().filter_map(format::decode_payload));
         self.0.memory_texts.attach(&mut records);
         let text_ids = records
             .iter()

@@ -142,8 +142,8 @@ impl<'a> OffsetMap<'a> {
 pub(super) fn plain_length(bytes: &[u8]) -> usize {
     let special = |block: &[u8; 16]| {
         let block = u8x16::from(*block);
-        let is = |byte: u8| block.simd_eq(u8x16::splat(byte));
-        (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).simd_eq(block)).to_bitmask()
+        let is = |byte: u8| block.cmp_eq(u8x16::splat(byte));
+        (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).cmp_eq(block)).move_mask().cast_unsigned()
     };
     let (pairs, tail) = bytes.as_chunks::<32>();
     for (index, pair) in pairs.iter().enumerate() {
