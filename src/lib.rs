@@ -27,5 +27,5 @@ mod util;
 mod wire;
 
 pub use cli::run;
-// Cargo.toml pins the first, and the binary uses the second.
+// Cargo.toml pins the first, and the second replaces `malloc`.
 use {idna_adapter as _, mimalloc as _};

@@ -6,7 +6,7 @@ CREATE TABLE provider_objects (
     id              BIGINT PRIMARY KEY,
     provider        BIGINT NOT NULL,
     project         BIGINT NOT NULL,
-    has_callers_key BOOLEAN NOT NULL,
+    key_hash        BIGINT,
     expires_at      BIGINT
 );
 

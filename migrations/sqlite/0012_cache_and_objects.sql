@@ -6,7 +6,8 @@ CREATE TABLE provider_objects (
     id              INTEGER PRIMARY KEY,
     provider        INTEGER NOT NULL,
     project         INTEGER NOT NULL,
-    has_callers_key INTEGER NOT NULL,
+    -- 64 bits of a hash of the caller's key for the provider, if the object was made with one.
+    key_hash        INTEGER,
     -- Null for an object that the provider keeps until someone deletes it.
     expires_at      INTEGER
 ) STRICT;

@@ -15,6 +15,7 @@ pub use throttle::Throttle;
 
 use crate::domain::key::{Caller, KEY_PREFIX, Key, Keyring};
 use crate::domain::prompt::{Hash, Project};
+use crate::util::digest::short_hash;
 use crate::util::error::{Error, Result};
 
 const GATEWAY_KEY: HeaderName = HeaderName::from_static("x-promptgate-key");
@@ -31,6 +32,15 @@ impl ProviderKeys {
     /// The first key, moved to the header in which another vendor wants it.
     pub fn in_header(&self, name: HeaderName) -> Option<(HeaderName, HeaderValue)> {
         key_header(&name, self.secrets().next()?).map(|value| (name, value))
+    }
+
+    /// Tells whether two calls have the same key.
+    pub fn hash(&self) -> Option<i64> {
+        self.secrets().next().map(|key| short_hash(&[key]).cast_signed())
+    }
+
+    pub fn has_anthropics(&self) -> bool {
+        self.secrets().any(|key| key.starts_with(b"sk-ant-"))
     }
 
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::matching::{Match, VersionPattern};
 use crate::domain::pattern::{CallText, Index, Opening, Pattern, common_text};
 use crate::domain::prompt::{
-    AccessScope, Catalog, Project, Prompt, Resolver, ResolverRules, Scope, SelectedVersion,
+    AccessScope, Catalog, Project, Prompt, PromptType, Resolver, ResolverRules, Scope, SelectedVersion,
 };
 
 const FEATURES_PER_VERSION: usize = 8;
@@ -23,6 +23,8 @@ pub struct Linker {
     /// By the version's ID.
     index: Index<Uuid>,
     versions: HashMap<Uuid, Entry>,
+    /// How many of them are chat prompts. The others can match only the start of a call.
+    chat_versions: usize,
 }
 
 struct Entry {
@@ -38,6 +40,7 @@ impl Linker {
             rules,
             index: Index::new(FEATURES_PER_VERSION),
             versions: HashMap::default(),
+            chat_versions: 0,
         }
     }
 
@@ -62,7 +65,8 @@ impl Linker {
         ids.dedup();
         for version in ids.iter().filter_map(|id| old.by_id(*id)).flat_map(|prompt| &prompt.versions) {
             self.index.remove(version.id);
-            self.versions.remove(&version.id);
+            let removed = self.versions.remove(&version.id);
+            self.chat_versions -= usize::from(removed.is_some_and(|entry| is_chat(&entry.selected)));
         }
         ids.into_iter().filter_map(|id| catalog.by_id(id)).for_each(|prompt| self.add(prompt));
     }
@@ -89,7 +93,8 @@ impl Linker {
         if self.versions.is_empty() {
             return Vec::new();
         }
-        let ids = self.index.complete_hits(&text.features(0)).into_iter();
+        let features = if self.chat_versions > 0 { text.features(0) } else { text.instruction_features(0) };
+        let ids = self.index.complete_hits(&features).into_iter();
         let mut matches = Vec::from_iter(ids.filter_map(|id| self.pattern(project, id)?.find_in(text)));
         matches
             .sort_by_cached_key(|found| Reverse((found.size(), found.rank(project), found.version.number())));
@@ -130,6 +135,7 @@ impl Linker {
                 opening.is_distinctive(0) || prompt.is_discovered && !pattern.toolset.is_empty()
             });
             indexed.into_iter().for_each(|opening| self.index.insert(version.id, &opening.features(0)));
+            self.chat_versions += usize::from(is_chat(&selected));
             self.versions.insert(version.id, Entry { selected, pattern: OnceLock::new() });
         }
     }
@@ -138,6 +144,10 @@ impl Linker {
         let access = AccessScope { project: selected.prompt.project.clone(), ..AccessScope::default() };
         VersionPattern::new(Resolver::without_suggestions(&self.catalog, &self.rules, &access), selected).ok()
     }
+}
+
+fn is_chat(selected: &SelectedVersion) -> bool {
+    selected.prompt.prompt_type == PromptType::Chat
 }
 
 fn similarity(registered: &[u8], seen: &[u8]) -> f64 {

@@ -5,6 +5,8 @@ use bytes::Bytes;
 use super::errors::truncated_reply;
 use crate::util::error::Result;
 use crate::wire::billing::Billing;
+use crate::wire::failure::{Failure, is_error};
+use crate::wire::json::parse_tree;
 use crate::wire::sse::{Event, Framer, Piece, may_be_stream};
 use crate::wire::translate::ReplyTranslator;
 
@@ -52,19 +54,29 @@ impl Adapter {
         }
     }
 
-    /// Writes the rest of the output when the provider's reply has ended.
-    pub fn finish(&mut self, billing: &mut Billing, out: &mut Vec<u8>) {
+    /// Writes the rest of the output when the provider's reply has ended. Returns the status for the client, since SDKs
+    /// take any document with a 200 for an answer.
+    pub fn finish(&mut self, billing: &mut Billing, out: &mut Vec<u8>) -> u16 {
         if self.is_stream == Some(true) {
             // The last blank line may be missing. Half an event produces nothing, and the relay reports the truncation.
             let unfinished = self.framer.take_unfinished();
             let _ = self.event(&unfinished, billing, out);
-            return self.translator.end(out);
+            self.translator.end(out);
+            return self.status;
         }
         billing.read(&self.buffer);
         let translated = self.translator.document(&self.buffer, self.status);
+        let status = match translated.as_ref().filter(|document| self.status < 400 && is_error(document)) {
+            None => self.status,
+            Some(_) => match parse_tree(&self.buffer) {
+                Ok((reply, _)) if is_error(&reply) => Failure::of(self.status, &reply).status,
+                _ => 502,
+            },
+        };
         out.extend(
             translated.map_or_else(|| std::mem::take(&mut self.buffer), |json| json.to_string().into()),
         );
+        status
     }
 
     pub fn buffered_bytes(&self) -> usize {

@@ -76,7 +76,7 @@ impl<'a> Attempt<'a> {
         let Self { provider, outbound, .. } = self;
         let is_other_vendor =
             vendor != outbound.vendor && vendor == Vendor::OpenAi && provider.base_url.is_https();
-        if is_other_vendor && outbound.provider_keys.secrets().any(|key| key.starts_with(b"sk-ant-")) {
+        if is_other_vendor && outbound.provider_keys.has_anthropics() {
             let message = format!(
                 "This request has an Anthropic key, but its model goes to the provider '{}'. Add [providers.anthropic] to the \
                  config, and name the model as anthropic/MODEL.",

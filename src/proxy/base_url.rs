@@ -1,13 +1,13 @@
 //! Rewrites the paths of Azure's and Gemini's clients, and those of mistyped base URLs, to the gateway's own.
 
+use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderValue, Method};
 use percent_encoding::percent_decode_str;
 
-use super::route::{Route, has_route};
+use super::route::{Route, RouteKind, has_route};
 use crate::auth::GOOGLE_KEY;
 use crate::util::error::Result;
-use crate::wire::dialect::Dialect;
 
 /// What may come before a route.
 const PREFIXES: &[&str] = &["", "v1", "v1beta", "v1alpha", "api", "openai", "anthropic", "gemini"];
@@ -19,15 +19,22 @@ const PASTED_ROUTES: &[&str] =
 pub fn resolve(head: &mut Parts) -> Result<(&'static Route, Option<String>)> {
     let found = Route::find(&head.method, head.uri.path());
     if let Ok(route) = found
+        && route.kind != RouteKind::Passthrough
         && !route.template.contains('{')
         && head.uri.query().is_none()
     {
         return Ok((route, None));
     }
-    let Some((path, deployment)) = canonical(&head.method, head.uri.path()) else {
+    let is_gemini = has_gemini_version(head.uri.path())
+        || head.headers.contains_key(GOOGLE_KEY) && !head.headers.contains_key(AUTHORIZATION);
+    let Some((path, deployment)) = canonical(&head.method, head.uri.path(), is_gemini) else {
         return Ok((found?, None));
     };
     let route = Route::find(&head.method, &path)?;
+    // Google's files and batches have the same paths as OpenAI's, and must not reach another provider.
+    if is_gemini && route.kind == RouteKind::Passthrough && !path.starts_with("/v1beta/") {
+        return Err(Route::unknown(head.uri.path()));
+    }
     let is_azure = head.uri.path().starts_with("/openai/");
     let mut query = Vec::new();
     for pair in head.uri.query().into_iter().flat_map(|query| query.split('&')) {
@@ -35,7 +42,7 @@ pub fn resolve(head: &mut Parts) -> Result<(&'static Route, Option<String>)> {
             // The provider's own config decides its version.
             Some(("api-version", _)) if is_azure => {}
             // A key must not go on in the URL.
-            Some(("key", key)) if path.starts_with("/v1beta/") => {
+            Some(("key", key)) if is_gemini || path.starts_with("/v1beta/") => {
                 let key = HeaderValue::from_bytes(&Vec::from_iter(percent_decode_str(key)));
                 head.headers.extend(key.ok().map(|key| (GOOGLE_KEY, key)));
             }
@@ -51,13 +58,11 @@ pub fn resolve(head: &mut Parts) -> Result<(&'static Route, Option<String>)> {
 }
 
 /// The gateway's own path, and the name of an Azure deployment. None if no route is meant.
-pub fn canonical(method: &Method, path: &str) -> Option<(String, Option<String>)> {
+pub fn canonical(method: &Method, path: &str, is_gemini: bool) -> Option<(String, Option<String>)> {
     let segments = path.split('/').skip_while(|segment| PREFIXES.contains(segment));
     let rest = Vec::from_iter(segments).join("/");
-    let is_gemini = path.contains("/v1beta/") && !path.contains("/openai/");
     let gemini = format!("/v1beta/{rest}");
-    let names_action =
-        || Route::find(method, &gemini).is_ok_and(|route| route.dialect() == Some(Dialect::Gemini));
+    let names_action = || Route::find(method, &gemini).is_ok_and(Route::has_model_in_path);
     if is_gemini && has_route(&gemini) || names_action() {
         return Some((gemini, None));
     }
@@ -71,6 +76,11 @@ pub fn canonical(method: &Method, path: &str) -> Option<(String, Option<String>)
     let repeated =
         repeated.map(|rest| format!("/v1/{}", rest.trim_start_matches('/').trim_start_matches("v1/")));
     // An ID after a route, such as a response's, must not be taken for another route.
-    let mut paths = repeated.filter(|path| Route::find(method, path).is_ok_and(|route| route.is_metered()));
+    let is_meant = |route: &Route| route.kind != RouteKind::Passthrough || route.template == "/v1/models";
+    let mut paths = repeated.filter(|path| Route::find(method, path).is_ok_and(is_meant));
     paths.next().or(Some(format!("/v1/{rest}"))).filter(|path| has_route(path)).map(|path| (path, None))
+}
+
+fn has_gemini_version(path: &str) -> bool {
+    (path.contains("/v1beta/") || path.contains("/v1alpha/")) && !path.contains("/openai/")
 }

@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::attempt::Outbound;
 use super::failover;
-use super::prepared::Prepared;
+use super::prepared::{BodyKind, Prepared};
 use super::recording::Recording;
 use super::relay::Reply;
 use super::retry::{self, FIRST_BYTE_TIMEOUT, NextStep, RetryState, Retryability};
@@ -31,6 +31,9 @@ impl Proxy {
         recording.read_cache_header(&outbound.head.headers, || prepared.has_effects())?;
         let mut targets = targets(&upstreams, recording, outbound, model)?;
         if upstreams.providers.tracks_objects() {
+            if upstreams.providers.isolates_projects && matches!(prepared.kind, BodyKind::Opaque) {
+                return Err(super::objects::unreadable_body());
+            }
             let ids = prepared.named_objects(upstreams.providers.isolates_projects);
             if !ids.is_empty() {
                 Box::pin(self.follow_objects(&upstreams, recording, outbound, model, &ids, &mut targets))

@@ -119,6 +119,9 @@ impl Proxy {
         }
         let provider_keys = match vendor == outbound.vendor {
             true => outbound.provider_keys.clone(),
+            false if outbound.provider_keys.has_anthropics() && vendor != Vendor::Anthropic => {
+                ProviderKeys(Vec::new())
+            }
             false => {
                 ProviderKeys(Vec::from_iter(outbound.provider_keys.in_header(provider.key_header(vendor))))
             }

@@ -13,11 +13,12 @@ use super::forward::targets;
 use super::recording::Recording;
 use super::relay::Reply;
 use super::route::JobKind;
-use super::{Proxy, headers};
+use super::{Proxy, headers, objects};
 use crate::net::body::{BodyLimits, ClientBody};
 use crate::net::client::{Payload, Reuse};
 use crate::util::error::{Error, Result};
 use crate::wire::encoding::{Decoder, is_identity};
+use crate::wire::json::Reader;
 use crate::wire::multipart::Form;
 use crate::wire::object_ids;
 
@@ -69,10 +70,11 @@ impl Proxy {
         if upstreams.providers.tracks_objects() {
             let mut ids = route.ids_in(path);
             if let Upload::Whole(body) = &upload {
-                ids.extend(named_in(
-                    body,
-                    &headers::text(&outbound.head.headers, "content-type").unwrap_or_default(),
-                ));
+                let content_type = headers::text(&outbound.head.headers, "content-type").unwrap_or_default();
+                match named_in(body, &content_type) {
+                    None if upstreams.providers.isolates_projects => return Err(objects::unreadable_body()),
+                    named => ids.extend(named.unwrap_or_default()),
+                }
             }
             is_known = self.follow_objects(&upstreams, recording, outbound, None, &ids, &mut targets).await?;
         }
@@ -118,10 +120,12 @@ impl Proxy {
     }
 }
 
-fn named_in(body: &[u8], content_type: &str) -> Vec<String> {
-    let fields = Form::read(body, content_type).into_iter().flat_map(|form| form.fields);
-    let in_form = fields
-        .filter(|(name, _)| name.contains("file_id"))
-        .map(|(_, span)| String::from_utf8_lossy(&body[span]).into_owned());
-    in_form.chain(object_ids::named_in(body)).collect()
+/// None if the body is neither JSON nor a form.
+fn named_in(body: &[u8], content_type: &str) -> Option<Vec<String>> {
+    let Some(form) = Form::read(body, content_type) else {
+        let is_readable = body.is_empty() || Reader::document(&String::from_utf8_lossy(body)).is_ok();
+        return is_readable.then(|| object_ids::named_in(body));
+    };
+    let fields = form.fields.into_iter().filter(|(name, _)| name.contains("file_id"));
+    Some(fields.map(|(_, span)| String::from_utf8_lossy(&body[span]).into_owned()).collect())
 }

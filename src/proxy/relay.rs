@@ -63,7 +63,7 @@ struct Relay {
     decoder: Option<Decoder>,
     adapter: Option<Box<Adapter>>,
     observer: Observer,
-
+    status: u16,
     recording: Box<Recording>,
     ready: VecDeque<Bytes>,
     /// Breaks the client's connection after `ready` is sent, so that a partial reply does not look complete.
@@ -73,7 +73,17 @@ struct Relay {
 }
 
 pub async fn start(recording: Box<Recording>, reply: Reply) -> Response<Body> {
-    let (head, mut relay) = prepare(recording, reply);
+    let (mut head, mut relay) = prepare(recording, reply);
+    // A document is translated whole, and only then is its status known.
+    if relay.adapter.is_some() && matches!(relay.observer, Observer::Document(_)) {
+        while relay.adapter.is_some() && relay.upstream.is_some() {
+            poll_fn(|context| relay.poll_progress(context)).await;
+        }
+        head.status = StatusCode::from_u16(relay.status).unwrap_or(head.status);
+        if !head.status.is_success() {
+            head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+    }
     // A small reply usually arrives with its headers, and can then leave with them in one write.
     if relay.remaining_length.is_some_and(|bytes| bytes <= SMALL_REPLY) {
         poll_fn(|context| Poll::Ready(relay.poll_upstream(context).is_ready())).await;
@@ -135,9 +145,6 @@ fn prepare(mut recording: Box<Recording>, reply: Reply) -> (Parts, Box<Relay>) {
     let adapter = translator.map(|translator| Box::new(Adapter::new(translator, head.status.as_u16())));
     if adapter.is_some() {
         recording.reply_info.is_translated = true;
-        if is_error {
-            head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        }
         // Each vendor's SDKs look for it under their own name.
         for [from, to] in [["request-id", "x-request-id"], ["x-request-id", "request-id"]] {
             head.headers.get(from).cloned().map(|id| head.headers.insert(to, id));
@@ -162,6 +169,7 @@ fn prepare(mut recording: Box<Recording>, reply: Reply) -> (Parts, Box<Relay>) {
         decoder,
         adapter,
         observer,
+        status: head.status.as_u16(),
         idle_timeout: IdleTimeout::new(recording.proxy.timeouts.idle_seconds.0),
         recording,
         ready: VecDeque::new(),
@@ -240,7 +248,11 @@ impl Relay {
         });
         if let Some(mut adapter) = self.adapter.take().filter(|_| cause.is_none()) {
             let mut rest = Vec::new();
-            adapter.finish(&mut self.recording.reply_info.billing, &mut rest);
+            let status = adapter.finish(&mut self.recording.reply_info.billing, &mut rest);
+            if status != self.status && matches!(self.observer, Observer::Document(_)) {
+                (self.status, self.recording.call.status) = (status, status);
+                self.observer = Observer::Document(DocumentObserver::new(true, true));
+            }
             self.observe(rest.into());
         }
         self.failure = match &mut self.observer {
@@ -295,10 +307,12 @@ impl Relay {
             if self.upstream.is_none() {
                 return Poll::Ready(self.failure.take().map(Err));
             }
-            if self.poll_upstream(context).is_pending() {
-                ready!(self.poll_wait(context));
-            }
+            ready!(self.poll_progress(context));
         }
+    }
+
+    fn poll_progress(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        if self.poll_upstream(context).is_pending() { self.poll_wait(context) } else { Poll::Ready(()) }
     }
 
     fn poll_upstream(&mut self, context: &mut Context<'_>) -> Poll<()> {

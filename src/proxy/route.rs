@@ -143,14 +143,15 @@ impl Route {
             let message = format!("{} takes {}.", route.template, route.methods.join(" or "));
             return Err(Error::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message));
         }
+        Err(Self::unknown(path))
+    }
+
+    pub fn unknown(path: &str) -> Error {
         let advice = match path.ends_with("/completions") {
             true => "An OpenAI client's base URL must end in /v1, with no other path.",
             false => "Call the provider directly for it. The admin API is under /api/v1.",
         };
-        Err(Error::not_found(
-            "unknown_route",
-            format!("Promptgate does not relay {}. {advice}", quoted(path)),
-        ))
+        Error::not_found("unknown_route", format!("Promptgate does not relay {}. {advice}", quoted(path)))
     }
 
     pub fn dialect(&self) -> Option<Dialect> {
@@ -202,9 +203,8 @@ impl Route {
             return Vec::new();
         };
         // IDs and the names of collections take turns.
-        let segments =
-            path.get(start.len()..).unwrap_or_default().split('/').filter(|segment| !segment.is_empty());
-        segments.step_by(2).map(|id| percent_decode_str(id).decode_utf8_lossy().into_owned()).collect()
+        let rest = percent_decode_str(path.get(start.len()..).unwrap_or_default()).decode_utf8_lossy();
+        rest.split('/').filter(|segment| !segment.is_empty()).step_by(2).map(str::to_owned).collect()
     }
 
     fn matching(path: &str) -> impl Iterator<Item = &'static Self> + Clone {

@@ -131,6 +131,6 @@ impl Gateway {
 /// A model's route under `/api` comes from a mistyped base URL.
 fn is_for_api(method: &Method, path: &str) -> bool {
     path.strip_prefix("/api").is_some_and(|rest| {
-        rest.is_empty() || rest.starts_with('/') && proxy::canonical_path(method, rest).is_none()
+        rest.is_empty() || rest.starts_with('/') && proxy::canonical_path(method, rest, false).is_none()
     })
 }

@@ -11,19 +11,16 @@ use crate::util::time::Time;
 /// Providers keep a response for about 30 days, but longer if it is in a conversation.
 const EXPIRY_DAYS: i64 = 400;
 
-columns!(ObjectOwner { provider, project, has_callers_key });
+columns!(ObjectOwner { provider, project, key_hash });
 
 pub(super) async fn save(transaction: &mut DbTransaction, calls: &[&Call]) -> sqlx::Result<()> {
     let mut rows = HashMap::default();
     for (call, created) in calls.iter().filter_map(|call| Some((call, call.created_objects.as_ref()?))) {
-        let ObjectOwner { provider, project, has_callers_key } =
-            ObjectOwner::of(call, created.has_callers_key);
+        let ObjectOwner { provider, project, key_hash } = ObjectOwner::of(call, created.key_hash);
         let expires_at = created.expires.then(|| call.started_at().plus_days(EXPIRY_DAYS));
-        rows.extend(
-            created.ids.iter().map(|id| (id, args![id, provider, project, has_callers_key, expires_at])),
-        );
+        rows.extend(created.ids.iter().map(|id| (id, args![id, provider, project, key_hash, expires_at])));
     }
-    let names = ["id", "provider", "project", "has_callers_key", "expires_at"];
+    let names = ["id", "provider", "project", "key_hash", "expires_at"];
     transaction.upsert("provider_objects", &names, 1, rows.into_values().collect()).await
 }
 

@@ -31,17 +31,14 @@ const SHARED: &[&str] = &[
     "generation",
     "variables",
 ];
+/// These are the same in a whole group, unless its calls have their own texts or users.
+const OFTEN_SHARED: &[&str] = &["end_user", "session", "prompt_hash", "fingerprint", "bodies_in"];
 const PER_CALL: &[&str] = &[
     "id",
     "started_at",
-    "end_user",
-    "session",
     "latency_us",
     "ttft_us",
     "cost",
-    "prompt_hash",
-    "fingerprint",
-    "bodies_in",
     "input_tokens",
     "output_tokens",
     "cached_input_tokens",
@@ -74,31 +71,35 @@ pub(super) async fn insert_calls(
     for call in calls.iter().filter(|call| !has_rare_column(call)) {
         let route = (&call.endpoint, &call.provider, &call.model, call.stream, &call.attempts);
         let end = (call.status, call.outcome, &call.error_code, call.usage_source);
-        let text = (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call));
+        let text =
+            (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call), call.body_block_id);
         groups
             .entry((call.source, &call.project, &call.key, &call.agent, route, end, text))
             .or_default()
             .push(call);
     }
-    let (names, mut others) = ([SHARED, PER_CALL].concat(), Vec::new());
+    let (names, mut others) = ([SHARED, OFTEN_SHARED, PER_CALL].concat(), Vec::new());
     for group in groups.into_values() {
         if group.len() < MIN_GROUP_SIZE {
             others.extend(group);
+        } else if group.iter().all(|call| often_shared_texts(call) == often_shared_texts(group[0])) {
+            let shared = [shared(group[0], generation), often_shared(group[0]).into()].concat();
+            transaction
+                .insert_with_shared("calls", &names, shared, group.iter().flat_map(|call| per_call(call)))
+                .await?;
         } else {
-            let rows = group.iter().flat_map(|call| per_call(call));
+            let rows = group.iter().flat_map(|call| often_shared(call).into_iter().chain(per_call(call)));
             transaction.insert_with_shared("calls", &names, shared(group[0], generation), rows).await?;
         }
     }
     others.sort_unstable_by_key(|call| call.id);
-    let rows = others.iter().flat_map(|call| shared(call, generation).into_iter().chain(per_call(call)));
+    let rows = others.iter().flat_map(|call| whole_row(call, generation));
     transaction.insert_with_shared("calls", &names, Vec::new(), rows).await?;
     // These are inserted separately, so that other calls do not pay for the columns.
-    let rows = calls.iter().filter(|call| has_rare_column(call)).flat_map(|call| {
-        shared(call, generation)
-            .into_iter()
-            .chain(per_call(call))
-            .chain(args![call.conversation, call.cached])
-    });
+    let rows = calls
+        .iter()
+        .filter(|call| has_rare_column(call))
+        .flat_map(|call| whole_row(call, generation).chain(args![call.conversation, call.cached]));
     transaction
         .insert_with_shared("calls", &[&names[..], &["conversation", "cached"]].concat(), Vec::new(), rows)
         .await?;
@@ -123,12 +124,18 @@ pub(super) async fn insert_uses(
 ) -> sqlx::Result<()> {
     uses.sort_unstable();
     uses.dedup();
-    let rows = uses.into_iter().flat_map(|(prompt, version, call)| {
-        [Value::Uuid(prompt), Value::Int(version.into()), Value::Uuid(call)]
-    });
-    transaction
-        .insert_with_shared("call_prompts", &["prompt_id", "version", "call_id"], Vec::new(), rows)
-        .await
+    let (names, mut others) = (["prompt_id", "version", "call_id"], Vec::new());
+    for group in uses.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+        if group.len() < MIN_GROUP_SIZE {
+            others.extend(group.iter().flat_map(|(prompt, version, call)| args![prompt, version, call]));
+        } else {
+            let calls = group.iter().map(|(.., call)| Value::Uuid(*call));
+            transaction
+                .insert_with_shared("call_prompts", &names, args![group[0].0, group[0].1], calls)
+                .await?;
+        }
+    }
+    transaction.insert_with_shared("call_prompts", &names, Vec::new(), others.into_iter()).await
 }
 
 /// Whether the call's text differs from the text that its cluster is named after.
@@ -161,19 +168,27 @@ fn shared(call: &Call, generation: i64) -> Vec<Value> {
     ]
 }
 
+fn often_shared_texts(call: &Call) -> [&Option<String>; 4] {
+    [&call.user, &call.session, &call.prompt_hash, &call.fingerprint]
+}
+
+fn often_shared(call: &Call) -> [Value; OFTEN_SHARED.len()] {
+    let [user, session, prompt_hash, fingerprint] = often_shared_texts(call).map(ToValue::to_value);
+    [user, session, prompt_hash, fingerprint, call.body_block_id.to_value()]
+}
+
+fn whole_row(call: &Call, generation: i64) -> impl Iterator<Item = Value> + use<> {
+    shared(call, generation).into_iter().chain(often_shared(call)).chain(per_call(call))
+}
+
 fn per_call(call: &Call) -> [Value; PER_CALL.len()] {
     let [input, output, cached_input, cache_write, reasoning] = token_counts(call);
     [
         call.id.to_value(),
         call.started_at().to_value(),
-        call.user.to_value(),
-        call.session.to_value(),
         call.latency_us.to_value(),
         call.ttft_us.to_value(),
         call.cost.to_value(),
-        call.prompt_hash.to_value(),
-        call.fingerprint.to_value(),
-        call.body_block_id.to_value(),
         input,
         output,
         cached_input,

@@ -111,6 +111,15 @@ impl Failure {
         let words = [&message, &kind, &code, &more[0], &more[1]].into_iter().flatten().map(String::as_str);
         let words = Vec::from_iter(words).join("\n").to_lowercase();
         let has = |phrases: &[&str]| phrases.iter().any(|phrase| words.contains(phrase));
+        // A message may quote the request, which must not pass for a failure of the account.
+        let own_words = unquoted(&message.as_deref().unwrap_or_default().to_lowercase());
+        let codes = [&kind, &code, &more[0], &more[1]].into_iter().flatten().map(String::as_str);
+        let codes = Vec::from_iter(codes).join("\n").to_lowercase();
+        let says = |phrases: &[&str]| {
+            phrases
+                .iter()
+                .any(|phrase| codes.contains(phrase) || phrase.contains(' ') && own_words.contains(phrase))
+        };
         let stated = error["code"]
             .as_u64()
             .or(error["status_code"].as_u64())
@@ -137,9 +146,9 @@ impl Failure {
         let cause = match status {
             402 => Cause::NoCredit,
             403 if has(REFUSED_CONTENT) => Cause::Request,
-            _ if has(NO_CREDIT) => Cause::NoCredit,
+            _ if says(NO_CREDIT) => Cause::NoCredit,
             401 | 403 => Cause::KeyRefused,
-            _ if has(KEY_REFUSED) => Cause::KeyRefused,
+            _ if says(KEY_REFUSED) => Cause::KeyRefused,
             400 | 413 | 422 | 500 if has(TOO_LONG) => Cause::ContextTooLong,
             // 498 is Groq's for no capacity, and 424 is Bedrock's for a model that failed.
             408 | 424 | 429 | 498 | 500.. => Cause::Unavailable,
@@ -148,6 +157,21 @@ impl Failure {
         };
         Self { status, cause, message: message.unwrap_or_default(), kind, code }
     }
+}
+
+/// Leaves out what is between quotation marks. An apostrophe in a word opens nothing.
+fn unquoted(text: &str) -> String {
+    let (mut open, mut previous) = (None, ' ');
+    let is_outside = |&character: &char| {
+        match open {
+            None if "\"'`".contains(character) && !previous.is_alphanumeric() => open = Some(character),
+            Some(mark) if mark == character && previous != '\\' => open = None,
+            _ => {}
+        }
+        previous = character;
+        open.is_none()
+    };
+    text.chars().filter(is_outside).collect()
 }
 
 /// Whether a document or an event reports an error.

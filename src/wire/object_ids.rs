@@ -37,8 +37,15 @@ const DATA: &[&str] = &[
     "prompt_variables",
 ];
 /// A request that has none of these words names an object only in a top-level member, if at all.
-const HINTS: &[&str] =
-    &["\"file_id", "\"vector_store_id", "\"container", "\"item_reference\"", "\"rs_", "_message_id\""];
+const HINTS: &[&str] = &[
+    "\"file_id",
+    "\"vector_store_id",
+    "\"container",
+    "\"item_reference\"",
+    "\"rs_",
+    "\"ig_",
+    "_message_id\"",
+];
 
 /// A quick test, which a request that escapes its members' names can avoid.
 pub fn may_name_objects(fields: &ObjectEdit<'_>, json: &[u8]) -> bool {
@@ -85,8 +92,12 @@ impl Named {
             }
             Ok(())
         })?;
-        let is_reference = matches!(kind.as_deref(), None | Some("item_reference" | "reasoning"));
-        id.filter(|_| is_reference && !has_content).into_iter().for_each(|id| self.add(id, depth));
+        let is_reference = match kind.as_deref() {
+            Some("item_reference" | "image_generation_call" | "file_id") => true,
+            None | Some("reasoning") => !has_content,
+            Some(_) => false,
+        };
+        id.filter(|_| is_reference).into_iter().for_each(|id| self.add(id, depth));
         Ok(())
     }
 
@@ -117,6 +128,7 @@ impl CreatedIds {
                 set_name(&mut self.own_id, value);
                 self.add(Some(value));
             }
+            "thread_id" if self.is_stored => self.add(Some(value)),
             "output" => value.each_item(|item| {
                 self.add(item.get("id").filter(|_| self.is_stored));
                 self.add(item.get("container_id"));

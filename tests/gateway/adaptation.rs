@@ -184,6 +184,11 @@ async fn json_is_asked_for_where_it_cannot_be_enforced() {
     for (format, stream) in [
         (json!({"type": "json_object"}), false),
         (json!({"type": "json_schema", "json_schema": {"schema": tree}}), true),
+        (json!({"type": "json_schema", "json_schema": {"schema": {"type": "object"}}}), false),
+        (
+            json!({"type": "json_schema", "json_schema": {"schema": {"type": "object", "properties": {"a": {"type": "integer"}}, "anyOf": [{"type": "object", "properties": {}}]}}}),
+            false,
+        ),
     ] {
         provider.answer(anthropic_reply("m", &[text_part("```json\n{\"a\": 1}\n```")], stream));
         let reply = gateway

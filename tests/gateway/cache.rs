@@ -45,6 +45,7 @@ async fn only_the_same_request_with_the_same_rights_hits() {
         gateway.say("Two").bearer("sk-two"),
         gateway.say("Two").bearer(ADMIN_KEY).header("x-promptgate-project", "other"),
         gateway.say("Two").header("openai-organization", "org"),
+        gateway.say("Two").header("ocp-apim-subscription-key", "other"),
         gateway.post("/v1/messages", chat("Two")),
     ] {
         assert_eq!(result(request).await, "miss");
@@ -67,6 +68,9 @@ async fn errors_cut_replies_and_requests_with_effects_are_never_kept() {
         (CHAT, chat("Hi"), Answer::json(400, "{}")),
         (CHAT, chat("Hi"), Answer::json(200, r#"{"error": {"code": 502}}"#)),
         (CHAT, chat("Hi"), Answer::chunked("application/json", [r#"{"choices": ["#])),
+        (CHAT, chat("Hi"), Answer::json(200, r#"{"choices": [{"finish_reason": "error"}]}"#)),
+        (CHAT, chat("Hi"), Answer::chunked("text/html", ["<html>Sign in</html>"])),
+        (CHAT, chat("Hi"), Answer::chunked("application/json", ["[{},"])),
         (CHAT, streamed_chat(), Answer::events([delta("Once")])),
         (
             CHAT,

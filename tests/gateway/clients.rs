@@ -12,6 +12,7 @@ async fn mistyped_base_urls_reach_their_route() {
         ("/api/v1/chat/completions", CHAT),
         ("/v1/chat/completions/chat/completions", CHAT),
         ("/v1/messages/v1/messages", "/v1/messages"),
+        ("/v1/messages/v1/messages/count_tokens", "/v1/messages/count_tokens"),
         ("/v1beta/openai/chat/completions", CHAT),
         ("/openai/v1/responses", "/v1/responses"),
         ("/openai/responses?api-version=2025-04-01-preview", "/v1/responses"),
@@ -181,4 +182,13 @@ async fn claude_codes_user_and_session_are_recorded_apart() {
         assert_has(&gateway.record(&reply).await, json!({"user": user, "session": session}));
         assert_eq!(provider.last().json()["metadata"]["user_id"], id);
     }
+}
+
+#[tokio::test]
+async fn anthropics_key_is_not_used_to_list_another_vendors_models() {
+    let (gateway, provider) = chat_only().await;
+    provider.answer(Answer::json(200, r#"{"data": [{"id": "one"}]}"#));
+    let list = gateway.request("GET", "/v1/models").header("anthropic-version", "2023-06-01");
+    list.header("x-api-key", "sk-ant-callers").await.expect(200);
+    assert_eq!(["authorization", "x-api-key"].map(|name| provider.last().header(name).is_some()), [false; 2]);
 }

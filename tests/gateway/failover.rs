@@ -61,6 +61,8 @@ async fn a_callers_mistake_is_not_paid_for_elsewhere() {
     for (answer, status) in [
         (error(400, json!({"message": "Unknown parameter"})), 400),
         (error(403, json!({"message": "Your input was flagged"})), 403),
+        (error(400, json!({"message": "tools.0.properties.credit_balance: isn't valid"})), 400),
+        (error(400, json!({"message": "Can't read the value 'my credit balance'"})), 400),
         (error(404, json!({})), 404),
         (error(413, json!({"type": "request_too_large"})), 413),
         (first_event(json!({"type": "invalid_request_error"})), 200),

@@ -150,3 +150,26 @@ async fn the_model_in_the_path_is_held_to_a_keys_limits() {
     let (without_gemini, _provider) = pair().await;
     assert!(without_gemini.post(GENERATE, json!({})).await.expect(400).text().contains("[providers.gemini]"));
 }
+
+#[tokio::test]
+async fn googles_clients_reach_only_gemini_whatever_their_version() {
+    let (gateway, provider) = on_gemini().await;
+    let key = gateway.key(json!({"name": "app", "role": "app", "limits": {"models": ["gemini-*"]}})).await;
+    for version in ["v1", "v1beta", "v1alpha"] {
+        let ask = |method, path| {
+            gateway.request(method, &format!("/{version}/{path}")).header("x-goog-api-key", &key)
+        };
+        for (method, path) in
+            [("GET", "models"), ("GET", "models/gemini-x"), ("POST", "models/gemini-x:embedContent")]
+        {
+            let body = if method == "POST" { r#"{"model": "models/gemini-x"}"# } else { "" };
+            ask(method, path).body(body).await.expect(200);
+            assert_eq!(provider.last().line, format!("{method} /v1beta/{path}"));
+        }
+        for path in ["files", "batches", "files/abc"] {
+            ask("GET", path).await.expect(404);
+        }
+    }
+    gateway.request("GET", &format!("/v1beta/files?key={ADMIN_KEY}")).await.expect(404);
+    assert_eq!(provider.seen().len(), 9);
+}

@@ -239,3 +239,45 @@ async fn a_reasoning_model_gets_the_parameters_that_it_takes() {
     let expected = json!({"model": "gpt-5-mini", "messages": [message("user", "Hi")], "max_completion_tokens": 50, "reasoning_effort": "minimal", "response_format": format});
     assert_eq!(provider.last().json(), expected);
 }
+
+#[tokio::test]
+async fn a_200_that_is_no_answer_becomes_an_error() {
+    let (gateway, provider) = chat_only().await;
+    for (body, status) in [
+        (r#"{"error": {"code": 429, "message": "Slow down"}}"#, 429),
+        (r#"{"choices": [{"message": {}, "finish_reason": "error"}]}"#, 502),
+        (r#"{"choices": []}"#, 502),
+        ("<html>Sign in</html>", 502),
+    ] {
+        provider.answer(Answer::json(200, body));
+        for (path, request) in
+            [(MESSAGES, asking(json!({}))), ("/v1/responses", json!({"model": "m", "input": "Hi"}))]
+        {
+            let reply = gateway.post(path, request).await.expect(status);
+            assert!(reply.json()["error"]["message"].is_string());
+            assert_eq!(gateway.record(&reply).await["status"], status);
+        }
+    }
+}
+
+#[tokio::test]
+async fn streamed_arguments_are_always_an_object_and_a_late_signature_is_kept() {
+    let (gateway, provider) = chat_only().await;
+    let chunk = |call: Value| {
+        format!(
+            "data: {}\n\n",
+            json!({"choices": [{"delta": {"tool_calls": [merged(call, json!({"index": 0}))]}}]})
+        )
+    };
+    provider.answer(Answer::events([
+        chunk(call("t1", "f", "[1]")),
+        chunk(json!({"extra_content": {"google": 1}})),
+        DONE.into(),
+    ]));
+    let reply = gateway.post(MESSAGES, asking(json!({"stream": true}))).await.expect(200).text().to_owned();
+    assert!(
+        reply.contains(r#""partial_json":"{\"arguments\":\"[1]\"}""#)
+            && !reply.contains(r#""partial_json":"[1]""#)
+    );
+    assert!(reply.contains("signature_delta"), "{reply}");
+}

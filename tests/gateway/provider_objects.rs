@@ -76,6 +76,7 @@ async fn another_projects_objects_are_a_404_however_they_are_named() {
         ("/v1/conversations", "conv_1"),
         ("/v1/vector_stores", "vs_1"),
         ("/v1/batches", "batch_1"),
+        ("/v1/videos/video_1/remix", "video_2"),
     ] {
         provider.answer_next([object(json!({"id": id}))]);
         gateway.post(path, json!({"model": "m"})).bearer(ADMIN_KEY).header(PROJECT, "one").await.expect(200);
@@ -105,6 +106,19 @@ async fn another_projects_objects_are_a_404_however_they_are_named() {
             RESPONSES,
             r#"{"model": "m", "input": [{"role": "user", "content": [{"\u0066ile_id": "file-1"}]}]}"#,
         ),
+        ("POST", RESPONSES, r#"{"model": "m", "input": "Hi", "previous_response_id": "resp_1"}"#),
+        (
+            "POST",
+            RESPONSES,
+            r#"{"model": "m", "input": [{"type": "item_reference", "role": "user", "id": "resp_1"}]}"#,
+        ),
+        (
+            "POST",
+            "/v1/evals/eval_1/runs",
+            r#"{"data_source": {"source": {"type": "file_id", "id": "file-1"}}}"#,
+        ),
+        ("GET", "/v1/files/file-1%2Fcontent", ""),
+        ("GET", "/v1/videos/video_2/content", ""),
         ("POST", "/v1/responses/compact", r#"{"model": "m", "previous_response_id": "resp_1"}"#),
     ] {
         let before = provider.seen().len();
@@ -118,6 +132,10 @@ async fn another_projects_objects_are_a_404_however_they_are_named() {
             .expect_error(404, "not_found");
         gateway.request(method, path).body(body).bearer(ADMIN_KEY).header(PROJECT, "one").await.expect(200);
         assert_eq!(provider.seen().len(), before + 1, "{path} {body}");
+    }
+    for path in [RESPONSES, "/v1/batches"] {
+        let unreadable = gateway.request("POST", path).body(r#"{"n": NaN, "input_file_id": "file-1"}"#);
+        unreadable.await.expect_error(400, "invalid_json");
     }
     gateway
         .request("GET", "/v1/files/file-made-elsewhere")
@@ -153,4 +171,26 @@ async fn a_list_has_no_trace_of_another_projects_objects() {
         list.json(),
         json!({"data": [{"id": "file-3"}], "first_id": "file-3", "last_id": "file-3", "has_more": false})
     );
+}
+
+#[tokio::test]
+async fn only_the_key_that_made_an_object_follows_it_to_another_provider() {
+    let provider = Provider::start().await;
+    let config = format!(
+        "default_provider = 'a'\nproviders.a.base_url = '{0}'\nproviders.b.base_url = '{0}'",
+        provider.url
+    );
+    let gateway = Gateway::new(config).start().await;
+    provider.answer(object(json!({"id": "file-1"})));
+    gateway
+        .post("/v1/files", json!({}))
+        .header("x-promptgate-provider", "b")
+        .bearer("sk-for-b")
+        .await
+        .expect(200);
+    let gateway = gateway.restart().await;
+    for (key, sent) in [("sk-for-b", Some("Bearer sk-for-b")), ("sk-for-a", None)] {
+        gateway.request("GET", "/v1/files/file-1").bearer(key).await.expect(200);
+        assert_eq!(provider.last().header("authorization"), sent);
+    }
 }

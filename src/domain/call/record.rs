@@ -189,7 +189,7 @@ pub struct JobLink {
 pub struct CreatedObjects {
     /// A hash of each ID.
     pub ids: Vec<i64>,
-    pub has_callers_key: bool,
+    pub key_hash: Option<i64>,
     /// Whether the provider deletes them by itself, as it does responses.
     pub expires: bool,
 }
@@ -200,14 +200,14 @@ pub struct ObjectOwner {
     /// Hashes of the names.
     pub provider: i64,
     pub project: i64,
-    /// Whether it was made with the caller's key for the provider, and not the gateway's.
-    pub has_callers_key: bool,
+    /// Stands for the caller's key for the provider, if the object was made with one.
+    pub key_hash: Option<i64>,
 }
 
 impl ObjectOwner {
-    pub fn of(call: &Call, has_callers_key: bool) -> Self {
+    pub fn of(call: &Call, key_hash: Option<i64>) -> Self {
         let provider = Self::hash(call.provider.as_deref().unwrap_or_default());
-        Self { provider, project: Self::hash(&call.project), has_callers_key }
+        Self { provider, project: Self::hash(&call.project), key_hash }
     }
 
     /// For a name or an ID.

@@ -72,6 +72,13 @@ impl CallText {
         Features::of_all(first_turns().chain(other).chain(later), seed)
     }
 
+    /// The same for templates of one text, which is cheaper because it skips the conversation.
+    pub fn instruction_features(&self, seed: u32) -> Features {
+        let (first, instruction) = (self.opening.0.first().map(|turn| turn.text.bytes()), self.instruction());
+        let other = Some(&*instruction).filter(|text| !first.is_some_and(|first| std::ptr::eq(first, *text)));
+        Features::of_all(first.into_iter().chain(other), seed)
+    }
+
     /// A text over `max_bytes` keeps both ends, because a template's fixed text may come before or after its long values.
     pub fn encode(mut self, max_bytes: usize) -> Vec<u8> {
         let is_huge = self.opening.size() > 4 * max_bytes;

@@ -20,8 +20,19 @@ use crate::util::text::quoted;
 use crate::wire::json::Reader;
 
 const HEADER: HeaderName = HeaderName::from_static("x-promptgate-cache");
-/// The headers, apart from keys, that can change a reply or who may see it.
-const KEYED_HEADERS: &[&str] = &["anthropic-", "openai-", "chatgpt-", "x-goog-user-project", "content-type"];
+/// Parts of the names of headers that can change a reply or who may see it.
+const KEYED_HEADERS: &[&str] = &[
+    "anthropic-",
+    "openai-",
+    "chatgpt-",
+    "x-goog-user-project",
+    "content-type",
+    "key",
+    "auth",
+    "token",
+    "secret",
+    "cookie",
+];
 /// One reply may take this share of the cache at most.
 const MAX_SHARE: usize = 4;
 
@@ -51,7 +62,8 @@ impl Recording {
         let max_age = self.cache.as_ref()?.max_age;
         let (request, mut hasher) = (attempt.request(self, ()).ok()?, Sha256::new());
         let is_keyed = |(name, value): &(&HeaderName, &HeaderValue)| {
-            value.is_sensitive() || KEYED_HEADERS.iter().any(|start| name.as_str().starts_with(start))
+            let has_word = KEYED_HEADERS.iter().any(|word| name.as_str().contains(word));
+            value.is_sensitive() || has_word && !name.as_str().contains("idempotency")
         };
         let mut keyed = Vec::from_iter(
             request.headers().iter().filter(is_keyed).map(|(name, value)| [name.as_ref(), value.as_bytes()]),
@@ -102,14 +114,24 @@ impl Recording {
         let Some(request) = self.cache.take() else { return };
         self.proxy.metrics.observe_cache(&self.call);
         let CacheRequest { key, content_type, body, .. } = *request;
-        // A reply with no length ends when its connection closes, whether it is whole or not.
-        let is_cut = || {
-            body.is_empty()
-                || body.trim_ascii_start().starts_with(b"{")
-                    && Reader::document(&String::from_utf8_lossy(&body)).is_err()
-        };
-        if let Some(key) = key.filter(|_| self.call.outcome == Outcome::Ok && !is_cut()) {
+        if let Some(key) = key.filter(|_| self.call.outcome == Outcome::Ok && is_good(&body)) {
             self.proxy.cache.insert(key, body, content_type);
         }
     }
+}
+
+/// A 200 can be a proxy's page, a document that was cut short, or an error in one of its choices.
+fn is_good(body: &[u8]) -> bool {
+    const ERROR: &[u8] = b"\"error\"";
+    let is_null = |rest: &[u8]| {
+        rest.trim_ascii_start()
+            .strip_prefix(b":")
+            .is_some_and(|value| value.trim_ascii_start().starts_with(b"null"))
+    };
+    let is_whole = match body.trim_ascii_start().first() {
+        None | Some(b'<') => false,
+        Some(b'{' | b'[') => Reader::document(&String::from_utf8_lossy(body)).is_ok(),
+        Some(_) => true,
+    };
+    is_whole && memchr::memmem::find_iter(body, ERROR).all(|at| is_null(&body[at + ERROR.len()..]))
 }

@@ -80,11 +80,20 @@ impl Proxy {
             let requirements = recording.route.requirements(outbound.vendor);
             if let Ok(at_owner) = providers.route(model, Some(&provider.name), requirements) {
                 *targets = at_owner;
-                targets.iter_mut().for_each(|target| target.gets_caller_key = owner.has_callers_key);
+                // Any other key is meant for the default provider.
+                let is_same_key = owner.key_hash.is_some() && owner.key_hash == outbound.provider_keys.hash();
+                targets.iter_mut().for_each(|target| target.gets_caller_key = is_same_key);
             }
         }
         Ok(true)
     }
+}
+
+/// A provider may be able to read what the gateway cannot, and find another project's object in it.
+pub fn unreadable_body() -> Error {
+    let message =
+        "With `isolate_projects`, a request's body must be valid JSON in UTF-8, or a multipart form.";
+    Error::bad_request("invalid_json", message)
 }
 
 impl Recording {
@@ -110,7 +119,9 @@ impl Recording {
 
     /// The same for a route that names no model. `is_known` says whether the object in its path has an owner.
     pub(super) fn expect_objects_on_route(&mut self, attempt: &Attempt<'_>, is_known: bool) {
-        let creates = attempt.outbound.head.method == Method::POST && self.route.is_collection();
+        let (head, path) = (attempt.outbound.head, attempt.outbound.head.uri.path());
+        let creates = head.method == Method::POST
+            && (self.route.is_collection() || path.starts_with("/v1/videos/") || path == "/v1/threads/runs");
         // These replies name the files that a batch or an upload has made.
         let has_files = is_known
             && (self.route.job == Some(JobKind::Batch) || self.route.template.ends_with("/complete"));
@@ -122,8 +133,9 @@ impl Recording {
     fn expect_ids(&mut self, attempt: &Attempt<'_>, is_stored: Option<bool>) {
         self.reply_info.created = is_stored.map(|is_stored| CreatedIds::new(is_stored).into());
         if is_stored.is_some() {
-            self.objects.get_or_insert_default().has_callers_key =
-                attempt.gets_caller_key && !attempt.provider.has_key();
+            let has_callers_key = attempt.gets_caller_key && !attempt.provider.has_key();
+            self.objects.get_or_insert_default().key_hash =
+                attempt.outbound.provider_keys.hash().filter(|_| has_callers_key);
         }
     }
 
@@ -134,13 +146,13 @@ impl Recording {
         for id in
             new.map(|id| ObjectOwner::hash(id)).filter(|id| !objects.named.contains(id) && !self.call.cached)
         {
-            self.proxy.owners.insert(id, ObjectOwner::of(&self.call, objects.has_callers_key));
-            let (has_callers_key, expires) =
-                (objects.has_callers_key, self.route.kind == RouteKind::Generate(Dialect::Responses));
+            self.proxy.owners.insert(id, ObjectOwner::of(&self.call, objects.key_hash));
+            let (key_hash, expires) =
+                (objects.key_hash, self.route.kind == RouteKind::Generate(Dialect::Responses));
             let created = self
                 .call
                 .created_objects
-                .get_or_insert_with(|| CreatedObjects { ids: Vec::new(), has_callers_key, expires }.into());
+                .get_or_insert_with(|| CreatedObjects { ids: Vec::new(), key_hash, expires }.into());
             created.ids.push(id);
         }
     }

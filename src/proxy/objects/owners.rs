@@ -36,7 +36,7 @@ enum Entry {
 pub struct ObjectUse {
     /// Hashes of the IDs that the request names. A reply that repeats one has not made it.
     pub named: Vec<i64>,
-    pub has_callers_key: bool,
+    pub key_hash: Option<i64>,
     /// How many of the reply's IDs this replica knows of already.
     pub announced: usize,
 }

@@ -13,7 +13,7 @@ macro_rules! layout {
             let prompts = call.prompts.iter().map(|used| (used.id, &used.name, used.version, &used.label, used.link, used.split));
             let matched_version = call.prompts.first().and_then(|used| used.matched_version);
             let fields = ($(($(&call.$field),+)),+, Vec::from_iter(prompts));
-            postcard::to_extend(&(fields, $(&call.$optional),+, matched_version, $(&call.$later),+), out)
+            postcard::to_io(&(fields, $(&call.$optional),+, matched_version, $(&call.$later),+), out)
         }
 
         pub fn read(bytes: &[u8]) -> Option<Call> {

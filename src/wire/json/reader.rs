@@ -130,6 +130,8 @@ impl<'a> Reader<'a> {
 
     /// Lets `visit` read the next value, and skips the value if it does not.
     fn visit_or_skip(&mut self, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        // Past the white space, so that a visitor may peek and still leave the value.
+        self.peek();
         let before = self.at;
         visit(self)?;
         if self.at == before {

@@ -74,14 +74,16 @@ fn attachment(kind: &str, url: &str, title: Option<&str>) -> Result<Value> {
     let stated = base64_in(url);
     let data = stated.map_or(url, |(_, data)| data);
     let found = MAGIC.iter().find(|(start, _)| data.starts_with(start)).map(|(_, media_type)| *media_type);
-    let (kind, source) = match found.or(stated.and_then(|(media_type, _)| media_type.split(';').next())) {
+    let stated = stated.and_then(|(media_type, _)| media_type.split(';').next());
+    let (kind, source) = match found.or(stated).or((kind == "document").then_some("text/plain")) {
         _ if url.starts_with("http://") || url.starts_with("https://") => {
             (kind, obj! {"type": "url", "url": url})
         }
-        None => return Err(refusal("An image or file that is neither a URL nor a base64 data: URL", "")),
+        None => return Err(refusal("An image that is neither a URL nor a base64 data: URL", "")),
         Some(media_type) if media_type.starts_with("text/") || media_type == "application/json" => {
             let text = BASE64_STANDARD.decode(data).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-            let text = text.ok_or_else(|| refusal("A text file that is not UTF-8", ""))?;
+            let text = text
+                .ok_or_else(|| refusal("A file that is not a picture, a PDF or UTF-8 text in base64", ""))?;
             ("document", obj! {"type": "text", "media_type": "text/plain", "data": text})
         }
         Some(media_type) => {

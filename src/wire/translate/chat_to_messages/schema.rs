@@ -91,8 +91,10 @@ impl Changes {
             keep(&mut rest, "required", Value::is_array);
             let others = take(&mut rest, "additionalProperties");
             self.has_respelled |= others != false;
-            // A closed object with no properties could only be empty.
-            if others != false && !rest.contains_key("properties") && !others.is_null() {
+            self.has_weakened |= others != false && !others.is_null();
+            // Closing it would forbid every property, or those of its branches.
+            let has_choice = CHOICES.iter().any(|keyword| rest.contains_key(*keyword));
+            if has_choice || others != false && !rest.contains_key("properties") {
                 return None;
             }
             out["properties"] = self.reduce_members(rest.shift_remove("properties").unwrap_or(obj! {}))?;

@@ -48,7 +48,7 @@ pub fn translate(
         choice = choice["allowed_tools"]["mode"].clone();
     }
     let mut tool_choice = match choice.as_str() {
-        Some("required") => obj! {"type": "any"},
+        Some("required" | "any") => obj! {"type": "any"},
         Some(mode @ ("auto" | "none")) => obj! {"type": mode},
         _ if choice.is_null() => obj! {"type": "auto"},
         _ if choice["function"].is_object() => {
@@ -79,7 +79,12 @@ fn translate_tool(mut tool: Object, strict_left: &mut usize, warnings: &mut Warn
     move_members(&mut function, &["name", "description", "cache_control"], &mut translated);
     let mut schema =
         schema::without_top_level_choice(parameters(take(&mut function, "parameters")), warnings);
-    match take(&mut function, "strict") {
+    let strict = take(&mut function, "strict");
+    // A strict tool that names no parameters has none.
+    if strict == true && schema == obj! {"type": "object"} {
+        schema["properties"] = obj! {};
+    }
+    match strict {
         Value::Bool(true) => match (*strict_left > 0)
             .then(|| schema::for_strict_mode(&schema, warnings))
             .flatten()

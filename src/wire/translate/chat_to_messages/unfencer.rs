@@ -15,6 +15,7 @@ enum State {
     PassingOn,
     AtStart,
     InFence,
+    AfterFence,
 }
 
 impl Unfencer {
@@ -24,6 +25,9 @@ impl Unfencer {
 
     /// Returns the text that can be sent now.
     pub fn push(&mut self, piece: &str) -> String {
+        if self.state == State::AfterFence {
+            return String::new();
+        }
         self.held.push_str(piece);
         if self.state == State::AtStart {
             let start = self.held.trim_start();
@@ -36,6 +40,11 @@ impl Unfencer {
                 Some(json) => (self.held, self.state) = (json.to_owned(), State::InFence),
                 None => self.state = State::PassingOn,
             }
+        }
+        // No line of JSON starts with a fence.
+        if let Some(end) = self.held.find("\n```").filter(|_| self.state == State::InFence) {
+            self.state = State::AfterFence;
+            return std::mem::take(&mut self.held)[..end].trim_end().to_owned();
         }
         let is_fence =
             |character: char| self.state == State::InFence && (character == '`' || character.is_whitespace());
@@ -61,9 +70,9 @@ mod tests {
         #![proptest_config(seeded(300))]
 
         #[test]
-        fn only_the_fence_goes_however_the_text_is_cut(value in "[a` \n]{0,8}", fence in 0..3usize, size in 1..9usize) {
+        fn only_the_fence_goes_however_the_text_is_cut(value in "[a` \n]{0,8}", fence in 0..4usize, size in 1..9usize) {
             let json = serde_json::json!({"a": value}).to_string();
-            let text = [json.clone(), format!("```json\n{json}\n```\n"), format!(" ```{json}```")][fence].clone();
+            let text = [json.clone(), format!("```json\n{json}\n```\n"), format!(" ```{json}```"), format!("```\n{json}\n```\nThat is `all`.")][fence].clone();
             let mut unfencer = Unfencer::enabled();
             let pieces = text.as_bytes().chunks(size).map(|piece| unfencer.push(std::str::from_utf8(piece).unwrap()));
             prop_assert_eq!(pieces.collect::<String>() + &unfencer.finish(), json);

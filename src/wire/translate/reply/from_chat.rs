@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use serde_json::Value;
 
-use super::{Block, Event, ReplyReader, StopReason, read_usage};
+use super::{Block, Event, ReplyReader, StopReason, no_answer, read_usage};
 use crate::wire::failure::Failure;
 use crate::wire::json::{Object, Reader};
 use crate::wire::translate::fields::{items, obj, text};
@@ -107,16 +107,14 @@ impl ChatReader {
             None => id == known_id,
         };
         let number = self.calls.iter().rposition(is_same).filter(|_| !is_whole).unwrap_or(self.calls.len());
-        if number == self.calls.len() {
+        let is_new = number == self.calls.len();
+        if is_new {
             let is_usable = !id.is_empty() && self.calls.iter().all(|(_, known)| known != id);
             let tail = &self.call_id[self.call_id.len().saturating_sub(24)..];
             let own_id = if is_usable { id.to_owned() } else { format!("call_{tail}_{number}") };
             self.calls.push((index, id.to_owned()));
-            // Gemini's signature. It goes before the call, because clients drop reasoning that ends a message.
-            if call["extra_content"].is_object() {
-                let extras = self.last(Block::Reasoning).signed.entry(CALL_EXTRAS).or_insert(obj! {});
-                extras[&own_id] = call["extra_content"].clone();
-            }
+            // It goes before the call if it can, because some clients drop reasoning that ends a message.
+            self.add_call_signature(&own_id, call);
             self.push(Block::ToolCall { id: own_id, name: String::new() }, Some(number));
         }
         let Some(pending) = self.blocks.iter_mut().rfind(|pending| pending.call == Some(number)) else {
@@ -131,6 +129,18 @@ impl ChatReader {
             Value::Null => {}
             Value::String(piece) => pending.text.push_str(piece),
             arguments => pending.text.push_str(&arguments.to_string()),
+        }
+        if let (false, Block::ToolCall { id, .. }) = (is_new, &pending.block) {
+            let id = id.clone();
+            self.add_call_signature(&id, call);
+        }
+    }
+
+    /// Gemini signs a tool call.
+    fn add_call_signature(&mut self, id: &str, call: &Value) {
+        if call["extra_content"].is_object() {
+            let extras = self.last(Block::Reasoning).signed.entry(CALL_EXTRAS).or_insert(obj! {});
+            extras[id] = call["extra_content"].clone();
         }
     }
 
@@ -216,8 +226,8 @@ impl ReplyReader for ChatReader {
         let Some(reason) = self.stop_reason.take().or(is_whole.then_some(StopReason::Complete)) else {
             return;
         };
-        if !std::mem::replace(&mut self.has_started, true) {
-            out.push(Event::Start(Value::Null));
+        if !self.has_started {
+            return out.push(no_answer());
         }
         self.flush(true, out);
         out.push(Event::Finish(reason, self.reported.usage()));

@@ -128,7 +128,9 @@ impl ReplyTranslator for Pipeline {
         if status >= 400 || is_error(&document) {
             return Some(self.writer.error(&Failure::of_body(status, body)));
         }
-        self.reader.read_document(&document, &mut events)?;
+        if self.reader.read_document(&document, &mut events).is_none() {
+            events = vec![no_answer()];
+        }
         for event in events {
             if let Event::Error(failure) = &event {
                 return Some(self.writer.error(failure));
@@ -141,6 +143,13 @@ impl ReplyTranslator for Pipeline {
     fn buffered_bytes(&self) -> usize {
         self.buffered_bytes
     }
+}
+
+fn no_answer() -> Event {
+    Event::Error(Failure::of(
+        502,
+        &obj! {"message": "The provider's reply has no answer in it. Check its base_url."},
+    ))
 }
 
 /// Codex and other clients shorten their history when they see OpenAI's code for a full context.

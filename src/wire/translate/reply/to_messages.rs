@@ -57,6 +57,11 @@ impl MessagesWriter {
         }
     }
 
+    /// Anthropic's SDKs fail on a tool's input that is not an object.
+    fn has_odd_arguments(&self) -> bool {
+        matches!(self.open, Block::ToolCall { .. }) && !self.text.trim_start().starts_with('{')
+    }
+
     fn delta(&self, kind: &str, member: &str, text: String) -> Value {
         obj! {"type": "content_block_delta", "index": self.content.len(), "delta": obj! {"type": kind, member: text}}
     }
@@ -109,13 +114,17 @@ impl ReplyWriter for MessagesWriter {
                 out.push(match self.open {
                     Block::Text | Block::Refusal => self.delta("text_delta", "text", piece),
                     Block::Reasoning => self.delta("thinking_delta", "thinking", piece),
+                    Block::ToolCall { .. } if self.has_odd_arguments() => return,
                     Block::ToolCall { .. } => self.delta("input_json_delta", "partial_json", piece),
                 });
             }
             Event::Close(signature) => {
-                let text = std::mem::take(&mut self.text);
+                let (has_odd_arguments, text) = (self.has_odd_arguments(), std::mem::take(&mut self.text));
                 self.output_bytes += text.len();
                 let mut block = self.block(text);
+                if has_odd_arguments {
+                    out.push(self.delta("input_json_delta", "partial_json", block["input"].to_string()));
+                }
                 put(&mut block, "signature", signature.clone());
                 out.extend(signature.map(|signature| self.delta("signature_delta", "signature", signature)));
                 out.push(obj! {"type": "content_block_stop", "index": index});

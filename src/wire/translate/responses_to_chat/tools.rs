@@ -29,6 +29,7 @@ impl Tools {
             let mut function = match &*kind {
                 "namespace" => {
                     self.add(take(&mut tool, "tools"), Some(&name), warnings)?;
+                    warnings.unsent_members("tools[].", tool);
                     continue;
                 }
                 "function" => obj! {"name": (), "parameters": parameters(take(&mut tool, "parameters"))},
