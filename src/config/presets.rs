@@ -65,8 +65,12 @@ impl Preset {
     /// Whether `model`, which starts with the preset's name and a slash, is the vendor's own name for a model.
     pub fn is_own_model(self, model: &str) -> bool {
         match (self, model.split_once('/')) {
-            // Every model there has an author's name before it.
-            (Self::OpenRouter, Some(("openrouter", name))) => !name.contains('/'),
+            // Its routers, and the models that it offers under a cover name.
+            (Self::OpenRouter, Some(("openrouter", name))) if !name.contains('/') => {
+                let first_word = name.split(['-', ':']).next().unwrap_or_default();
+                ["auto", "free", "fusion", "pareto", "bodybuilder"].contains(&first_word)
+                    || name.ends_with("-alpha")
+            }
             (Self::Groq, Some(("groq", name))) => {
                 name.starts_with("compound") && !name.starts_with("compound-beta")
             }

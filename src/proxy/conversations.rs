@@ -14,7 +14,7 @@ use crate::wire::history::History;
 const GENERATION_SIZE: usize = 458_752;
 /// Limits how long a request holds the lock.
 const MAX_LOOKUPS: usize = 1024;
-/// How many different follow-ups one reply may have. A reply with more has become an example in someone's prompt.
+/// How many different follow-ups one message may have. A message with more has become an example in someone's prompt.
 const FOLLOW_UPS: u16 = 16;
 
 pub struct Conversations(Mutex<RecentMap<Entry>>);

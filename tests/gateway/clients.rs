@@ -160,7 +160,9 @@ async fn a_vendors_own_model_keeps_its_prefix() {
     for (given, sent) in [
         ("openrouter/auto", "openrouter/auto"),
         ("openrouter/openrouter/auto", "openrouter/auto"),
+        ("openrouter/pareto-code:nitro", "openrouter/pareto-code:nitro"),
         ("openrouter/openai/gpt-4o", "openai/gpt-4o"),
+        ("openrouter/gpt-4o", "gpt-4o"),
         ("groq/compound-mini", "groq/compound-mini"),
         ("groq/groq/compound", "groq/compound"),
         ("groq/llama-3.3", "llama-3.3"),

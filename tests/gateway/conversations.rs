@@ -82,6 +82,10 @@ async fn few_shot_examples_do_not_make_all_calls_one_conversation() {
     let mut example = Conversation::numbered(0);
     example.say(&gateway, "My card was declined").await;
     let with_example = |conversation| Conversation { history: example.history.clone(), ..conversation };
+    // The first 16 for each of the example's two messages pass for branches of its conversation.
+    for number in 1000..1032 {
+        with_example(Conversation::numbered(number)).say(&gateway, &own_questions(number, 0)).await;
+    }
     talk(&gateway, in_every_dialect().into_iter().map(with_example).collect(), own_questions, |_| ()).await;
 }
 
