@@ -25,8 +25,12 @@ pub fn resolve(head: &mut Parts) -> Result<(&'static Route, Option<String>)> {
     {
         return Ok((route, None));
     }
-    let is_gemini = has_gemini_version(head.uri.path())
-        || head.headers.contains_key(GOOGLE_KEY) && !head.headers.contains_key(AUTHORIZATION);
+    let pairs = || head.uri.query().into_iter().flat_map(|query| query.split('&'));
+    let is_relayed = found.as_ref().is_ok_and(|route| route.kind == RouteKind::Passthrough);
+    let has_google_key =
+        head.headers.contains_key(GOOGLE_KEY) || is_relayed && pairs().any(|pair| pair.starts_with("key="));
+    let is_gemini =
+        has_gemini_version(head.uri.path()) || has_google_key && !head.headers.contains_key(AUTHORIZATION);
     let Some((path, deployment)) = canonical(&head.method, head.uri.path(), is_gemini) else {
         return Ok((found?, None));
     };
@@ -37,7 +41,7 @@ pub fn resolve(head: &mut Parts) -> Result<(&'static Route, Option<String>)> {
     }
     let is_azure = head.uri.path().starts_with("/openai/");
     let mut query = Vec::new();
-    for pair in head.uri.query().into_iter().flat_map(|query| query.split('&')) {
+    for pair in pairs() {
         match pair.split_once('=') {
             // The provider's own config decides its version.
             Some(("api-version", _)) if is_azure => {}

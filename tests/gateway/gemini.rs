@@ -171,5 +171,6 @@ async fn googles_clients_reach_only_gemini_whatever_their_version() {
         }
     }
     gateway.request("GET", &format!("/v1beta/files?key={ADMIN_KEY}")).await.expect(404);
-    assert_eq!(provider.seen().len(), 9);
+    gateway.request("GET", &format!("/v1/models?key={ADMIN_KEY}")).await.expect(200);
+    assert_eq!((provider.seen().len(), &*provider.last().line), (10, "GET /v1beta/models"));
 }
