@@ -108,13 +108,13 @@ impl Failure {
         let code = text(&error["details"]["error_code"]).or(text(&error["code"]));
         // OpenRouter quotes its own provider's error, and Google gives a reason in the details.
         let more = [&error["metadata"]["raw"], &error["details"][0]["reason"]].map(text);
-        let words = [&message, &kind, &code, &more[0], &more[1]].into_iter().flatten().map(String::as_str);
-        let words = Vec::from_iter(words).join("\n").to_lowercase();
-        let has = |phrases: &[&str]| phrases.iter().any(|phrase| words.contains(phrase));
-        // A message may quote the request, which must not pass for a failure of the account.
-        let own_words = unquoted(&message.as_deref().unwrap_or_default().to_lowercase());
         let codes = [&kind, &code, &more[0], &more[1]].into_iter().flatten().map(String::as_str);
         let codes = Vec::from_iter(codes).join("\n").to_lowercase();
+        let words = message.as_deref().unwrap_or_default().to_lowercase();
+        let has =
+            |phrases: &[&str]| phrases.iter().any(|phrase| codes.contains(phrase) || words.contains(phrase));
+        // A message may quote the request, which must not pass for a failure of the account.
+        let own_words = unquoted(&words);
         let says = |phrases: &[&str]| {
             phrases
                 .iter()

@@ -60,23 +60,18 @@ impl Recording {
                 )),
             });
         }
+        // Gemini's clients repeat the model in the body, with this prefix.
+        let prefix = if self.route.has_model_in_path() { "models/" } else { "" };
+        let named = others.named.iter().map(|other| other.strip_prefix(prefix).unwrap_or(other));
         for target in targets {
             let (provider, model) = (target.provider_name(), target.model.unwrap_or_default());
             let is_allowed = |model: &str| {
-                // Gemini's clients repeat the model in the body, with this prefix.
-                let model =
-                    model.strip_prefix("models/").filter(|_| self.route.has_model_in_path()).unwrap_or(model);
                 limits.allows_model(model) || limits.allows_model(&format!("{provider}/{model}"))
             };
-            if let Some(other) = others.named.iter().find(|other| !is_allowed(other)) {
+            if let Some(other) = named.clone().find(|other| !is_allowed(other)) {
                 return Err(model_not_allowed(limits, &quoted(other)));
             }
-            let mut models = others
-                .named
-                .iter()
-                .map(|other| other.trim_start_matches("models/"))
-                .chain([model])
-                .filter(|_| needs_price);
+            let mut models = named.clone().chain([model]).filter(|_| needs_price);
             if let Some(unpriced) = models.find(|model| !self.upstreams.prices.has_price(provider, model)) {
                 let name = quoted(&format!("{provider}/{unpriced}"));
                 return Err(price_unknown(format!(
