@@ -61,9 +61,9 @@ pub struct DiscoveredCluster {
     /// Whether its calls are now linked to a prompt.
     #[serde(skip)]
     pub is_linked: bool,
-    /// The size of the most specific registered version that matches its calls.
+    /// The prompt whose version matches its calls most specifically, and that version's size.
     #[serde(skip)]
-    pub covered_by: Option<usize>,
+    pub covered_by: Option<(Name, usize)>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -123,19 +123,19 @@ pub async fn find(
 impl DiscoveredCluster {
     fn new(discovery: &Discovery, cluster: Cluster, stats: ClusterStats, differ: &Differ) -> Self {
         let (catalog, project) = (discovery.registry.catalog(), &cluster.project);
-        let is_same = |hash| {
+        let with_same_text = |hash| {
             catalog
                 .with_instruction(project, hash)
-                .any(|selected| !selected.prompt.is_discovered || cluster.pattern.is_none())
+                .find(|selected| !selected.prompt.is_discovered || cluster.pattern.is_none())
         };
         let is_one_text = cluster
             .pattern
             .as_ref()
             .is_none_or(|pattern| pattern.as_text().is_some_and(|text| !text.has_gaps()));
-        let is_linked = is_one_text && Hash::parse(&cluster.prompt_hash).is_some_and(is_same);
+        let same = Hash::parse(&cluster.prompt_hash).filter(|_| is_one_text).and_then(with_same_text);
         let mut found = Self {
-            is_linked,
-            covered_by: is_linked.then_some(usize::MAX),
+            is_linked: same.is_some(),
+            covered_by: same.map(|same| (same.prompt.name.clone(), usize::MAX)),
             config: cluster
                 .parameters
                 .as_ref()
@@ -178,7 +178,8 @@ impl DiscoveredCluster {
             (&cluster.project, |opening: &Opening| CallText::new(opening.clone(), cluster.toolset.clone()));
         let named = discovery.with_linker(|linker| {
             let cover = linker.matching(project, &text(template)).into_iter().find(|found| found.is_clear);
-            self.covered_by = self.covered_by.or(cover.as_ref().map(|cover| cover.size()));
+            let name_and_size = cover.as_ref().map(|cover| (cover.version.prompt().name.clone(), cover.size()));
+            self.covered_by = self.covered_by.take().or(name_and_size);
             // A generic system text that was registered first does not hide the prompts that build on it.
             let is_covered = cover.is_some_and(|cover| {
                 !cover.version.prompt().is_discovered || cover.opening().0.len() >= template.0.len()

@@ -109,11 +109,12 @@ impl Registrar<'_> {
         // The write lock is taken first, so that two callers cannot both register the same cluster.
         let mut transaction = registry.begin(self.change).await?;
         let found = find(self.discovery, self.store, caller.project(), &item.fingerprint).await?;
-        let is_covered = found
-            .covered_by
-            .is_some_and(|size| found.named.as_ref().is_none_or(|named| size >= named.opening.size()));
-        if is_covered || found.totals.call_count == 0 || self.claimed.1.contains(&found.fingerprint) {
-            return Err(Error::conflict("already_registered", "A prompt has this text already."));
+        let size = found.named.as_ref().map_or(0, |named| named.opening.size());
+        let cover = found.covered_by.as_ref().filter(|(_, covered)| *covered >= size);
+        if cover.is_some() || found.totals.call_count == 0 || self.claimed.1.contains(&found.fingerprint) {
+            let visible = cover.filter(|(name, _)| caller.access.allows(name));
+            let prompt = visible.map_or("A prompt".to_owned(), |(name, _)| format!("The prompt '{name}'"));
+            return Err(Error::conflict("already_registered", format!("{prompt} has this text already.")));
         }
         let (content, name) = (content(item, &found)?, self.name(item, &found)?);
         let config =

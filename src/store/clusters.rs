@@ -14,8 +14,9 @@ use crate::domain::cluster::Cluster;
 use crate::domain::prompt::Project;
 use crate::util::time::Time;
 
-/// Written exactly as in the partial index, so that the index can be used.
-const IS_RECURRING: &str = "(clusters.call_count > 1 OR standing <> 'new' OR parent IS NOT NULL)";
+/// If a cluster has several calls, this holds for it or for one of its children. It is written exactly as in the partial
+/// index, so that the index can be used.
+const IS_RECURRING: &str = "(call_count + children > 1 OR standing <> 'new')";
 /// Each ignored fingerprint of project `$1`, with the fingerprint of the cluster that it now belongs to.
 const IGNORED: &str =
     "SELECT fingerprint, expires_at, CASE WHEN standing = 'merged' THEN parent ELSE fingerprint END AS heir
@@ -74,10 +75,12 @@ impl Store {
         let rank = if matches!(filter.order, ClusterOrder::Calls) { "call_count" } else { "cost" };
         let (after_rank, after_name) =
             filter.after.as_ref().map_or((i64::MAX, ""), |(rank, name)| (*rank, name));
-        let members = match (&*self.db, filter.min_calls > 1) {
-            (Database::Sqlite(_), true) => format!("INDEXED BY recurring_clusters WHERE {IS_RECURRING} AND"),
-            (Database::Postgres(_), true) => format!("WHERE {IS_RECURRING} AND"),
-            (_, false) => "WHERE".to_owned(),
+        let hint = if matches!(*self.db, Database::Sqlite(_)) { "INDEXED BY recurring_clusters" } else { "" };
+        let members = match filter.min_calls > 1 {
+            true => families(&format!(
+                "IN (SELECT coalesce(parent, fingerprint) FROM clusters {hint} WHERE {IS_RECURRING} AND project = $1)"
+            )),
+            false => "WHERE project = $1".to_owned(),
         };
         let args = args![
             project,
@@ -89,7 +92,7 @@ impl Store {
             limit
         ];
         let sql = Sql::new(
-            format!("SELECT figures.*, {rank} AS rank FROM ({}", stats(&format!("{members} project = $1"))),
+            format!("SELECT figures.*, {rank} AS rank FROM ({}", stats(&members)),
             args,
         );
         let sql = sql.and("agent =", filter.agent.as_deref().map(rollup_key_text)).push(format_args!(
@@ -163,6 +166,14 @@ impl Store {
     }
 }
 
+/// SQL that selects the clusters in the `IN` list `roots`, and their children.
+fn families(roots: &str) -> String {
+    format!(
+        "WHERE project = $1 AND fingerprint IN (SELECT fingerprint FROM clusters WHERE project = $1 AND fingerprint {roots}
+         UNION ALL SELECT fingerprint FROM clusters WHERE project = $1 AND parent {roots})"
+    )
+}
+
 /// SQL for the rollups, from hour `$2` on, of the clusters that `which` selects. Each row has its `root`.
 fn rollups(which: &str) -> String {
     format!(
@@ -198,10 +209,7 @@ async fn add_details(
     let roots: Vec<String> = page.keys().cloned().collect();
     for (column, is_agent) in [("agent", true), ("model", false)] {
         let which = |list: &str| {
-            let family = format!(
-                "WHERE project = $1 AND fingerprint IN (SELECT fingerprint FROM clusters WHERE project = $1 AND fingerprint {list} UNION ALL SELECT fingerprint FROM clusters WHERE project = $1 AND parent {list})"
-            );
-            format!("SELECT root, {column} AS name {} AND {column} <> ''", rollups(&family))
+            format!("SELECT root, {column} AS name {} AND {column} <> ''", rollups(&families(list)))
         };
         let sql = Sql::new("", args![project, filter.since.hour()]).in_list(padded(&roots)).wrap(which);
         let sql = sql

@@ -35,15 +35,37 @@ pub enum Cue {
     Data,
 }
 
+/// Which fences are open at some point of a text.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Fences {
+    is_in_code: bool,
+    is_fenced: bool,
+    /// Where the first line that has not been read starts.
+    line_start: usize,
+}
+
+impl Fences {
+    /// Reads on to the end of `before`, from `start`. Reading from the top for each gap would take quadratic time.
+    pub(super) fn advance(&mut self, before: &[u8], start: usize) {
+        for end in memchr::memchr_iter(b'\n', &before[start..]).map(|at| start + at) {
+            *self = Self { line_start: end + 1, ..self.with_line(&before[self.line_start..end]) };
+        }
+    }
+
+    fn with_line(self, line: &[u8]) -> Self {
+        let (is_in_code, is_fenced) = (self.is_in_code ^ line.starts_with(b"```"), self.is_fenced ^ is_fence(line));
+        Self { is_in_code, is_fenced, ..self }
+    }
+}
+
 impl Cue {
-    /// `before` is the pattern up to the gap.
-    pub(super) fn after(before: &[u8]) -> Self {
+    /// `before` is the pattern up to the gap, and `fences` have been advanced to its end.
+    pub(super) fn after(before: &[u8], fences: Fences) -> Self {
         let near = String::from_utf8_lossy(&before[before.len().saturating_sub(3 * NEAR_BYTES)..]);
         let mut lines = near.lines().rev().map(str::trim).filter(|line| !line.is_empty());
         let line = lines.next().unwrap_or_default();
         let names_data = |line: &str| words(line).iter().any(|word| is_data_label(word));
-        let is_in_code =
-            before.split(|byte| *byte == b'\n').filter(|line| line.starts_with(b"```")).count() % 2 == 1;
+        let Fences { is_in_code, is_fenced, .. } = fences.with_line(&before[fences.line_start..]);
         if is_in_code
             || introduces_data(before)
             || is_fence(line.as_bytes()) && lines.next().is_some_and(names_data)
@@ -54,7 +76,6 @@ impl Cue {
             || line.ends_with('>') && line.rsplit('<').next().is_some_and(|tag| !tag.starts_with('/'))
             || line.starts_with('#')
             || line.contains(": ") && !near.ends_with('\n') && !line.contains(". ");
-        let is_fenced = before.split(|byte| *byte == b'\n').filter(|line| is_fence(line)).count() % 2 == 1;
         // Data that happens to have fixed lines of its own goes on after them.
         let follows_data = || {
             let near_gaps = memchr::memrchr_iter(GAP, before).take(4);

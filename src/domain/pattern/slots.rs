@@ -1,6 +1,6 @@
 //! The places in which a template's calls differ.
 
-use super::cues::{Cue, is_passage};
+use super::cues::{Cue, Fences, is_passage};
 use super::opening::Opening;
 use super::text::GAP;
 use crate::wire::turns::Role;
@@ -13,11 +13,12 @@ pub struct Slot<'a> {
     /// The turn's pattern before the gap, and after it.
     pub(super) before: &'a [u8],
     pub(super) after: &'a [u8],
+    fences: Fences,
 }
 
 impl Slot<'_> {
     pub fn cue(&self) -> Cue {
-        Cue::after(self.before)
+        Cue::after(self.before, self.fences)
     }
 
     pub fn is_whole_turn(&self) -> bool {
@@ -48,9 +49,12 @@ pub fn slots<'a, 'b>(template: &'a Opening, text: &'b Opening) -> Option<Vec<(Sl
     let (found, mut slots) = (template.locate(&text.0)?, Vec::new());
     for (turn, index) in template.turns().zip(&found) {
         let (pattern, text) = (turn.text.bytes(), text.0[*index].text.bytes());
+        let (mut fences, mut read) = (Fences::default(), 0);
         for (gap, span) in memchr::memchr_iter(GAP, pattern).zip(turn.text.values(text)?) {
             let (before, after) = (&pattern[..gap], &pattern[gap + 1..]);
-            slots.push((Slot { role: turn.role, is_in_first_turn: *index == 0, before, after }, &text[span]));
+            fences.advance(before, std::mem::replace(&mut read, gap));
+            let slot = Slot { role: turn.role, is_in_first_turn: *index == 0, before, after, fences };
+            slots.push((slot, &text[span]));
         }
     }
     let left_out = |role| {
@@ -64,7 +68,8 @@ pub fn slots<'a, 'b>(template: &'a Opening, text: &'b Opening) -> Option<Vec<(Sl
         (Role::System, left_out(Role::System).next()),
     ];
     slots.extend(rest.map(|(role, text)| {
-        (Slot { role, is_in_first_turn: false, before: b"", after: b"" }, text.unwrap_or_default())
+        let slot = Slot { role, is_in_first_turn: false, before: b"", after: b"", fences: Fences::default() };
+        (slot, text.unwrap_or_default())
     }));
     Some(slots)
 }
