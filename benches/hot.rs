@@ -21,7 +21,7 @@ use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use domain::pattern::{CallText, Index, Opening, Pattern};
 use domain::prompt::{
     AccessScope, Catalog, Content, Label, Project, PromptConfig, Resolver, ResolverRules, SelectedVersion,
-    Variables, reference,
+    TemplateFormat, Variables, Version, reference,
 };
 use prose::Prose;
 use serde_json::json;
@@ -50,23 +50,36 @@ fn request(criterion: &mut Criterion) {
 }
 
 fn render(criterion: &mut Criterion) {
-    let content = Content::Text(format!("You help {{{{user}}}}. {}", Prose(1).sentences(16)));
-    let selected = SelectedVersion::unsaved(
-        &Project::default(),
-        content,
-        PromptConfig::new(&Default::default()).unwrap(),
-    );
-    let rules =
-        ResolverRules { default_label: Label::latest(), max_references: 1000, max_expanded_bytes: 8 << 20 };
-    let (catalog, access, mut variables) = (Catalog::default(), AccessScope::default(), Variables::default());
-    variables.extend(Reader::document(r#"{"user": "Ada"}"#).unwrap(), "").unwrap();
-    criterion.bench_function("render a prompt", |bencher| {
-        bencher.iter(|| {
-            Resolver::new(&catalog, &rules, &access, Some(&variables), false)
-                .render(black_box(&selected))
-                .unwrap()
-        })
-    });
+    let (text, docs) = (Prose(1).sentences(16), Vec::from_iter((2..7).map(|seed| Prose(seed).sentences(5))));
+    let rules = ResolverRules {
+        default_label: Label::latest(),
+        max_references: 1000,
+        max_expanded_bytes: 8 << 20,
+        template_fuel: 1_000_000,
+    };
+    let (catalog, access) = (Catalog::default(), AccessScope::default());
+    let objects = Vec::from_iter(docs.iter().map(|text| json!({"title": "A title", "text": text})));
+    let with_loop = "{% for doc in docs %}{{ loop.index }}. {{ doc.title|upper }}: {{ doc.text }}\n{% endfor %}{% if note %}{{ note }}{% endif %}";
+    let mut group = criterion.benchmark_group("render a prompt");
+    for (name, format, end, docs) in [
+        ("plain", TemplateFormat::Plain, "{{docs}}", json!(docs.join("\n"))),
+        ("the same in Jinja", TemplateFormat::Jinja, "{{docs}}", json!(docs.join("\n"))),
+        ("Jinja with a loop", TemplateFormat::Jinja, with_loop, json!(objects)),
+    ] {
+        let content = Content::Text(format!("You help {{{{user}}}}. {text}\n{end}"));
+        let version = Version::new(content, format, PromptConfig::new(&Default::default()).unwrap());
+        let (selected, values) = (
+            SelectedVersion::unsaved(&Project::default(), version),
+            json!({"user": "Ada", "docs": docs}).to_string(),
+        );
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| {
+                let mut variables = Variables::default();
+                variables.extend(Reader::document(black_box(&values)).unwrap(), "").unwrap();
+                Resolver::new(&catalog, &rules, &access, Some(&variables), false).render(&selected).unwrap()
+            })
+        });
+    }
 }
 
 fn stream(criterion: &mut Criterion) {

@@ -14,7 +14,7 @@ use crate::domain::pattern::{
 };
 use crate::domain::prompt::{
     AccessScope, Catalog, Content, Definition, Expand, Label, Name, Project, Prompt, PromptConfig, Resolver,
-    ResolverRules, SelectedVersion, Variables, Version, reference,
+    ResolverRules, SelectedVersion, TemplateFormat, Variables, Version, reference,
 };
 use crate::proxy::expand::{Expanded, Expander, Policy};
 use crate::record::journal::format::{Salt, decode_payload, encode_entry, recover_salt, scan};
@@ -143,9 +143,12 @@ pub fn templates(input: &[u8]) {
     let file = Definition::from_file(&text, Some("p")).ok();
     let contents =
         [Some(json!(text)), serde_json::from_str(&text).ok(), file.as_ref().map(|file| file.content.clone())];
-    for content in contents.into_iter().flatten().filter_map(|content| Content::new(content).ok()) {
-        let selected =
-            SelectedVersion::unsaved(&Project::default(), content, PromptConfig::new(&Map::new()).unwrap());
+    let contents = contents.into_iter().flatten().filter_map(|content| Content::new(content).ok());
+    for (content, format) in contents
+        .flat_map(|content| [(content.clone(), TemplateFormat::Plain), (content, TemplateFormat::Jinja)])
+    {
+        let version = Version::new(content, format, PromptConfig::new(&Map::new()).unwrap());
+        let selected = SelectedVersion::unsaved(&Project::default(), version);
         for variables in [None, Some(&variables)] {
             let Ok(rendered) = Resolver::new(&catalog, &rules, &access, variables, false).render(&selected)
             else {
@@ -153,6 +156,7 @@ pub fn templates(input: &[u8]) {
             };
             let value: Value = serde_json::from_str(&rendered.to_json()).unwrap();
             if variables.is_none()
+                && format.is_plain()
                 && selected.version.content.stored() == text
                 && value.is_string()
                 && !text.contains("@@@")
@@ -249,7 +253,12 @@ fn is_json(bytes: &[u8]) -> bool {
 }
 
 fn rules() -> ResolverRules {
-    ResolverRules { default_label: Label::latest(), max_references: 50, max_expanded_bytes: 1 << 16 }
+    ResolverRules {
+        default_label: Label::latest(),
+        max_references: 50,
+        max_expanded_bytes: 1 << 16,
+        template_fuel: 20_000,
+    }
 }
 
 fn catalog() -> Catalog {
@@ -261,7 +270,11 @@ fn catalog() -> Catalog {
     {
         let content = Content::new(content).unwrap();
         let prompt = Prompt::new(Project::default(), Name::parse(name).unwrap(), content.prompt_type());
-        let version = Version::new(content, PromptConfig::new(config.as_object().unwrap()).unwrap());
+        let version = Version::new(
+            content,
+            TemplateFormat::Plain,
+            PromptConfig::new(config.as_object().unwrap()).unwrap(),
+        );
         catalog.insert(Arc::new(Prompt { versions: vec![version.into()], ..prompt }));
     }
     catalog

@@ -4,10 +4,12 @@ mod approvals;
 mod audit;
 mod calls;
 mod client;
+mod convert;
 mod data;
 mod demo;
 mod exit;
 mod failure;
+mod folder;
 mod http;
 mod keys;
 mod local;
@@ -96,6 +98,7 @@ pub fn run() -> ExitCode {
     let result = match arguments.command {
         Command::Serve(flags) => serve(crate::server::serve(flags, None)),
         Command::Demo(demo) => serve(demo.run()),
+        Command::Prompt(Remote { command: prompt::Command::Convert(command), .. }) => command.run(out),
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),
         Command::Approvals(remote) => remote.run(out, approvals::run),

@@ -86,6 +86,7 @@ impl Config {
             default_label: self.default_label.clone().unwrap_or_else(Label::latest),
             max_references: self.limits.references,
             max_expanded_bytes: self.limits.expanded_bytes,
+            template_fuel: self.limits.template_fuel,
         }
     }
 }

@@ -63,6 +63,7 @@ pub struct SizeLimits {
     pub version_bytes: usize,
     pub references: usize,
     pub expanded_bytes: usize,
+    pub template_fuel: u64,
 }
 
 impl Default for SizeLimits {
@@ -74,6 +75,7 @@ impl Default for SizeLimits {
             version_bytes: 1 << 20,
             references: 1000,
             expanded_bytes: 8 << 20,
+            template_fuel: 1_000_000,
         }
     }
 }

@@ -10,6 +10,7 @@ use super::rewrite::{SkipCause, Values, matched_turns};
 use crate::domain::pattern::CallText;
 use crate::domain::prompt::{
     AccessScope, InterceptRule, Prompt, Resolver, SelectedVersion, Selector, VersionChoice, VersionText,
+    is_block_name,
 };
 use crate::wire::dialect::Dialect;
 use crate::wire::json::Edits;
@@ -117,6 +118,9 @@ impl<'a> Interceptor<'a> {
         let selected = resolver
             .select(prompt, &Selector::Label(rule.label.clone()))
             .map_err(|_| SkipCause::UnusableLabel)?;
+        if rule.override_config && selected.version.has_config_templates() {
+            return Err(SkipCause::TemplateLogic);
+        }
         // A nested prompt may be split too, so a version with references is resolved for each call.
         let cached = self
             .linker
@@ -175,6 +179,7 @@ impl<'a> Interceptor<'a> {
             () if found.template.other_content != new.other_content => {
                 return Err(SkipCause::DifferentMessages);
             }
+            () if missing.iter().any(|name| is_block_name(name)) => return Err(SkipCause::TemplateLogic),
             () if is_strict && !missing.is_empty() => return Err(SkipCause::MissingValue),
             () if is_strict && !values.are_certain_for(new) => return Err(SkipCause::AmbiguousValues),
             () => {}

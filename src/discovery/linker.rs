@@ -96,8 +96,14 @@ impl Linker {
         let features = if self.chat_versions > 0 { text.features(0) } else { text.instruction_features(0) };
         let ids = self.index.complete_hits(&features).into_iter();
         let mut matches = Vec::from_iter(ids.filter_map(|id| self.pattern(project, id)?.find_in(text)));
-        matches
-            .sort_by_cached_key(|found| Reverse((found.size(), found.rank(project), found.version.number())));
+        matches.sort_by_cached_key(|found| {
+            Reverse((
+                found.size(),
+                found.rank(project),
+                found.version.block_bytes_in(text),
+                found.version.number(),
+            ))
+        });
         matches
     }
 

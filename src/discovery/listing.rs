@@ -178,7 +178,8 @@ impl DiscoveredCluster {
             (&cluster.project, |opening: &Opening| CallText::new(opening.clone(), cluster.toolset.clone()));
         let named = discovery.with_linker(|linker| {
             let cover = linker.matching(project, &text(template)).into_iter().find(|found| found.is_clear);
-            let name_and_size = cover.as_ref().map(|cover| (cover.version.prompt().name.clone(), cover.size()));
+            let name_and_size =
+                cover.as_ref().map(|cover| (cover.version.prompt().name.clone(), cover.size()));
             self.covered_by = self.covered_by.take().or(name_and_size);
             // A generic system text that was registered first does not hide the prompts that build on it.
             let is_covered = cover.is_some_and(|cover| {

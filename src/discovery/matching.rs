@@ -1,13 +1,19 @@
 //! Whether a call's text was made from one version.
 
 use foldhash::HashMap;
+use memchr::memmem;
 
 use crate::domain::call::{LinkMethod, PromptUse};
 use crate::domain::pattern::{CallText, Opening, Pattern};
-use crate::domain::prompt::{Hash, Project, Prompt, PromptType, Resolver, SelectedVersion, VersionText};
+use crate::domain::prompt::{
+    Expansion, Hash, Project, Prompt, PromptType, Resolver, SelectedVersion, VersionText,
+};
 use crate::util::error::Result;
 use crate::wire::toolset::{SPECIFIC_BYTES, Toolset};
 use crate::wire::turns::Role;
+
+/// Bounds the searches in each call.
+const MAX_BLOCK_TEXTS: usize = 32;
 
 /// A version with its references resolved.
 pub struct VersionPattern {
@@ -17,6 +23,8 @@ pub struct VersionPattern {
     /// The version itself, and then the versions nested in it.
     pub versions: Vec<SelectedVersion>,
     pub toolset: Toolset,
+    /// The fixed texts inside its Jinja loops and conditions.
+    block_texts: Vec<String>,
 }
 
 pub struct Match<'a> {
@@ -36,10 +44,14 @@ impl VersionPattern {
     pub fn new(mut resolver: Resolver<'_>, selected: &SelectedVersion) -> Result<Self> {
         let rendered = resolver.render(selected)?;
         let is_chat = selected.prompt.prompt_type == PromptType::Chat;
+        let Expansion { versions, mut block_texts, .. } = resolver.finish();
+        block_texts.retain(|text| !text.trim().is_empty());
+        block_texts.truncate(MAX_BLOCK_TEXTS);
         Ok(Self {
+            block_texts,
             text: VersionText::of(&rendered),
             instruction: is_chat.then(|| VersionText::of_instruction(&rendered)),
-            versions: resolver.finish().versions,
+            versions,
             toolset: Toolset::in_config(selected.version.config.stored()),
         })
     }
@@ -58,6 +70,14 @@ impl VersionPattern {
         opening.has_gaps()
             && !opening.is_distinctive(usize::MAX)
             && (self.toolset.is_empty() || !self.prompt().is_discovered)
+    }
+
+    /// How much of the text inside its blocks the call has. It tells apart versions that differ only there.
+    pub fn block_bytes_in(&self, call: &CallText) -> usize {
+        let has = |text: &&String| {
+            call.opening.turns().any(|turn| memmem::find(turn.text.bytes(), text.as_bytes()).is_some())
+        };
+        self.block_texts.iter().filter(has).map(String::len).sum()
     }
 
     /// The template that every call which links to this version matches.

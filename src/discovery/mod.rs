@@ -27,9 +27,18 @@ pub use linker::Linker;
 pub use listing::{DiscoveredCluster, Drift, find, list};
 pub use register::{Registered, Registrar, RegistrationItem, ignore, unignore};
 pub use rewrite::SkipCause;
+use serde_json::{Map, Value};
 use tokio::task::block_in_place;
+use uuid::Uuid;
 
+use crate::domain::pattern::CallText;
+use crate::domain::prompt::{Project, is_block_name};
 use crate::registry::Registry;
+use crate::wire::dialect::Dialect;
+use crate::wire::json::unescape;
+use crate::wire::request::Request;
+use crate::wire::toolset::Toolset;
+use crate::wire::turns;
 
 /// The state that the proxy, the writer and the API share.
 pub struct Discovery {
@@ -61,5 +70,27 @@ impl Discovery {
             })
         });
         work(&linker)
+    }
+
+    /// The values that a request's text has for a version's variables. If there are several readings, it gives one.
+    pub fn values_in(
+        &self,
+        project: &Project,
+        version_id: Uuid,
+        body: &str,
+        dialect: Dialect,
+    ) -> Option<Map<String, Value>> {
+        let request = Request::read(body.as_bytes(), Some(dialect), |_| false).ok()?;
+        let turns = turns::opening(&request.fields, dialect);
+        let text = CallText::of(&turns, Toolset::of(&request.fields));
+        self.with_linker(|linker| {
+            let found = linker.pattern(project, version_id)?.find_in(&text)?;
+            let matched = rewrite::matched_turns(&found, &turns);
+            let values = rewrite::Values::read(&found, &text, &matched)?;
+            let names = found.template.named.names.iter().filter(|name| !is_block_name(name));
+            names
+                .map(|name| Some((name.clone(), unescape(values.by_name.get(name.as_str())?).into())))
+                .collect()
+        })
     }
 }

@@ -21,6 +21,7 @@ pub enum SkipCause {
     TwoPrompts,
     AmbiguousValues,
     MissingValue,
+    TemplateLogic,
     DifferentMessages,
     UnusableLabel,
     EscapedReference,
@@ -33,6 +34,9 @@ impl SkipCause {
             Self::TwoPrompts => "Another prompt matches the call too.",
             Self::AmbiguousValues => "Its values can be read in two ways that give different texts.",
             Self::MissingValue => "The label's version has a variable that the call's text has no value for.",
+            Self::TemplateLogic => {
+                "The label's version has Jinja logic whose result is not in the call's text."
+            }
             Self::DifferentMessages => {
                 "The label's version has other pictures, placeholders or parts than the call can take."
             }
@@ -71,7 +75,7 @@ pub fn matched_turns<'a>(found: &Match<'_>, turns: &[Turn<'a>]) -> Vec<Matched<'
 
 pub struct Values<'a> {
     /// Still escaped.
-    by_name: HashMap<&'a str, &'a str>,
+    pub by_name: HashMap<&'a str, &'a str>,
     /// The names whose value is the same in every reading.
     certain: foldhash::HashSet<&'a str>,
     /// Stretches of the template that can be divided among their variables in several ways: their names, and the fixed

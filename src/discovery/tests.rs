@@ -68,7 +68,11 @@ fn intercept(versions: [String; 2], label_on: u32, dialect: Dialect, body: &str)
     let version = |(text, number): (String, u32)| {
         Arc::new(Version {
             number,
-            ..Version::new(Content::Text(text), PromptConfig::new(&Default::default()).unwrap())
+            ..Version::new(
+                Content::Text(text),
+                Default::default(),
+                PromptConfig::new(&Default::default()).unwrap(),
+            )
         })
     };
     let (label, mut prompt) = (
@@ -84,6 +88,7 @@ fn intercept(versions: [String; 2], label_on: u32, dialect: Dialect, body: &str)
         default_label: Label::latest(),
         max_references: 9,
         max_expanded_bytes: 1 << 20,
+        template_fuel: 10_000,
     });
     linker.sync(Catalog::of(vec![prompt]).into());
 

@@ -36,6 +36,7 @@ pub struct PlaygroundRun {
     /// Overrides the config's model.
     pub model: Option<String>,
     pub variables: Option<Box<RawValue>>,
+    pub parts: Option<Box<RawValue>>,
     /// Messages to add after the prompt.
     pub messages: Option<Box<RawValue>>,
     pub fallback_to_latest: bool,
@@ -71,7 +72,8 @@ struct RequestBody<'a> {
     messages: Option<&'a RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     prompt_variables: Option<&'a RawValue>,
-
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prompt_parts: Option<&'a RawValue>,
     prompt_fallback_to_latest: bool,
 }
 
@@ -120,6 +122,7 @@ impl PlaygroundRun {
             model,
             messages: self.messages.as_deref(),
             prompt_variables: self.variables.as_deref(),
+            prompt_parts: self.parts.as_deref(),
             prompt_fallback_to_latest: self.fallback_to_latest,
         };
         Ok(serde_json::to_vec(&body).map_err(Error::internal)?.into())

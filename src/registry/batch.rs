@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Draft, NewPrompt, NewVersion, Registry, Transaction, WriteContext};
-use crate::domain::prompt::{Content, Definition, Hash, Label, Name, PromptConfig};
+use crate::domain::prompt::{Content, Definition, Hash, Label, Name, PromptConfig, Version};
 use crate::util::error::{Error, Result};
 use crate::util::text::name_of;
 
@@ -44,6 +44,9 @@ pub struct BatchOutcome {
     pub labels_set: Vec<Label>,
     /// The definition's labels that stay on other versions because `move_labels` is false.
     pub labels_left: Vec<Label>,
+    /// About a new version's syntax.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl Registry {
@@ -71,7 +74,17 @@ impl Registry {
 
 impl Transaction<'_> {
     fn define(&mut self, definition: Definition, batch: &Batch) -> Result<BatchOutcome> {
-        let Definition { name, scope, description, tags, labels, config, content, prompt_type } = definition;
+        let Definition {
+            name,
+            scope,
+            description,
+            tags,
+            labels,
+            config,
+            content,
+            prompt_type,
+            template_format,
+        } = definition;
         let (content, config) = (Content::typed(content, prompt_type)?, PromptConfig::new(&config)?);
         let access = &self.change.caller.access;
         let mut draft =
@@ -90,13 +103,15 @@ impl Transaction<'_> {
                 None => self.create(NewPrompt { name, scope, description, tags }, content.prompt_type())?,
             };
         if !batch.revert {
-            check_is_not_behind(&draft, &content, &config)?;
+            let defined = Version::new(content.clone(), template_format.unwrap_or_default(), config.clone());
+            check_is_not_behind(&draft, &defined, template_format.is_some())?;
         }
         let (labels, elsewhere): (Vec<_>, Vec<_>) = labels
             .into_iter()
             .partition(|label| batch.move_labels || !draft.prompt.labels.contains_key(label));
         let earlier = draft.prompt.latest().map(|latest| latest.author.clone());
         let (version, is_new) = draft.add_version(NewVersion {
+            template_format,
             config: Some(config),
             commit_message: batch.commit_message.clone(),
             labels: [labels, batch.labels.clone()].concat(),
@@ -111,18 +126,23 @@ impl Transaction<'_> {
             changes: draft.changes.iter().map(|(action, _)| action.name().to_owned()).collect(),
             labels_set: draft.events.iter().map(|event| event.label.clone()).collect(),
             labels_left: elsewhere.into_iter().filter(|label| !here.contains(label)).collect(),
+            warnings: if is_new { version.syntax_warnings() } else { Vec::new() },
         };
         self.stage(draft).map(|_| outcome)
     }
 }
 
 /// Without this check, a file from an old pull would undo other people's work.
-fn check_is_not_behind(draft: &Draft, content: &Content, config: &PromptConfig) -> Result<()> {
-    let (prompt, hash) = (&draft.prompt, content.hash());
-    let Some(latest) = prompt.latest().filter(|latest| !latest.is_same_as(hash, config)) else {
+fn check_is_not_behind(draft: &Draft, defined: &Version, states_format: bool) -> Result<()> {
+    let is_same = |version: &Version| match states_format {
+        true => version.is_same_as(defined),
+        false => version.content_hash == defined.content_hash && version.config.is_same_as(&defined.config),
+    };
+    let prompt = &draft.prompt;
+    let Some(latest) = prompt.latest().filter(|latest| !is_same(latest)) else {
         return Ok(());
     };
-    let Some(older) = prompt.versions.iter().rev().find(|version| version.is_same_as(hash, config)) else {
+    let Some(older) = prompt.versions.iter().rev().find(|version| is_same(version)) else {
         return Ok(());
     };
     let consequence = match older.is_active {

@@ -138,7 +138,17 @@ impl<'a> Downstream<'a> {
 
     /// The text before and after, if they differ. A version that does not resolve now has an empty text before.
     fn texts(&self, changed: &Catalog, selected: &SelectedVersion) -> Option<(String, Result<String>)> {
-        let text = |catalog| self.resolver(catalog).render(selected).map(|rendered| rendered.readable());
+        let text = |catalog| {
+            let mut resolver = self.resolver(catalog);
+            let outline = resolver.render(selected)?;
+            // An outline does not show what is inside a loop or a condition.
+            match resolver.finish().template_format().is_plain() {
+                true => Ok(outline.readable()),
+                false => {
+                    self.resolver(catalog).writing_jinja().render(selected).map(|source| source.readable())
+                }
+            }
+        };
         match (text(self.catalog), text(changed)) {
             (Err(_), Err(_)) => None,
             (Ok(old), Ok(new)) if old == new => None,

@@ -91,10 +91,7 @@ impl Store {
             Time::now(),
             limit
         ];
-        let sql = Sql::new(
-            format!("SELECT figures.*, {rank} AS rank FROM ({}", stats(&members)),
-            args,
-        );
+        let sql = Sql::new(format!("SELECT figures.*, {rank} AS rank FROM ({}", stats(&members)), args);
         let sql = sql.and("agent =", filter.agent.as_deref().map(rollup_key_text)).push(format_args!(
             "GROUP BY root) AS figures WHERE call_count >= $3 AND ({rank} < $4 OR {rank} = $4 AND root > $5)
              AND root NOT IN (SELECT heir FROM ({IGNORED}) AS ignored WHERE expires_at IS NULL OR expires_at > $6)

@@ -40,6 +40,7 @@ const VERSION_COLUMNS: &[&str] = &[
     "version",
     "content",
     "content_hash",
+    "template_format",
     "config",
     "commit_message",
     "author",
@@ -136,6 +137,7 @@ pub(super) async fn save(transaction: &mut DbTransaction, changed: &[Changed<'_>
                 version.number,
                 content,
                 version.content_hash,
+                version.template_format,
                 version.config,
                 version.commit_message,
                 version.author,
@@ -174,6 +176,7 @@ fn version(mut row: Row, prompt_type: PromptType) -> sqlx::Result<Version> {
         content: Content::from_stored(prompt_type, content)
             .map_err(|cause| sqlx::Error::Decode(cause.into()))?,
         content_hash: row.take("content_hash")?,
+        template_format: row.take("template_format")?,
         config: row.take("config")?,
         commit_message: row.take("commit_message")?,
         author: row.take("author")?,

@@ -343,6 +343,11 @@ pub fn config_in(request: &ObjectEdit<'_>) -> String {
     json + "}"
 }
 
+/// Whether a config's key, in snake case, is sent in some dialect.
+pub fn is_parameter(name: &str) -> bool {
+    name == "extra_body" || PARAMETERS.iter().any(|Parameter(spellings, _)| spellings.contains(&name))
+}
+
 pub fn snake_case(key: &str) -> String {
     let mut snake = String::with_capacity(key.len() + 2);
     for character in key.chars() {

@@ -1,7 +1,7 @@
 //! A rendered prompt's messages, and how each dialect spells them. All text here is JSON-escaped.
 
 use super::dialect::Dialect;
-use super::json::quote;
+use super::json::{quote, unescape};
 
 #[derive(Debug, Clone)]
 pub enum Message {
@@ -42,6 +42,14 @@ impl Message {
         Self::Authored {
             role: role.to_owned(),
             content: Content::Text(text),
+            extra_members: ExtraMembers::new(),
+        }
+    }
+
+    pub fn user(parts: Vec<Part>) -> Self {
+        Self::Authored {
+            role: "user".to_owned(),
+            content: Content::Parts(parts),
             extra_members: ExtraMembers::new(),
         }
     }
@@ -91,7 +99,7 @@ impl Content {
 }
 
 impl Part {
-    fn to_json(&self, dialect: Dialect, role: &str) -> String {
+    pub fn to_json(&self, dialect: Dialect, role: &str) -> String {
         match (self, dialect) {
             (Self::Verbatim(json), _) => json.clone(),
             (Self::Text { text, .. }, Dialect::Gemini) => format!(r#"{{"text":"{text}"}}"#),
@@ -126,6 +134,31 @@ impl Part {
             }
         }
     }
+}
+
+/// Anthropic refuses a blank text part. The last text part gets `extra_members`.
+pub fn without_blank_text(mut parts: Vec<Part>, extra_members: &str) -> Vec<Part> {
+    parts.retain(|part| !matches!(part, Part::Text { text, .. } if unescape(text).trim().is_empty()));
+    if let Some(Part::Text { extra_members: last, .. }) =
+        parts.iter_mut().rfind(|part| matches!(part, Part::Text { .. }))
+    {
+        extra_members.clone_into(last);
+    }
+    parts
+}
+
+/// Returns the texts joined, and the other parts.
+pub fn take_attachments(mut parts: Vec<Part>) -> (String, Vec<Part>) {
+    let mut joined = String::new();
+    parts.retain(|part| {
+        if let Part::Text { text, .. } = part {
+            joined.push_str(text);
+            false
+        } else {
+            true
+        }
+    });
+    (joined, parts)
 }
 
 /// The media type and the data of a `data:` URL.

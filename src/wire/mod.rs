@@ -1,6 +1,7 @@
 //! The providers' wire formats: where each dialect has its text and usage, how to edit part of a body, and translation
 //! between dialects. Nothing here does I/O.
 
+pub mod attachment;
 pub mod batch_results;
 pub mod billing;
 pub mod capabilities;

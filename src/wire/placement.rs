@@ -3,8 +3,10 @@
 use bytes::Bytes;
 
 use super::dialect::Dialect;
-use super::json::{Edits, ObjectEdit, Raw};
-use super::message::{Message, comma_separated};
+use super::gemini;
+use super::json::{Edits, ObjectEdit, Raw, quote};
+use super::message::{Message, Part, comma_separated, take_attachments, without_blank_text};
+use super::request::{Author, Text, TextLocation};
 use crate::util::error::{Error, Result};
 
 /// Collects everything that goes into one request, because several prompts may add to the same list.
@@ -18,6 +20,8 @@ pub struct Placement<'a> {
     /// What replaces a Responses `input` that is a string.
     whole_input: Option<String>,
     system_blocks: Vec<String>,
+    /// The caller's texts inside messages that now have pictures or files, and their parts.
+    divided: Vec<(Text<'a>, Vec<Part>)>,
 }
 
 impl<'a> Placement<'a> {
@@ -29,6 +33,7 @@ impl<'a> Placement<'a> {
             replaced: Vec::new(),
             whole_input: None,
             system_blocks: Vec::new(),
+            divided: Vec::new(),
         }
     }
 
@@ -62,6 +67,65 @@ impl<'a> Placement<'a> {
         self.whole_input = Some(self.write_items(messages));
     }
 
+    /// For a text that has pictures or files, which go in a user message after it.
+    pub fn lead_with_parts(&mut self, parts: Vec<Part>) {
+        let (text, attachments) = take_attachments(parts);
+        self.lead_with_text(text);
+        self.add_leading(attachments);
+    }
+
+    /// Replaces one of the caller's texts with parts. A system text keeps its text, and a user message takes the rest.
+    pub fn divide(&mut self, text: Text<'a>, parts: Vec<Part>, edits: &mut Edits) {
+        match text.location {
+            TextLocation::SystemField => {
+                let (joined, attachments) = take_attachments(parts);
+                edits.replace(text.string.span(), format!("\"{joined}\""));
+                self.add_leading(attachments);
+            }
+            TextLocation::WholeInput => self.replace_input(&[Message::user(without_blank_text(parts, ""))]),
+            TextLocation::WholeMessage(_) | TextLocation::Fragment => self.divided.push((text, parts)),
+        }
+    }
+
+    fn add_leading(&mut self, attachments: Vec<Part>) {
+        let comma = if self.leading_messages.is_empty() { "" } else { "," };
+        self.leading_messages.extend([comma, &Message::user(attachments).to_json(self.dialect)]);
+    }
+
+    fn write_divided(&mut self, fields: &ObjectEdit<'a>, edits: &mut Edits) {
+        let Some(turns) = fields.get(self.dialect.turns_field()).filter(|_| !self.divided.is_empty()) else {
+            return;
+        };
+        let (mut divided, dialect) = (std::mem::take(&mut self.divided).into_iter().peekable(), self.dialect);
+        gemini::each(turns, |message| {
+            let content = message.get("content").or_else(|| message.get("parts"));
+            let Some(content) = content else { return };
+            let mut replace = |old: Raw<'a>| {
+                let Some((text, parts)) =
+                    divided.next_if(|(text, _)| old.span().contains(&text.string.start))
+                else {
+                    return;
+                };
+                if text.author == Author::System {
+                    let (joined, attachments) = take_attachments(parts);
+                    edits.replace(text.string.span(), format!("\"{joined}\""));
+                    return edits
+                        .insert(message.end(), format!(",{}", Message::user(attachments).to_json(dialect)));
+                }
+                let mut extra_members = String::new();
+                old.each_member(|member| {
+                    if !matches!(&*member.name, "type" | "text") {
+                        extra_members += &format!(",{}:{}", quote(&member.name), member.value.text);
+                    }
+                });
+                let parts = without_blank_text(parts, &extra_members);
+                let parts = comma_separated(parts.iter().map(|part| part.to_json(dialect, "user")));
+                edits.replace(old.span(), if content.is_array() { parts } else { format!("[{parts}]") });
+            };
+            if content.is_array() { content.each_item(replace) } else { replace(content) }
+        });
+    }
+
     /// Writes the messages as list items. For Anthropic and Gemini, system text is saved for the `system` field.
     fn write_items(&mut self, messages: &[Message]) -> String {
         let dialect = self.dialect;
@@ -88,6 +152,7 @@ impl<'a> Placement<'a> {
                 if self.dialect == Dialect::Gemini { write_system_parts } else { write_system_blocks };
             write(&self.system_blocks.join(","), fields, edits)?;
         }
+        self.write_divided(fields, edits);
         self.write_turns(fields, edits)
     }
 

@@ -52,7 +52,7 @@ async fn past_calls_join_the_prompt_and_its_request_stands_in_for_the_text() {
     assert_eq!(gateway.discovered().await, json!([]));
     assert_has(
         &gateway.register(json!({"fingerprint": fingerprint})).await["skipped"],
-        json!([{"code": "already_registered", "message": "The prompt 'shop_system' has this text already."}]),
+        json!([{"code": "already_registered", "reason": "The prompt 'shop_system' has this text already."}]),
     );
 
     gateway.say_all(["Ed", "Flo"].map(|name| text(name).replace("two", "six"))).await;

@@ -58,6 +58,36 @@ test("create, edit, promote and roll back", async () => {
   assert.equal(await production("shop/greet"), "system: Greet Ada warmly.");
 });
 
+test("the editor marks Jinja, shows an error at its line, and previews with a recent call's values", async () => {
+  const content = [{ role: "system", content: "Hi." }, { role: "user", content: "Read:\n{% for doc in docs %}{{ doc.title }};{% endfor %}" }];
+  await gateway.api("/prompts", { name: "reader", content, template_format: "jinja" });
+  await gateway.echo("@@@prompt:reader@@@", { prompt_variables: { docs: [{ title: "One" }, { title: MARKUP }] } });
+  const editor = await newPage(browser, gateway.url, { storageState: await page.context().storageState() });
+  await editor.goto("/ui/prompts/reader/edit");
+  await sees("These values are from a recent call", editor);
+  await sees(`One;${MARKUP};`, editor.locator("[data-preview]"));
+  assert.deepEqual(await editor.locator(".backdrop .tag").allTextContents(), ["{% for doc in docs %}", "{% endfor %}"]);
+  const second = editor.getByLabel("Message", { exact: true }).nth(1);
+  await second.fill("Read:\n{{ docs|shout }}\nDone.");
+  await sees("line 2: there is no filter named shout", editor.locator(".message").nth(1));
+  assert.equal(await editor.locator(".backdrop .wrong").textContent(), "{{ docs|shout }}\n");
+  await assertAccessible(editor);
+  await second.fill("{{ docs|length }} to read.");
+  await sees("2 to read.", editor);
+  assert.equal(await editor.locator(".wrong, [data-error-line]").count(), 0);
+  await press("Save as a new version", editor);
+  await sees("Saved version 2.", editor);
+  assert.equal((await gateway.api("/prompts/reader/versions/2")).template_format, "jinja");
+
+  await gateway.api("/prompts", { name: "linked", content: "You look after {{customer}} and their orders." });
+  await gateway.echo("You look after Bo and their orders.");
+  await editor.goto("/ui/prompts/linked/edit");
+  await sees("You look after Bo and their orders.", editor);
+  await fill("Text", "{% if customer %}Hi{% endif %}", editor);
+  await sees("looks like Jinja", editor);
+  await editor.close();
+});
+
 test("a conflicting save keeps the text", async () => {
   await follow("Edit");
   await fill("Text", "Mine, {{user}}.");

@@ -44,7 +44,7 @@ pub async fn diff_versions(
     Ok(Json(VersionDiff {
         from: VersionView::new(prompt, from),
         to: VersionView::new(prompt, to),
-        content_changed: from.content_hash != to.content_hash,
+        content_changed: (from.content_hash, from.template_format) != (to.content_hash, to.template_format),
         config_changed: !config_diff.is_empty(),
         content_diff: tokio::task::block_in_place(|| {
             Differ::default().unified(&from.content.readable(), &to.content.readable())

@@ -11,7 +11,7 @@ use super::services::{Services, State};
 use super::views::{DriftedText, InterceptView, SetIntercept};
 use crate::discovery::{self, DiscoveredCluster};
 use crate::domain::key::{Caller, Permission};
-use crate::domain::prompt::{InterceptRule, Prompt, Version};
+use crate::domain::prompt::{InterceptRule, Prompt, Version, is_block_name};
 use crate::registry::check_intercept_rule;
 use crate::store::ClusterFilter;
 use crate::util::error::{Error, Result};
@@ -138,12 +138,24 @@ impl Services {
         targets: &[u32],
     ) -> Option<String> {
         self.discovery.with_linker(|linker| {
-            let names = |version: &Version| Some(&linker.pattern(caller.project(), version.id)?.text.named.names);
-            let mut pairs = targets.iter().filter_map(|number| prompt.version(*number)).flat_map(|new| prompt.versions.iter().map(move |old| (old, new)));
+            let names =
+                |version: &Version| Some(&linker.pattern(caller.project(), version.id)?.text.named.names);
+            let mut pairs = targets
+                .iter()
+                .filter_map(|number| prompt.version(*number))
+                .flat_map(|new| prompt.versions.iter().map(move |old| (old, new)));
             pairs.find_map(|(old, new)| {
                 let known = names(old)?;
-                let name = quoted(names(new)?.iter().find(|name| !known.contains(name))?);
-                Some(format!("v{} needs the variable {name}, which v{} lacks. Calls with that text are not intercepted.", new.number, old.number))
+                let name = names(new)?.iter().find(|name| !known.contains(name))?;
+                let need = if is_block_name(name) {
+                    "has Jinja logic".to_owned()
+                } else {
+                    format!("needs the variable {}", quoted(name))
+                };
+                Some(format!(
+                    "v{} {need}, which v{} lacks. Calls with that text are not intercepted.",
+                    new.number, old.number
+                ))
             })
         })
     }

@@ -48,6 +48,7 @@ impl Runner {
             fallback_to_latest: variant.fallback_to_latest == Some(true),
             model: variant.model,
             variables: variant.variables.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?,
+            parts: variant.parts,
             messages: variant.messages.as_ref().map(to_raw_value).transpose().map_err(Error::internal)?,
         };
         let mut result = self
@@ -65,7 +66,7 @@ impl Runner {
         let (catalog, config) = (registry.catalog(), variant.config.take().unwrap_or_default());
         let has_selector = variant.label.is_some() || variant.version.is_some();
         match (variant.content.take(), &variant.prompt) {
-            (None, Some(key)) => {
+            (None, Some(key)) if variant.template_format.is_none() => {
                 let fallback = variant.fallback_to_latest.unwrap_or(false);
                 let end_user = EndUser::of(&self.headers);
                 let mut resolver = Resolver::new(&catalog, &registry.rules, access, None, fallback)
@@ -74,17 +75,19 @@ impl Runner {
                 let config = selected.version.config.with_overrides(config)?;
                 let version =
                     Version { config, parsed: Default::default(), ..Version::clone(&selected.version) };
+                version.check(usize::MAX)?;
                 Ok((SelectedVersion { version: version.into(), ..selected }, resolver.finish().warnings()))
             }
             (Some(content), None) if !has_selector => {
                 let (content, config) =
                     (Content::typed(content, variant.prompt_type)?, PromptConfig::new(&config)?);
-                let selected = SelectedVersion::unsaved(self.caller.project(), content, config);
+                let version = Version::new(content, variant.template_format.unwrap_or_default(), config);
+                let selected = SelectedVersion::unsaved(self.caller.project(), version);
                 selected.check_unsaved(access, &catalog, registry.max_version_bytes)?;
                 Ok((selected, Vec::new()))
             }
             _ => Err(Error::invalid(
-                "Give either `content`, or a saved prompt with its `label` or `version`, and not both.",
+                "Give either `content` with its `template_format`, or a saved prompt with its `label` or `version`, and not both.",
             )),
         }
     }

@@ -9,7 +9,7 @@ use super::versions::new_version;
 use super::views::{CreatePrompt, PromptView, UpdatePrompt};
 use crate::domain::key::Caller;
 use crate::domain::prompt::Name;
-use crate::registry::NewPrompt;
+use crate::registry::{NewPrompt, NewVersion};
 use crate::util::error::{Error, Result};
 
 /// Creates a prompt and its first version.
@@ -25,10 +25,13 @@ pub async fn create_prompt(
         description: body.description.unwrap_or_default(),
         tags: body.tags.unwrap_or_default(),
     };
-    let version = new_version(body.content, body.prompt_type, body.config, body.commit_message, body.labels)?;
+    let version = NewVersion {
+        template_format: body.template_format,
+        ..new_version(body.content, body.prompt_type, body.config, body.commit_message, body.labels)?
+    };
     let prompt = services.registry.create(write.context(), prompt, version).await?;
-    // A new prompt has no callers to warn about.
-    Ok((StatusCode::CREATED, Json(PromptView { warnings: Some(Vec::new()), ..PromptView::full(&prompt) })))
+    let warnings = prompt.latest().map(|version| version.syntax_warnings());
+    Ok((StatusCode::CREATED, Json(PromptView { warnings, ..PromptView::full(&prompt) })))
 }
 
 /// Shows a prompt with its versions and labels.

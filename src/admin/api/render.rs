@@ -15,7 +15,8 @@ use crate::domain::key::Caller;
 use crate::domain::prompt::{Hash, Label, Resolver, Selector, Variables};
 use crate::proxy::EndUser;
 use crate::util::error::{Error, Result};
-use crate::wire::json::Reader;
+use crate::wire::dialect::Dialect;
+use crate::wire::json::{Raw, Reader};
 
 struct RenderRequest<'a> {
     end_user: EndUser,
@@ -35,25 +36,27 @@ fn render(
     variables: Option<&Variables<'_>>,
 ) -> Result<RenderedView> {
     let catalog = services.registry.catalog();
-    let run = |variables| {
-        let mut resolver = Resolver::new(
-            &catalog,
-            &services.registry.rules,
-            &caller.access,
-            variables,
-            request.fallback_to_latest,
-        )
-        .with_choice(request.end_user.choice());
+    let run = |variables, writes_jinja: bool| {
+        let (rules, choice) = (&services.registry.rules, request.end_user.choice());
+        let mut resolver =
+            Resolver::new(&catalog, rules, &caller.access, variables, request.fallback_to_latest)
+                .with_choice(choice);
+        if writes_jinja {
+            resolver = resolver.writing_jinja();
+        }
         let selected = resolver.locate(request.key, &request.selector)?;
         let rendered = resolver.render(&selected)?;
-        Result::<_>::Ok((selected, rendered, resolver.finish()))
+        let (rendered, config) = (resolver.attach(rendered, Dialect::Chat)?, resolver.config(&selected)?);
+        Result::<_>::Ok((selected, (rendered, config), resolver.finish()))
     };
     // Rendering with no values reports every variable as missing, which gives the list of variables.
-    let (selected, unfilled, expansion) = run(None)?;
-    let (rendered, missing_variables) = match variables {
-        Some(_) => run(variables)
-            .map(|(_, rendered, expansion)| (rendered, Some(Vec::from_iter(expansion.missing))))?,
-        None => (unfilled, None),
+    let (selected, unfilled, expansion) = run(None, false)?;
+    let template_format = expansion.template_format();
+    let ((rendered, config), missing_variables) = match variables {
+        Some(_) => run(variables, false)
+            .map(|(_, filled, expansion)| (filled, Some(Vec::from_iter(expansion.missing))))?,
+        None if template_format.is_plain() => (unfilled, None),
+        None => (run(None, true)?.1, None),
     };
     let (prompt, version) = (&selected.prompt, &selected.version);
     Ok(RenderedView {
@@ -64,7 +67,8 @@ fn render(
         version_id: version.id,
         content: RawValue::from_string(rendered.to_json()).map_err(Error::internal)?,
         content_hash: version.content_hash,
-        config: version.config.clone(),
+        template_format,
+        config: config.unwrap_or_else(|| version.config.clone()),
         labels: prompt.labels_of(version.number),
         warnings: expansion.warnings(),
         variables: Vec::from_iter(expansion.missing),
@@ -125,9 +129,10 @@ pub async fn compile_prompt(
 ) -> Result<Json<RenderedView>> {
     let mut variables = Variables::default();
     if let Some(json) = &body.variables {
-        let object = Reader::document(json.get())
-            .map_err(|error| Error::bad_request("invalid_json", format!("`variables` has {error}.")))?;
-        variables.extend(object, "variables")?;
+        variables.extend(read(json, "variables")?, "variables")?;
+    }
+    if let Some(json) = &body.parts {
+        variables.extend_with_parts(read(json, "parts")?, "parts")?;
     }
     let request = RenderRequest {
         end_user: EndUser::of(&headers),
@@ -136,4 +141,9 @@ pub async fn compile_prompt(
         fallback_to_latest: body.fallback_to_latest.unwrap_or(false),
     };
     render(&services, &caller, &request, Some(&variables)).map(Json)
+}
+
+fn read<'a>(json: &'a RawValue, field: &str) -> Result<Raw<'a>> {
+    Reader::document(json.get())
+        .map_err(|error| Error::bad_request("invalid_json", format!("`{field}` has {error}.")))
 }

@@ -67,7 +67,7 @@ pub async fn list_versions(
     ))
 }
 
-/// Adds a version, unless the latest one has the same content and config.
+/// Adds a version, unless the latest one has the same content, format and config.
 #[utoipa::path(post, path = "/prompts/{prompt}/versions", params(Force), request_body = CreateVersion, responses((status = 201, body = VersionView), (status = 200, body = VersionView, description = "The latest version has this content and config")))]
 pub async fn create_version(
     services: State,
@@ -77,6 +77,7 @@ pub async fn create_version(
 ) -> Result<(StatusCode, Json<VersionView>)> {
     let new = NewVersion {
         tags: body.tags.unwrap_or_default(),
+        template_format: body.template_format,
         ..new_version(body.content, body.prompt_type, body.config, body.commit_message, body.labels)?
     };
     let labels: BTreeSet<_> = new.labels.iter().cloned().chain([Label::latest()]).collect();
@@ -87,7 +88,7 @@ pub async fn create_version(
         Ok((before, draft.add_version(new)?))
     });
     let (prompt, (before, (version, is_new))) = edit.await?;
-    let mut warnings = Vec::new();
+    let mut warnings = version.syntax_warnings();
     for (label, from) in labels.iter().zip(before) {
         let release = Release { prompt: &key, label, from, to: vec![version.number] };
         warnings.extend(services.warnings(write.context().caller, release).await);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::services::Services;
 use crate::domain::call::Call;
 use crate::domain::key::Caller;
-use crate::domain::prompt::{Label, Resolver, SelectedVersion};
+use crate::domain::prompt::{Expansion, Label, Resolver, SelectedVersion};
 use crate::store::CallFilter;
 use crate::util::text::quoted;
 use crate::util::time::Time;
@@ -35,7 +35,8 @@ impl Services {
             let mut resolver = Resolver::without_suggestions(&catalog, &self.registry.rules, &caller.access);
             // A broken reference is reported elsewhere, and the variables before it still count.
             let _ = resolver.render(&SelectedVersion::of(prompt, version));
-            needed.extend(resolver.finish().missing.into_iter().map(|name| (version.number, name)));
+            let Expansion { missing, optional, .. } = resolver.finish();
+            needed.extend(missing.difference(&optional).map(|name| (version.number, name.clone())));
         }
         if needed.is_empty() {
             return Vec::new();

@@ -23,12 +23,27 @@ impl CompatRequest {
             .with_choice(end_user.choice());
         let selected = resolver.locate(&decoded(key), selector)?;
         // An SDK may request for the unresolved text in order to fix a broken reference in it.
-        let content = match self.parameter("resolve").is_some_and(|value| value.eq_ignore_ascii_case("false"))
-        {
-            true => selected.version.content.to_value(),
-            false => serde_json::from_str(&resolver.render(&selected)?.to_json()).map_err(Error::internal)?,
-        };
-        Ok(Fetched { selected, content, variables: Vec::from_iter(resolver.finish().missing) })
+        if self.parameter("resolve").is_some_and(|value| value.eq_ignore_ascii_case("false")) {
+            return Ok(Fetched {
+                content: selected.version.content.to_value(),
+                selected,
+                variables: Vec::new(),
+            });
+        }
+        let content =
+            serde_json::from_str(&resolver.render(&selected)?.to_json()).map_err(Error::internal)?;
+        resolver.config(&selected)?;
+        let expansion = resolver.finish();
+        // The SDK would send the tags to the model.
+        if expansion.has_logic {
+            let (name, number) = (&selected.prompt.name, selected.version.number);
+            let message = format!(
+                "'{name}' v{number} has Jinja loops, conditions or filters, which this SDK cannot fill in. Name the prompt in \
+                 the request with `prompt_id`, or POST the values to /api/v1/prompts/{name}/compile."
+            );
+            return Err(Error::bad_request("unsupported_template", message));
+        }
+        Ok(Fetched { selected, content, variables: Vec::from_iter(expansion.missing) })
     }
 }
 

@@ -8,10 +8,10 @@ use http::Method;
 use serde_json::json;
 
 use super::args::Force;
-use super::folder::{EXTENSION, Folder};
 use crate::admin::api::views::{Applied, Batch, BatchOutcome, PromptView, VersionView};
 use crate::cli::client::{ApiClient, UrlPath, Yes, field};
 use crate::cli::failure::Failure;
+use crate::cli::folder::{EXTENSION, Folder};
 use crate::cli::output::{Column, plain, table};
 use crate::domain::prompt::Definition;
 
@@ -81,7 +81,9 @@ fn is_stored(client: &ApiClient, file: &Definition, latest: &Definition) -> anyh
     let prompt = client.get::<PromptView>(UrlPath::to(&["prompts", &file.name]))?;
     let has_label = |label: &str| prompt.labels.iter().any(|view| *view.label == *label);
     let matches_file = |version: &VersionView| {
-        version.content.to_value() == file.content && version.config.to_map() == file.config
+        version.content.to_value() == file.content
+            && version.config.to_map() == file.config
+            && file.template_format.is_none_or(|format| format == version.template_format)
     };
     Ok((&file.description, &file.tags) == (&latest.description, &latest.tags)
         && file.labels.iter().all(|label| has_label(label))
@@ -115,6 +117,7 @@ impl Push {
     pub fn run(self, client: &ApiClient) -> anyhow::Result<()> {
         let folder = Folder::read(&self.dir)?;
         folder.require_all_read("nothing was pushed")?;
+        client.out.warn(&folder.foreign);
         ensure!(!folder.files.is_empty(), "{} has no .{EXTENSION} files", self.dir.display());
         let paths: HashMap<&str, _> =
             folder.files.iter().map(|(name, (path, _))| (&**name, path.display())).collect();
@@ -140,6 +143,10 @@ impl Push {
             },
         };
         client.out.show(&applied, || describe(&applied.results, self.dry_run))?;
+        for result in &applied.results {
+            let in_file = |warning: &String| format!("{}: {warning}", paths[&*result.name]);
+            client.out.warn(&Vec::from_iter(result.warnings.iter().map(in_file)));
+        }
         for result in applied.results.iter().filter(|result| !result.labels_left.is_empty()) {
             let (name, labels) = (&result.name, plain(&result.labels_left));
             client

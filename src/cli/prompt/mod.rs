@@ -3,7 +3,6 @@
 mod args;
 mod discover;
 mod files;
-mod folder;
 mod intercept;
 mod labels;
 mod playground;
@@ -49,6 +48,8 @@ pub enum Command {
     Pull(files::Pull),
     /// Make the prompts match their files, all or none
     Push(files::Push),
+    /// Write other tools' prompt files as .prompt files. It needs no gateway
+    Convert(super::convert::Convert),
     /// List the prompts in traffic that nobody has registered, or show one
     Discover(discover::Discover),
     /// Make a prompt of a discovered template
@@ -94,6 +95,7 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
         Command::Compare(command) => command.run(client),
         Command::Pull(command) => command.run(client),
         Command::Push(command) => command.run(client),
+        Command::Convert(command) => command.run(client.out),
         Command::Discover(command) => command.run(client),
         Command::Register(command) => command.run(client),
         Command::RegisterAll(command) => command.run(client),

@@ -66,7 +66,7 @@ impl Render {
             variables: field("variables", self.values.read()?)?,
             label: field("label", self.selection.label)?,
             version: field("version", self.selection.version)?,
-            fallback_to_latest: None,
+            ..Compile::default()
         };
         let rendered = client.send::<RenderedView>(Method::POST, self.prompt.route(&["compile"]), &body)?;
         let missing = rendered.missing_variables.as_deref().unwrap_or_default();

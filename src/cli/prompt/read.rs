@@ -128,12 +128,13 @@ fn describe(prompt: &PromptView, version: &VersionView) -> String {
     let versions = prompt.versions.as_deref().unwrap_or_default();
     let (older, config) = (versions.len().saturating_sub(SHOWN_VERSIONS), version.config.to_map());
     format!(
-        "{}\n\n{}{}\n\nVersion {}, {}{}\n\n{}",
+        "{}\n\n{}{}\n\nVersion {}, {}{}{}\n\n{}",
         fields(prompt, FIELDS),
         table(versions.iter().take(SHOWN_VERSIONS), VERSIONS),
         if older > 0 { format!("\nand {older} older") } else { String::new() },
         version.version,
         version.content_hash,
+        if version.template_format.is_plain() { "" } else { "\nFormat: jinja" },
         if config.is_empty() { String::new() } else { format!("\nConfig: {}", Value::Object(config)) },
         transcript::write(&version.content.to_value()),
     )
@@ -167,6 +168,10 @@ pub(super) fn print_diff(
         return client.out.show(&diff, || format!("{from} and {to} have the same content and config."));
     }
     let mut text = format!("--- {from}\n+++ {to}\n{}", diff.content_diff);
+    let [old, new] = [&diff.from, &diff.to].map(|version| plain(&version.template_format));
+    if old != new {
+        text += &format!("@@ template_format @@\n-{old}\n+{new}\n");
+    }
     text += if diff.config_changed { "@@ config @@\n" } else { "" };
     for change in &diff.config_diff {
         for (mark, value) in [('-', &change.from), ('+', &change.to)] {

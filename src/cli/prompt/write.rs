@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use http::Method;
 use serde_json::{Map, Value, json};
 
@@ -11,6 +11,7 @@ use crate::admin::api::views::{
     CreatePrompt, CreateVersion, PromptView, UpdatePrompt, VersionNumber, VersionView,
 };
 use crate::cli::client::{ApiClient, UrlPath, Yes, field};
+use crate::cli::convert::detect::advice;
 use crate::cli::failure::Failure;
 use crate::cli::output::plain;
 use crate::cli::parsed::Parsed;
@@ -27,6 +28,9 @@ struct Source {
     /// Take the file as text, whatever it looks like
     #[arg(long, requires = "file")]
     plain: bool,
+    /// plain fills in only {{name}}. jinja has loops, conditions and filters too
+    #[arg(long, value_name = "FORMAT", value_parser = ["plain", "jinja"])]
+    template_format: Option<String>,
     /// A key of the config, such as model=gpt-4o or temperature=0.2. The value is JSON, or else text
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
@@ -55,6 +59,8 @@ impl Source {
             None => CreatePrompt { content: json!(self.text), ..CreatePrompt::default() },
         };
         prompt.description = self.description.clone().or(prompt.description);
+        prompt.template_format =
+            field::<Option<_>>("template_format", &self.template_format)?.or(prompt.template_format);
         prompt.tags = self.tags.clone().or(prompt.tags);
         Ok(prompt)
     }
@@ -64,6 +70,9 @@ impl Source {
         let only = |content: Value| CreatePrompt { content, ..CreatePrompt::default() };
         if self.plain {
             return Ok(only(text.strip_suffix('\n').unwrap_or(&text).into()));
+        }
+        if let Some(advice) = advice(path, &text) {
+            bail!("{shown}: {advice}. With --plain, all of it is the text");
         }
         let messages = serde_json::from_str::<Vec<Map<String, Value>>>(&text);
         let is_message = |item: &Map<String, Value>| item.contains_key("role") || item.contains_key("type");
@@ -78,6 +87,7 @@ impl Source {
             .map_err(|cause| anyhow!("{shown}: {cause}. With --plain, all of it is the text"))?;
         Ok(CreatePrompt {
             prompt_type: file.prompt_type,
+            template_format: file.template_format,
             scope: Some(file.scope),
             labels: Some(file.labels.iter().map(ToString::to_string).collect()),
             config: Some(file.config).filter(|config| !config.is_empty()),
@@ -120,6 +130,7 @@ impl Create {
         };
         let route = UrlPath::to(&["prompts"]).forced(source.force.force);
         let prompt = client.send::<PromptView>(Method::POST, route, &body)?;
+        client.out.warn(prompt.warnings.as_deref().unwrap_or_default());
         let first = prompt.versions.iter().flatten().next();
         client.out.show(&prompt, || format!("Created {}.", first.map(version_line).unwrap_or_default()))
     }
@@ -146,7 +157,10 @@ impl Update {
     pub fn run(self, client: &ApiClient) -> anyhow::Result<()> {
         let (source, mut given) = (&self.source, self.source.read()?);
         let (description, tags) = (given.description.take(), given.tags.take());
-        let has_version = !(given.content.is_null() && source.set.is_empty() && self.unset.is_empty());
+        let has_version = !(given.content.is_null()
+            && given.template_format.is_none()
+            && source.set.is_empty()
+            && self.unset.is_empty());
         let has_details = description.is_some() || tags.is_some() || self.rename.is_some();
         if !has_version && (!has_details || !source.labels.is_empty()) {
             let advice = "give --text, --file or --set for a new version, or --rename, --description or --tag. \
@@ -197,6 +211,7 @@ impl Update {
         }
         let body = CreateVersion {
             content: if given.content.is_null() { latest_content.unwrap_or_default() } else { given.content },
+            template_format: given.template_format,
             config: Some(config),
             commit_message: self.source.message.clone(),
             labels: Some(self.source.labels.clone()),

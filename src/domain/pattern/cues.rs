@@ -53,7 +53,8 @@ impl Fences {
     }
 
     fn with_line(self, line: &[u8]) -> Self {
-        let (is_in_code, is_fenced) = (self.is_in_code ^ line.starts_with(b"```"), self.is_fenced ^ is_fence(line));
+        let (is_in_code, is_fenced) =
+            (self.is_in_code ^ line.starts_with(b"```"), self.is_fenced ^ is_fence(line));
         Self { is_in_code, is_fenced, ..self }
     }
 }

@@ -210,7 +210,8 @@ impl<'a> Family<'a> {
         let is_instruction = |text: &[u8]| Pattern::new(text).is_distinctive();
         let has_own_line = |Column { slot, .. }: &Column<'_>| {
             let is_led_in = !slot.before.contains(&GAP) && is_lead_in(slot.before) || slot.cue() == Cue::Data;
-            let line_after = (!slot.after.contains(&GAP)).then(|| memchr::memchr(b'\n', slot.after)).flatten();
+            let line_after =
+                (!slot.after.contains(&GAP)).then(|| memchr::memchr(b'\n', slot.after)).flatten();
             is_led_in && is_instruction(slot.before)
                 || line_after.is_some_and(|start| is_instruction(&slot.after[start..]))
         };

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Content, Label, LabelEvent, Name, Project, Prompt, Scope, Split};
+use super::{Content, Label, LabelEvent, Name, Project, Prompt, Scope, Split, TemplateFormat};
 use crate::util::time::Time;
 
 /// A field that is left out gets the value that it would have in a new prompt.
@@ -48,6 +48,8 @@ pub struct ArchivedVersion {
     pub version: u32,
     #[schema(value_type = Content)]
     pub content: Value,
+    #[serde(default, skip_serializing_if = "TemplateFormat::is_plain")]
+    pub template_format: TemplateFormat,
     #[serde(default)]
     #[schema(value_type = Object)]
     pub config: Map<String, Value>,
@@ -85,6 +87,7 @@ impl Archive {
             id: Some(version.id),
             version: version.number,
             content: version.content.to_value(),
+            template_format: version.template_format,
             config: version.config.to_map(),
             commit_message: version.commit_message.clone(),
             author: Some(version.author.clone()),

@@ -8,10 +8,10 @@ use rpds::{HashTrieMapSync, ListSync};
 use uuid::Uuid;
 
 use super::access::AccessScope;
-use super::content::{Content, PromptType};
+use super::content::PromptType;
 use super::hash::Hash;
 use super::intercept::Intercept;
-use super::model::{Prompt, PromptConfig, Scope, Version};
+use super::model::{Prompt, Scope, Version};
 use super::name::{Label, Name, Project};
 use super::reference::Selector;
 use crate::util::error::{Error, Result};
@@ -259,22 +259,17 @@ impl SelectedVersion {
     }
 
     /// Wraps playground content as the only version of a prompt that is in no catalog.
-    pub fn unsaved(project: &Project, content: Content, config: PromptConfig) -> Self {
+    pub fn unsaved(project: &Project, version: Version) -> Self {
         let prompt = Prompt {
             id: Uuid::nil(),
-            ..Prompt::new(project.clone(), Name::playground(), content.prompt_type())
+            ..Prompt::new(project.clone(), Name::playground(), version.content.prompt_type())
         };
-        Self {
-            prompt: Arc::new(prompt),
-            version: Arc::new(Version::new(content, config)),
-            label: None,
-            split: None,
-        }
+        Self { prompt: Arc::new(prompt), version: Arc::new(version), label: None, split: None }
     }
 
     /// Checks content that is not saved. The caller wrote its references, so the caller must be allowed to use them.
     pub fn check_unsaved(&self, access: &AccessScope, catalog: &Catalog, max_bytes: usize) -> Result<()> {
-        self.version.check_size(max_bytes)?;
+        self.version.check(max_bytes)?;
         self.version
             .references()
             .into_iter()

@@ -7,7 +7,7 @@ use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Type};
 use utoipa::openapi::{RefOr, Schema};
 
 use super::hash::Hash;
-use super::template::{Template, Text};
+use super::template::{Template, TemplateFormat, Text};
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
 use crate::wire::dialect::Dialect;
@@ -74,7 +74,7 @@ impl Content {
                 ));
             }
         };
-        content.template().map(|_| content)
+        content.template(TemplateFormat::Plain).map(|_| content)
     }
 
     /// Like `new`, and checks the type that the author stated, if any.
@@ -131,10 +131,10 @@ impl Content {
         }
     }
 
-    pub(super) fn template(&self) -> Result<Template> {
+    pub(super) fn template(&self, format: TemplateFormat) -> Result<Template> {
         match self {
-            Self::Text(text) => Text::parse(text).map(Template::Text),
-            Self::Chat(json) => Template::chat(&messages(json)),
+            Self::Text(text) => Text::parse(text, format).map(Template::Text),
+            Self::Chat(json) => Template::chat(&messages(json), format),
         }
     }
 }

@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 use super::content::{Content, PromptType, ROLES};
 use super::model::{Prompt, Scope};
 use super::name::{Label, Name};
+use super::template::TemplateFormat;
 use super::transcript;
 
 const FENCE: &str = "---";
@@ -16,6 +17,9 @@ const FENCE: &str = "---";
 pub struct Definition {
     pub name: Name,
     pub prompt_type: Option<PromptType>,
+    /// By default the latest version's, or `plain` for a new prompt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub template_format: Option<TemplateFormat>,
     #[serde(default)]
     pub scope: Scope,
     #[serde(default)]
@@ -38,6 +42,8 @@ struct FrontMatter {
     #[serde(rename = "type")]
     prompt_type: Option<PromptType>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    template_format: Option<TemplateFormat>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     scope: Option<Scope>,
     #[serde(skip_serializing_if = "Option::is_none")]
     description: Option<String>,
@@ -59,6 +65,8 @@ impl Definition {
         Some(Self {
             name: prompt.name.clone(),
             prompt_type: Some(prompt.prompt_type),
+            template_format: Some(version.template_format)
+                .filter(|_| prompt.versions.iter().any(|version| !version.template_format.is_plain())),
             scope: prompt.scope,
             description: prompt.description.clone(),
             tags: prompt.tags.clone(),
@@ -71,7 +79,8 @@ impl Definition {
     /// The order of a config's keys matters, because it affects the model. The order of a message's keys does not.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let rest = |definition: &Self| {
-            serde_json::to_string(&Self { content: Value::Null, ..definition.clone() }).ok()
+            let template_format = definition.template_format.filter(|format| !format.is_plain());
+            serde_json::to_string(&Self { content: Value::Null, template_format, ..definition.clone() }).ok()
         };
         self.content == other.content && rest(self) == rest(other)
     }
@@ -132,6 +141,7 @@ impl Definition {
             } else {
                 PromptType::Text
             })),
+            template_format: front.template_format,
             scope: front.scope.unwrap_or_default(),
             description: front.description.unwrap_or_default(),
             tags: front.tags.unwrap_or_default(),
@@ -145,6 +155,7 @@ impl Definition {
         FrontMatter {
             name: Some(self.name.clone()),
             prompt_type: self.prompt_type,
+            template_format: self.template_format,
             scope: Some(self.scope).filter(|scope| *scope != Scope::default()),
             description: Some(self.description.clone()).filter(|text| !text.is_empty()),
             tags: Some(self.tags.clone()).filter(|tags| !tags.is_empty()),

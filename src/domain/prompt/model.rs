@@ -14,10 +14,12 @@ use super::content::{Content, PromptType, check_depth, instruction_text};
 use super::guard::Evidence;
 use super::hash::Hash;
 use super::intercept::{Intercept, InterceptRule};
+use super::jinja::Program;
+use super::lookalike;
 use super::name::{Label, Name, Project};
 use super::reference::{Reference, Selector, has_mark};
 use super::split::{LabelTarget, Split};
-use super::template::Template;
+use super::template::{Template, TemplateFormat, config_templates};
 use crate::util::error::{Error, Result};
 use crate::util::text::byte_size;
 use crate::util::time::Time;
@@ -188,6 +190,7 @@ pub struct Version {
     pub number: u32,
     pub content: Content,
     pub content_hash: Hash,
+    pub template_format: TemplateFormat,
     pub config: PromptConfig,
     pub commit_message: String,
     pub author: String,
@@ -200,17 +203,24 @@ pub struct Version {
 /// Parsed on first use, because most versions are old and are never sent again.
 #[derive(Debug, Clone, Default)]
 pub struct Parsed {
-    template: OnceLock<Result<Arc<Template>>>,
+    templates: OnceLock<Result<Arc<Templates>>>,
     defaults: OnceLock<Arc<Defaults>>,
 }
 
+#[derive(Debug)]
+struct Templates {
+    content: Template,
+    config: Vec<(usize, Program)>,
+}
+
 impl Version {
-    pub fn new(content: Content, config: PromptConfig) -> Self {
+    pub fn new(content: Content, template_format: TemplateFormat, config: PromptConfig) -> Self {
         Self {
             id: Uuid::new_v4(),
             number: 1,
             content_hash: content.hash(),
             content,
+            template_format,
             config,
             commit_message: String::new(),
             author: String::new(),
@@ -221,23 +231,55 @@ impl Version {
         }
     }
 
+    fn templates(&self) -> Result<&Templates> {
+        let parse = || {
+            let content = self.content.template(self.template_format)?;
+            let config = if self.template_format.is_plain() {
+                Vec::new()
+            } else {
+                config_templates(self.config.to_map())?
+            };
+            Ok(Arc::new(Templates { content, config }))
+        };
+        self.parsed.templates.get_or_init(parse).as_deref().map_err(Error::clone)
+    }
+
     pub(super) fn template(&self) -> Result<&Template> {
-        self.parsed
-            .template
-            .get_or_init(|| self.content.template().map(Arc::new))
-            .as_deref()
-            .map_err(Error::clone)
+        Ok(&self.templates()?.content)
     }
 
-    pub fn is_same_as(&self, content_hash: Hash, config: &PromptConfig) -> bool {
-        self.content_hash == content_hash && self.config.is_same_as(config)
+    pub(super) fn config_templates(&self) -> &[(usize, Program)] {
+        self.templates().map_or(&[], |templates| &templates.config)
     }
 
-    pub fn check_size(&self, limit: usize) -> Result<()> {
+    /// Whether the config depends on a call's values.
+    pub fn has_config_templates(&self) -> bool {
+        !self.config_templates().is_empty()
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.content_hash, self.template_format) == (other.content_hash, other.template_format)
+            && self.config.is_same_as(&other.config)
+    }
+
+    /// Checks the size, and the syntax of Jinja.
+    pub fn check(&self, max_bytes: usize) -> Result<()> {
         let sizes = [("content", self.content.stored().len()), ("config", self.config.stored().len())];
-        let Some((field, _)) = sizes.into_iter().find(|(_, size)| *size > limit) else { return Ok(()) };
-        let message = format!("`{field}` is larger than {} (limits.version_bytes).", byte_size(limit));
-        Err(Error::too_large("request_too_large", message))
+        if let Some((field, _)) = sizes.into_iter().find(|(_, size)| *size > max_bytes) {
+            let message =
+                format!("`{field}` is larger than {} (limits.version_bytes).", byte_size(max_bytes));
+            return Err(Error::too_large("request_too_large", message));
+        }
+        if self.template_format.is_plain() { Ok(()) } else { self.templates().map(drop) }
+    }
+
+    /// Says so if a plain version seems to be written in another syntax.
+    pub fn syntax_warnings(&self) -> Vec<String> {
+        if self.template_format.is_plain() {
+            lookalike::warnings(&self.content.to_value())
+        } else {
+            Vec::new()
+        }
     }
 
     pub fn defaults(&self) -> &Defaults {
@@ -307,7 +349,7 @@ impl PromptConfig {
 
     /// Whether two configs make the same requests. Order inside a value matters, because a schema's order affects the
     /// model.
-    fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         let entries = |config: &Self| {
             config
                 .to_map()

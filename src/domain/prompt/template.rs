@@ -2,13 +2,35 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::jinja::{Program, has_tags};
 use super::name::is_word_character;
 use super::reference::{self, Reference};
 use crate::util::error::{Error, Result};
+use crate::util::text::quoted;
+use crate::wire::defaults::snake_case;
 use crate::wire::json::{escape, quote, unescape};
 use crate::wire::message::ExtraMembers;
+
+/// The keys of a config whose strings are templates in Jinja: the tools, and each dialect's response format.
+const TEMPLATED_KEYS: [&str; 4] = ["tools", "response_format", "text", "output_config"];
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum TemplateFormat {
+    /// Only `{{name}}` is filled in.
+    #[default]
+    Plain,
+    Jinja,
+}
+
+impl TemplateFormat {
+    pub fn is_plain(&self) -> bool {
+        *self == Self::Plain
+    }
+}
 
 #[derive(Debug)]
 pub enum Template {
@@ -32,6 +54,8 @@ pub enum Piece {
         written: String,
     },
     Reference(Reference),
+    /// It is a text's only piece.
+    Jinja(Box<Program>),
 }
 
 #[derive(Debug)]
@@ -60,13 +84,19 @@ pub enum Part {
 }
 
 impl Template {
-    pub fn chat(messages: &[Value]) -> Result<Self> {
+    pub fn chat(messages: &[Value], format: TemplateFormat) -> Result<Self> {
         if messages.is_empty() {
             return Err(Error::invalid("A chat prompt needs at least one message."));
         }
         let items = messages.iter().enumerate().map(|(index, message)| {
-            Item::parse(message)
-                .map_err(|error| Error { message: format!("content[{index}]: {error}"), ..error })
+            Item::parse(message, format).map_err(|error| {
+                let error = Error { message: format!("content[{index}]: {error}"), ..error };
+                if error.code == "invalid_template" {
+                    error.with_detail("message_index", index)
+                } else {
+                    error
+                }
+            })
         });
         items.collect::<Result<_>>().map(Self::Chat)
     }
@@ -76,15 +106,53 @@ impl Template {
             Self::Text(text) => vec![text],
             Self::Chat(items) => items.iter().flat_map(Item::texts).collect(),
         };
-        let pieces = texts.into_iter().flat_map(|text| &text.0);
-        pieces
-            .filter_map(|piece| if let Piece::Reference(reference) = piece { Some(reference) } else { None })
-            .collect()
+        let mut references = Vec::new();
+        for piece in texts.into_iter().flat_map(|text| &text.0) {
+            match piece {
+                Piece::Reference(reference) => references.push(reference),
+                Piece::Jinja(program) => {
+                    references.extend(program.usage.references.iter().flat_map(|(_, found)| found))
+                }
+                Piece::Literal { .. } | Piece::Variable { .. } => {}
+            }
+        }
+        references
     }
 }
 
+/// The strings of a config that have Jinja tags, each with its position among those that `templated_strings` visits.
+pub fn config_templates(mut config: Map<String, Value>) -> Result<Vec<(usize, Program)>> {
+    let strings = templated_strings(&mut config).into_iter().enumerate().filter(|(_, text)| has_tags(text));
+    strings
+        .map(|(position, text)| {
+            Ok((position, Program::parse(text, false).map_err(|error| in_config(text, error))?))
+        })
+        .collect()
+}
+
+pub fn templated_strings(config: &mut Map<String, Value>) -> Vec<&mut String> {
+    let templated = config.iter_mut().filter(|(key, _)| TEMPLATED_KEYS.contains(&&*snake_case(key)));
+    let (mut pending, mut strings) = (Vec::from_iter(templated.rev().map(|(_, value)| value)), Vec::new());
+    while let Some(value) = pending.pop() {
+        match value {
+            Value::String(text) => strings.push(text),
+            Value::Array(items) => pending.extend(items.iter_mut().rev()),
+            Value::Object(members) => pending.extend(members.values_mut().rev()),
+            _ => {}
+        }
+    }
+    strings
+}
+
+fn in_config(text: &str, error: Error) -> Error {
+    Error { message: format!("In the config's string {}: {error}", quoted(text)), details: None, ..error }
+}
+
 impl Text {
-    pub fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str, format: TemplateFormat) -> Result<Self> {
+        if format == TemplateFormat::Jinja && has_tags(text) {
+            return Ok(Self(vec![Piece::Jinja(Program::parse(text, true)?.into())]));
+        }
         let mut parsed = Self::default();
         let mut copied = 0;
         for found in reference::find_all(text) {
@@ -108,6 +176,11 @@ impl Text {
             .iter()
             .find_map(|piece| if let Piece::Reference(reference) = piece { Some(reference) } else { None })?;
         (self.0.iter().filter(|piece| !is_blank(piece)).take(2).count() == 1).then_some(reference)
+    }
+
+    /// Whether it is Jinja that may be meant to print nothing.
+    pub fn is_optional(&self) -> bool {
+        matches!(&self.0[..], [Piece::Jinja(program)] if program.is_optional())
     }
 
     fn push_with_variables(&mut self, text: &str) {
@@ -151,7 +224,7 @@ fn variable_at(text: &str) -> Option<(&str, usize)> {
 }
 
 impl Item {
-    fn parse(message: &Value) -> Result<Self> {
+    fn parse(message: &Value, format: TemplateFormat) -> Result<Self> {
         if message["type"] == "placeholder" {
             let name = message["name"]
                 .as_str()
@@ -166,8 +239,10 @@ impl Item {
             ));
         };
         let content = match &message["content"] {
-            Value::String(text) => Body::Text(Text::parse(text)?),
-            Value::Array(parts) => Body::Parts(parts.iter().map(Part::parse).collect::<Result<_>>()?),
+            Value::String(text) => Body::Text(Text::parse(text, format)?),
+            Value::Array(parts) => {
+                Body::Parts(parts.iter().map(|part| Part::parse(part, format)).collect::<Result<_>>()?)
+            }
             Value::Null if message["tool_calls"].is_array() => {
                 return Ok(Self::Verbatim(message.to_string()));
             }
@@ -208,7 +283,7 @@ impl Body {
 }
 
 impl Part {
-    fn parse(part: &Value) -> Result<Self> {
+    fn parse(part: &Value, format: TemplateFormat) -> Result<Self> {
         let (Some(members), Some(kind)) = (part.as_object(), part["type"].as_str()) else {
             return Err(Error::invalid(
                 r#"a part must be an object with a `type`, such as {"type": "text", "text": "..."}."#,
@@ -218,14 +293,15 @@ impl Part {
             let text =
                 part["text"].as_str().ok_or_else(|| Error::invalid("a text part needs a string `text`."))?;
             return Ok(Self::Text {
-                text: Text::parse(text)?,
+                text: Text::parse(text, format)?,
                 extra_members: extra_members(members, &["type", "text"]),
             });
         }
         match (kind, part["image_url"].as_object(), part["image_url"]["url"].as_str()) {
-            ("image_url", Some(image), Some(url)) if members.len() == 2 => {
-                Ok(Self::Image { url: Text::parse(url)?, extra_members: extra_members(image, &["url"]) })
-            }
+            ("image_url", Some(image), Some(url)) if members.len() == 2 => Ok(Self::Image {
+                url: Text::parse(url, format)?,
+                extra_members: extra_members(image, &["url"]),
+            }),
             _ => Ok(Self::Verbatim(part.to_string())),
         }
     }

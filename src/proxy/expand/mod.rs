@@ -12,11 +12,11 @@ use crate::discovery::Interception;
 use crate::domain::key::Caller;
 use crate::domain::prompt::{
     AccessScope, Catalog, Expand, Expansion, Rendered, Resolver, ResolverRules, SelectedVersion, Variables,
-    VersionChoice, reference,
+    VersionChoice, is_block_name, reference,
 };
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
-use crate::wire::defaults::Accepted;
+use crate::wire::defaults::{Accepted, Defaults};
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Edits, OffsetMap, unescape};
 use crate::wire::placement::Placement;
@@ -135,7 +135,9 @@ impl Expander<'_> {
         out.expansion.bytes = added.saturating_sub(removed);
         out.expansion.versions = std::mem::take(&mut interception.versions);
         out.expansion.missing = std::mem::take(&mut interception.missing);
-        out.variable_names = Variables::list_names(interception.variables.iter().map(String::as_str));
+        out.variable_names = Variables::list_names(
+            interception.variables.iter().map(String::as_str).filter(|name| !is_block_name(name)),
+        );
         if let Some(selected) = out.expansion.versions.first().filter(|_| interception.override_config) {
             let defaults = selected.version.defaults();
             out.unsent_parameters =
@@ -165,9 +167,14 @@ impl Expander<'_> {
                         resolver.count_reference()?;
                         resolver.count_bytes(text.len())?;
                     }
-                    placement.lead_with_text(text);
+                    match resolver.parts(&text, self.dialect)? {
+                        Some(parts) => placement.lead_with_parts(parts),
+                        None => placement.lead_with_text(text),
+                    }
                 }
-                Rendered::Chat(messages) => placement.lead_with_messages(&messages)?,
+                Rendered::Chat(messages) => {
+                    placement.lead_with_messages(&resolver.attach_to(messages, self.dialect)?)?
+                }
             }
         }
         for text in request.texts.iter().filter(|text| self.policy.covers(text.author)) {
@@ -176,7 +183,8 @@ impl Expander<'_> {
         }
         placement.write_to(&mut request.fields, &mut out.edits)?;
         if let Some(named) = &out.named {
-            let unsent = named.version.defaults().apply(
+            let filled = resolver.config(named)?.map(|config| Defaults::of(&config.to_map()));
+            let unsent = filled.as_ref().unwrap_or_else(|| named.version.defaults()).apply(
                 self.dialect,
                 self.parameters,
                 &mut request.fields,
@@ -224,29 +232,45 @@ impl Expander<'_> {
         {
             return Ok(());
         }
-        let mut offsets = OffsetMap::new(escaped);
+        let (mut offsets, mut replaced) = (OffsetMap::new(escaped), Vec::new());
         for found in reference::find_all(&decoded) {
             let found = found?;
-            let span = [found.span.start, found.span.end]
-                .map(|offset| text.string.start + 1 + offsets.escaped_offset(offset));
+            let span = offsets.escaped_offset(found.span.start)..offsets.escaped_offset(found.span.end);
             let Some(reference) = &found.reference else {
                 // Removing a backslash is an edit too, so it counts towards the limit.
                 resolver.count_reference()?;
-                edits.replace(span[0]..span[1], "");
+                replaced.push((span, String::new()));
                 continue;
             };
             let is_alone = decoded[..found.span.start].trim_end().is_empty()
                 && decoded[found.span.end..].trim_start().is_empty();
             let is_whole_message =
                 is_alone && matches!(text.location, TextLocation::WholeMessage(_) | TextLocation::WholeInput);
-            match (resolver.follow(reference, is_whole_message)?, text.location) {
-                (Rendered::Text(expanded), _) => edits.replace(span[0]..span[1], expanded),
-                (Rendered::Chat(messages), TextLocation::WholeMessage(message)) => {
-                    placement.replace_message(message, &messages)
+            match resolver.follow(reference, is_whole_message)? {
+                Rendered::Text(expanded) => replaced.push((span, expanded)),
+                Rendered::Chat(messages) => {
+                    match (resolver.attach_to(messages, self.dialect)?, text.location) {
+                        (messages, TextLocation::WholeMessage(message)) => {
+                            placement.replace_message(message, &messages)
+                        }
+                        (messages, _) => placement.replace_input(&messages),
+                    }
                 }
-                (Rendered::Chat(messages), _) => placement.replace_input(&messages),
             }
         }
+        if replaced.iter().any(|(_, expanded)| resolver.has_attachments(expanded)) {
+            let (mut whole, mut copied) = (String::new(), 0);
+            for (span, expanded) in replaced {
+                whole.extend([&escaped[std::mem::replace(&mut copied, span.end)..span.start], &expanded]);
+            }
+            let parts = resolver.parts(&(whole + &escaped[copied..]), self.dialect)?;
+            placement.divide(*text, parts.unwrap_or_default(), edits);
+            return Ok(());
+        }
+        let start = text.string.start + 1;
+        replaced
+            .into_iter()
+            .for_each(|(span, expanded)| edits.replace(start + span.start..start + span.end, expanded));
         Ok(())
     }
 }

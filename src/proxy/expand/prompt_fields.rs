@@ -135,7 +135,10 @@ impl<'a> PromptFields<'a> {
         };
         fields
             .take("prompt_variables")
-            .map_or(Ok(()), |variables| self.variables.extend(variables, "prompt_variables"))
+            .map_or(Ok(()), |variables| self.variables.extend(variables, "prompt_variables"))?;
+        fields
+            .take("prompt_parts")
+            .map_or(Ok(()), |parts| self.variables.extend_with_parts(parts, "prompt_parts"))
     }
 
     fn read_selector(

@@ -28,15 +28,21 @@ fn catalog() -> Catalog {
         let content = Content::new(stored(name)).unwrap();
         let prompt = Prompt::new(Default::default(), Name::parse(name).unwrap(), content.prompt_type());
         let config = PromptConfig::new(json!({"temperature": 0.5}).as_object().unwrap()).unwrap();
-        catalog
-            .insert(Arc::new(Prompt { versions: vec![Arc::new(Version::new(content, config))], ..prompt }));
+        catalog.insert(Arc::new(Prompt {
+            versions: vec![Arc::new(Version::new(content, Default::default(), config))],
+            ..prompt
+        }));
     }
     catalog
 }
 
 fn splice(dialect: Dialect, body: &str) -> Result<Vec<u8>> {
-    let rules =
-        ResolverRules { default_label: Label::latest(), max_references: 1000, max_expanded_bytes: 1 << 20 };
+    let rules = ResolverRules {
+        default_label: Label::latest(),
+        max_references: 1000,
+        max_expanded_bytes: 1 << 20,
+        template_fuel: 0,
+    };
     let policy = Policy { expand: Expand::All, strict: false };
     let expander = Expander {
         catalog: &catalog(),

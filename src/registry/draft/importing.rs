@@ -27,7 +27,7 @@ impl Draft {
                 .read_version(archived, &id)
                 .map_err(|error| Error { message: format!("Version {number}: {error}"), ..error })?;
             let problem = match self.prompt.version(number) {
-                Some(existing) if existing.is_same_as(version.content_hash, &version.config) => continue,
+                Some(existing) if existing.is_same_as(&version) => continue,
                 Some(_) => "has other content or config here",
                 None if number <= self.prompt.versions.last().map_or(0, |last| last.number) => {
                     "would go before one that is here"
@@ -91,9 +91,13 @@ impl Draft {
             tags: check_tags(archived.tags)?,
             is_active: !archived.deactivated,
             created_at: archived.created_at.unwrap_or(self.prompt.updated_at),
-            ..Version::new(Content::with_any_roles(archived.content)?, PromptConfig::new(&archived.config)?)
+            ..Version::new(
+                Content::with_any_roles(archived.content)?,
+                archived.template_format,
+                PromptConfig::new(&archived.config)?,
+            )
         };
-        self.check_type_and_size(&version).map(|()| version)
+        self.check_version(&version).map(|()| version)
     }
 
     /// For a new prompt. Its labels end up where the history leaves them.

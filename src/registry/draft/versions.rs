@@ -6,13 +6,14 @@ use serde_json::{Map, json};
 
 use super::{Draft, check_free_text, check_tags};
 use crate::domain::audit::Action;
-use crate::domain::prompt::{Content, Label, LabelTarget, PromptConfig, Version};
+use crate::domain::prompt::{Content, Label, LabelTarget, PromptConfig, TemplateFormat, Version};
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
 
 pub struct NewVersion {
     pub content: Content,
-    /// None keeps the latest version's.
+    /// For these two, None keeps the latest version's.
+    pub template_format: Option<TemplateFormat>,
     pub config: Option<PromptConfig>,
     pub commit_message: String,
     pub tags: Vec<String>,
@@ -25,6 +26,7 @@ impl NewVersion {
     pub fn of(content: Content) -> Self {
         Self {
             content,
+            template_format: None,
             config: None,
             commit_message: String::new(),
             tags: Vec::new(),
@@ -42,15 +44,15 @@ impl Draft {
             Some(config) => config,
             None => PromptConfig::new(&Map::new())?,
         };
-
+        let format =
+            new.template_format.or_else(|| Some(latest.as_ref()?.template_format)).unwrap_or_default();
         let version = Version {
             commit_message: check_free_text("commit_message", new.commit_message)?,
             tags: check_tags(new.tags)?,
-            ..Version::new(new.content, config)
+            ..Version::new(new.content, format, config)
         };
-        self.check_type_and_size(&version)?;
-        let unchanged = latest
-            .filter(|latest| !new.may_repeat && latest.is_same_as(version.content_hash, &version.config));
+        self.check_version(&version)?;
+        let unchanged = latest.filter(|latest| !new.may_repeat && latest.is_same_as(&version));
         let is_new = unchanged.is_none();
         let version = match unchanged {
             Some(latest) => self.retag(&latest, [latest.tags.clone(), version.tags].concat())?,
@@ -126,7 +128,11 @@ impl Draft {
     pub fn reactivate(&mut self, number: u32) -> Result<Arc<Version>> {
         let old = Version::clone(self.prompt.find_version(number)?);
         let commit_message = format!("A copy of version {number}");
-        self.append(Version { commit_message, tags: old.tags, ..Version::new(old.content, old.config) })
+        self.append(Version {
+            commit_message,
+            tags: old.tags,
+            ..Version::new(old.content, old.template_format, old.config)
+        })
     }
 
     pub(super) fn retag(&mut self, version: &Arc<Version>, new_tags: Vec<String>) -> Result<Arc<Version>> {
@@ -156,14 +162,14 @@ impl Draft {
         }
     }
 
-    pub(super) fn check_type_and_size(&self, version: &Version) -> Result<()> {
+    pub(super) fn check_version(&self, version: &Version) -> Result<()> {
         if version.content.prompt_type() != self.prompt.prompt_type {
             return Err(Error::invalid(format!(
                 "A prompt's type is fixed: {}",
                 self.prompt.prompt_type.expectation()
             )));
         }
-        version.check_size(self.max_version_bytes)
+        version.check(self.max_version_bytes)
     }
 
     fn append(&mut self, version: Version) -> Result<Arc<Version>> {
@@ -176,7 +182,7 @@ impl Draft {
         self.check_references(&version)?;
         let details = json!({
             "version": version.number, "version_id": version.id, "content_hash": version.content_hash,
-            "commit_message": version.commit_message,
+            "template_format": version.template_format, "commit_message": version.commit_message,
         });
         self.changes.push((Action::VersionCreated, details));
         Ok(self.replace(version))

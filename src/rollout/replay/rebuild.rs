@@ -137,7 +137,8 @@ impl Rebuilder<'_> {
                     .prompt
                     .intercept_rule(&call.project)
                     .filter(|_| first.link == LinkMethod::Intercept);
-                rewritten.override_config = rule.is_some_and(|rule| rule.override_config);
+                rewritten.override_config =
+                    rule.is_some_and(|rule| rule.override_config) && !wanted.version.has_config_templates();
                 overrides.interception = Some(rewritten);
             }
         }

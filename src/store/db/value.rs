@@ -14,7 +14,7 @@ use crate::domain::key::{KeyLimits, Role};
 use crate::domain::pattern::Opening;
 use crate::domain::prompt::{
     ApprovalStatus, Evidence, Expand, Hash, Intercept, Label, LabelAction, Metric, Name, Project,
-    PromptConfig, PromptType, Scope, Split,
+    PromptConfig, PromptType, Scope, Split, TemplateFormat,
 };
 use crate::domain::statistics::{Moments, Sample, UnitSums, UnitTotal};
 use crate::util::glob::Glob;
@@ -116,7 +116,7 @@ stored_as!(Text, |value| value.stored().to_owned(), |text| PromptConfig::from_st
 stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
 stored_as!(
     Text, name_of, |text| serde_json::from_value(text.into()).ok();
-    ApprovalStatus, Author, ClusterStatus, DeliveryStatus, Expand, LabelAction, Outcome, Precision, PromptType, ReplayStatus, Role, Scope, Source, Timing, UsageSource
+    ApprovalStatus, Author, ClusterStatus, DeliveryStatus, Expand, LabelAction, Outcome, Precision, PromptType, ReplayStatus, Role, Scope, Source, TemplateFormat, Timing, UsageSource
 );
 stored_as!(
     Text, |value| serde_json::to_string(value).unwrap_or_default(), |text| serde_json::from_str(&text).ok();

@@ -15,6 +15,7 @@ mod token_count;
 mod tool_names;
 mod translator;
 
+pub use chat_to_messages::attachment_block;
 pub use gemini::GeminiFixes;
 pub use signature::MARKER as SIGNATURE_MARKER;
 pub use token_count::TokenCount;

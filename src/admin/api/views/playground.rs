@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::error::ErrorView;
 use super::values::VersionNumber;
-use crate::domain::prompt::{Content, Label, PromptType};
+use crate::domain::prompt::{Content, Label, PromptType, TemplateFormat};
 use crate::proxy::PlaygroundResult;
 
 /// Each value keeps the caller's own bytes, as it would through the proxy.
@@ -21,6 +21,9 @@ pub struct Variant {
     #[schema(value_type = Option<Content>)]
     pub content: Option<Value>,
     pub prompt_type: Option<PromptType>,
+    /// The format of `content`. By default `plain`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub template_format: Option<TemplateFormat>,
     /// A saved prompt's name or UUID.
     pub prompt: Option<String>,
     pub label: Option<Label>,
@@ -34,6 +37,10 @@ pub struct Variant {
     pub model: Option<String>,
     #[schema(value_type = Option<Object>)]
     pub variables: Option<Variables>,
+    /// Values that are pictures or files, as in a request's `prompt_parts`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub parts: Option<Box<RawValue>>,
     /// Messages to add after the prompt, such as a user's question.
     #[schema(value_type = Option<Vec<Object>>)]
     pub messages: Option<Vec<Box<RawValue>>>,

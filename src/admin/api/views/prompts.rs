@@ -6,7 +6,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::versions::VersionView;
-use crate::domain::prompt::{Content, Hash, Label, Name, Project, Prompt, PromptType, Scope, SplitMembers};
+use crate::domain::prompt::{
+    Content, Hash, Label, Name, Project, Prompt, PromptType, Scope, SplitMembers, TemplateFormat,
+};
 use crate::registry::{BatchOutcome, Imported};
 use crate::util::time::Time;
 
@@ -94,6 +96,9 @@ pub struct CreatePrompt {
     #[schema(value_type = Content)]
     pub content: Value,
     pub prompt_type: Option<PromptType>,
+    /// By default `plain`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub template_format: Option<TemplateFormat>,
     pub description: Option<String>,
     #[schema(value_type = Option<Object>)]
     pub config: Option<Map<String, Value>>,

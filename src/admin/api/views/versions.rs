@@ -7,7 +7,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::values::VersionNumber;
-use crate::domain::prompt::{Content, Hash, Label, Name, Prompt, PromptConfig, PromptType, Version};
+use crate::domain::prompt::{
+    Content, Hash, Label, Name, Prompt, PromptConfig, PromptType, TemplateFormat, Version,
+};
 use crate::util::serde::present;
 use crate::util::time::Time;
 
@@ -20,6 +22,8 @@ pub struct VersionView {
     pub version_id: Uuid,
     pub content: Content,
     pub content_hash: Hash,
+    #[serde(default)]
+    pub template_format: TemplateFormat,
     pub config: PromptConfig,
     pub labels: Vec<Label>,
     pub tags: Vec<String>,
@@ -42,6 +46,7 @@ impl VersionView {
             version_id: version.id,
             content: version.content.clone(),
             content_hash: version.content_hash,
+            template_format: version.template_format,
             config: version.config.clone(),
             labels: prompt.labels_of(version.number),
             tags: version.tags.clone(),
@@ -60,6 +65,9 @@ pub struct CreateVersion {
     #[schema(value_type = Content)]
     pub content: Value,
     pub prompt_type: Option<PromptType>,
+    /// By default the latest version's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub template_format: Option<TemplateFormat>,
     /// By default the latest version's.
     #[schema(value_type = Option<Object>)]
     pub config: Option<Map<String, Value>>,
@@ -103,6 +111,9 @@ pub struct RenderedView {
     pub content: Box<RawValue>,
     /// The hash of the version as written. It does not change when a referenced prompt changes.
     pub content_hash: Hash,
+    /// `jinja` if the version, or a prompt that it includes, is in Jinja.
+    #[serde(default)]
+    pub template_format: TemplateFormat,
     pub config: PromptConfig,
     pub labels: Vec<Label>,
     /// Every variable and placeholder, including those of nested prompts.
@@ -120,4 +131,8 @@ pub struct Compile {
     pub fallback_to_latest: Option<bool>,
     #[schema(value_type = Option<Object>)]
     pub variables: Option<Box<RawValue>>,
+    /// Values that are pictures or files, as in a request's `prompt_parts`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub parts: Option<Box<RawValue>>,
 }

@@ -3,7 +3,10 @@
 "use strict";
 
 const SCRIPTED = { "x-promptgate-console": "1" };
-const MARKS = /(\{\{ *[\p{L}\p{N}\p{M}_.-]+ *\}\}|(?<!\\)@@@(?:prompt|langfusePrompt):[^\n]*?@@@)/u;
+const MARKS = {
+  plain: /(\{\{ *[\p{L}\p{N}\p{M}_.-]+ *\}\}|(?<!\\)@@@(?:prompt|langfusePrompt):[^\n]*?@@@)/u,
+  jinja: /(\{\{.*?\}\}|\{%.*?%\}|\{#.*?#\}|(?<!\\)@@@(?:prompt|langfusePrompt):[^\n]*?@@@)/su,
+};
 /** @type {Record<string, Intl.DateTimeFormatOptions>} */
 const TIME_FORMATS = {
   day: { month: "short", day: "numeric", timeZone: "UTC" },
@@ -28,13 +31,43 @@ function toast(text) {
   setTimeout(() => place?.textContent === text && place.replaceChildren(), 6000);
 }
 
-/** @param {HTMLTextAreaElement} area */
-function mark(area) {
-  const pieces = `${area.value}\n`.split(MARKS).map((text, index) => {
-    const className = text.startsWith("@") ? "reference" : "variable";
-    return index % 2 ? Object.assign(document.createElement("mark"), { className, textContent: text }) : text;
+/** @type {(className: string, ...children: (string | Node)[]) => HTMLElement} */
+function marked(className, ...children) {
+  const element = Object.assign(document.createElement("mark"), { className });
+  element.append(...children);
+  return element;
+}
+
+/**
+ * @param {HTMLTextAreaElement} area
+ * @param {number} [wrongLine] The line that has an error, from 1.
+ */
+function mark(area, wrongLine) {
+  const isJinja = area.closest("[data-content]")?.querySelector("select")?.value === "jinja";
+  /** @param {string} source */
+  const pieces = (source) => source.split(isJinja ? MARKS.jinja : MARKS.plain).map((text, index) => {
+    return index % 2 ? marked(text.startsWith("@") ? "reference" : text.startsWith("{{") ? "variable" : "tag", text) : text;
   });
-  area.previousElementSibling?.replaceChildren(...pieces);
+  const lines = `${area.value}\n`.split(/(?<=\n)/);
+  const at = wrongLine ? Math.min(wrongLine, lines.length) - 1 : lines.length;
+  const wrong = lines.slice(at, at + 1).map((line) => marked("wrong", line));
+  area.previousElementSibling?.replaceChildren(...pieces(lines.slice(0, at).join("")), ...wrong, ...pieces(lines.slice(at + 1).join("")));
+  area.ariaInvalid = wrongLine ? "true" : null;
+}
+
+/**
+ * Moves the preview's error to the editor that it is about.
+ * @type {(form: HTMLFormElement, place: HTMLElement) => void}
+ */
+function showErrorInPlace(form, place) {
+  all(form, ".editor + [data-error-line]").forEach((old) => old.remove());
+  enhance(form);
+  const [error] = all(place, "[data-error-line]");
+  const content = error && all(form, "[data-content]")[Number(error.dataset.errorVariant)];
+  const area = content?.querySelectorAll("textarea")[Number(error?.dataset.errorMessage)];
+  if (!error || !area) return;
+  mark(area, Number(error.dataset.errorLine));
+  area.parentElement?.after(error);
 }
 
 /** @param {ParentNode} within */
@@ -112,6 +145,7 @@ async function preview(form) {
   const html = await post(place.dataset.preview ?? "", form).then((reply) => reply.text(), () => undefined);
   if (html === undefined || round !== previewRound) return;
   fill(place, html);
+  showErrorInPlace(form, place);
   const [found] = all(place, "[data-variables]");
   if (!found) return;
   /** @type {string[]} */

@@ -32,7 +32,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         @for cluster in &clusters.data {
             tr {
                 td.wide {
-                    div.mono.preview { @if let Some(preview) = &cluster.preview { (marked(request, preview)) } @else { span.muted { "Its text is not kept." } } }
+                    div.mono.preview { @if let Some(preview) = &cluster.preview { (marked(request, preview, Default::default())) } @else { span.muted { "Its text is not kept." } } }
                     @if let Some(drift) = &cluster.drift { (badge("warn", format!("edited copy of {}", drift.prompt_name))) }
                 }
                 td.short { (joined(&cluster.agents)) } (cell(cluster.totals.call_count, count)) (cell(cluster.totals.total_cost, money))
@@ -92,7 +92,7 @@ pub async fn show(request: &ConsoleRequest<'_>, fingerprint: &str) -> Result<Rep
         (heading("Unregistered prompt", fingerprint, html! { a.button href=(request.link(&["calls"]).with("cluster", Some(fingerprint))) { "Its calls" } }))
         div.stack {
             (card("Template", html! {
-                @if let Some(content) = cluster.content() { (prompt_text::content(request, &content)) } @else { (notice("plain", html! { "Its whole text is not kept." })) }
+                @if let Some(content) = cluster.content() { (prompt_text::content(request, &content, Default::default())) } @else { (notice("plain", html! { "Its whole text is not kept." })) }
                 (definition_list([
                     ("Calls", html! { (or_dash(cluster.totals.call_count, count)) }), ("Cost", html! { (or_dash(cluster.totals.total_cost, money)) }),
                     ("Role", html! { (name_of(&cluster.role)) }), ("Agents", html! { (joined(&cluster.agents)) }), ("Models", html! { (joined(&cluster.models)) }),

@@ -3,20 +3,31 @@
 use http::Method;
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
+use uuid::Uuid;
 
+use super::call_values;
 use super::prompt::{api_path, prompt_page, version};
 use crate::admin::api::views::{
     CreatePrompt, CreateVersion, PromptView, UpdatePrompt, VersionView, parse_field,
 };
 use crate::admin::console::fields::Fields;
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::{card, diff, editor, heading, hidden, input, notice, prompt_text, tabs};
+use crate::admin::console::parts::{card, diff, editor, heading, hidden, input, notice, tabs};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::key::Permission;
-use crate::domain::prompt::{Content, Prompt, PromptConfig, Resolver, SelectedVersion, Variables};
+use crate::domain::prompt::{Content, Prompt, PromptConfig, TemplateFormat, Version};
 use crate::net::url_path::UrlPath;
-use crate::util::error::{Error, Result};
-use crate::wire::json::Reader;
+use crate::util::error::Result;
+
+/// What the editor opens with.
+#[derive(Default)]
+struct Draft {
+    content: Value,
+    format: TemplateFormat,
+    config: Map<String, Value>,
+    /// A recent call, and its values.
+    example: Option<(Uuid, Map<String, Value>)>,
+}
 
 pub fn start(request: &ConsoleRequest<'_>) -> Result<Reply> {
     request.caller.require(Permission::WritePrompts)?;
@@ -37,12 +48,12 @@ pub fn start(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let page = html! {
         (heading("New prompt", "", html! {}))
         (tabs("Type", [("Text", request.current_url(&[("type", "")]), !is_chat), ("Chat", request.current_url(&[("type", "chat")]), is_chat)]))
-        (form(request, request.link(&["new-prompt"]), before, &content, &Map::new(), after))
+        (form(request, request.link(&["new-prompt"]), before, &Draft { content, ..Draft::default() }, after))
     };
     Ok(Reply::page("New prompt", page))
 }
 
-pub fn edit(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
+pub async fn edit(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
     request.caller.require(Permission::WritePrompts)?;
     let (from, latest) = (version(prompt, request.query.non_blank("version"))?, version(prompt, None)?);
     let before = html! {
@@ -50,66 +61,47 @@ pub fn edit(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
         @if from.number != latest.number { (notice("plain", html! { "This starts from v" (from.number) ". The latest is v" (latest.number) "." })) }
     };
     let after = html! { div.row { (input("What changed", "commit_message", "", "")) button.primary { "Save as a new version" } } };
-    let form = form(
+    let draft = Draft {
+        content: from.content.to_value(),
+        format: from.template_format,
+        config: from.config.to_map(),
+        example: call_values::recent(request, prompt).await,
+    };
+    Ok(prompt_page(
         request,
-        request.prompt_link(prompt, &["edit"]),
-        before,
-        &from.content.to_value(),
-        &from.config.to_map(),
-        after,
-    );
-    Ok(prompt_page(request, prompt, "edit", form))
+        prompt,
+        "edit",
+        form(request, request.prompt_link(prompt, &["edit"]), before, &draft, after),
+    ))
 }
 
 fn form(
     request: &ConsoleRequest<'_>,
     action: UrlPath,
     before: Markup,
-    content: &Value,
-    config: &Map<String, Value>,
+    draft: &Draft,
     after: Markup,
 ) -> Markup {
+    let (call_id, values) = draft.example.clone().unzip();
+    let preview = html! {
+        @if let Some(id) = call_id { p.muted { "These values are from " a href=(request.link(&["calls", &id.to_string()])) { "a recent call" } "." } }
+        (editor::variables(&values.unwrap_or_default(), draft.format))
+        div data-preview=(request.link(&["preview"])) {}
+    };
     let fields = html! {
         div.columns {
             div.stack {
-                (before) (hidden("section", "variant")) (editor::content(content))
-                p.muted { "Write " mark.variable { "{{name}}" } " for a variable, and " mark.reference { "@@@prompt:name|label@@@" } " to include another prompt." }
-                (editor::config(config)) (after)
+                (before) (hidden("section", "variant")) (editor::content(&draft.content, draft.format))
+                p.muted {
+                    "Write " mark.variable { "{{name}}" } " for a variable, and " mark.reference { "@@@prompt:name|label@@@" } " to include another prompt. "
+                    "Jinja also has " mark.tag { "{% for %}" } " and " mark.tag { "{% if %}" } ", and its values may be JSON."
+                }
+                (editor::config(&draft.config)) (after)
             }
-            div { (card("Preview", html! { (editor::variables(&Map::new())) div data-preview=(request.link(&["preview"])) {} })) }
+            div { (card("Preview", preview)) }
         }
     };
     request.post_form(action, fields)
-}
-
-/// Renders each variant with the values given so far, and lists all the variables' names.
-pub fn preview(request: &ConsoleRequest<'_>) -> Result<Reply> {
-    request.caller.require(Permission::UsePlayground)?;
-    let (registry, access) = (&request.services().registry, &request.caller.access);
-    let (catalog, values, mut variables) = (
-        registry.catalog(),
-        Value::Object(editor::read_variables(&request.form)).to_string(),
-        Variables::default(),
-    );
-    variables.extend(Reader::document(&values).map_err(Error::internal)?, "variables")?;
-    let (mut names, mut rendered) = (indexmap::IndexSet::new(), Vec::new());
-    for variant in request.form.sections("variant").iter().take(10) {
-        let content = Content::new(editor::read_content(variant)?)?;
-        let selected =
-            SelectedVersion::unsaved(request.caller.project(), content, PromptConfig::new(&Map::new())?);
-        selected.check_unsaved(access, &catalog, registry.max_version_bytes)?;
-        let mut unfilled = Resolver::new(&catalog, &registry.rules, access, None, false);
-        unfilled.render(&selected)?;
-        names.extend(unfilled.finish().missing);
-        let filled =
-            Resolver::new(&catalog, &registry.rules, access, Some(&variables), false).render(&selected)?;
-        rendered.push(serde_json::from_str::<Value>(&filled.to_json()).map_err(Error::internal)?);
-    }
-    let names = json!(Vec::from_iter(names.iter().take(100)));
-    Ok(Reply::page(
-        "Preview",
-        html! { div data-variables=(names) { @if let [content] = &rendered[..] { (prompt_text::content(request, content)) } } },
-    ))
 }
 
 pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
@@ -117,6 +109,7 @@ pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let body = CreatePrompt {
         name: form.get("name").trim().to_owned(),
         content: editor::read_content(form)?,
+        template_format: editor::read_format(form)?,
         config: Some(editor::read_config(form)?),
         description: Some(form.get("description").to_owned()),
         tags: Some(form.list("tags")),
@@ -125,7 +118,10 @@ pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
     };
     let created: PromptView = request.send(Method::POST, UrlPath::to(&["prompts"]), &body).await?;
     let prompt = request.prompt(&created.id.to_string())?;
-    Ok(Reply::redirect(request.prompt_link(&prompt, &[]), "Created version 1."))
+    Ok(Reply::redirect(
+        request.prompt_link(&prompt, &[]),
+        [vec!["Created version 1.".to_owned()], created.warnings.unwrap_or_default()].concat().join(" "),
+    ))
 }
 
 pub async fn save(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
@@ -137,6 +133,7 @@ pub async fn save(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
     let base = form.non_blank("over").or(form.non_blank("base_version"));
     let body = CreateVersion {
         content,
+        template_format: editor::read_format(form)?,
         config: Some(editor::read_config(form)?),
         commit_message: Some(form.get("commit_message").to_owned()),
         base_version: parse_field("base_version", base)?,
@@ -193,8 +190,9 @@ fn with_line_ends_of(old: &Value, new: Value) -> Value {
 fn conflict(prompt: &Prompt, form: &Fields, yours: Value) -> Result<Reply> {
     let (theirs, mut yours) = (
         version(prompt, None)?,
-        crate::domain::prompt::Version::new(
+        Version::new(
             Content::new(yours)?,
+            editor::read_format(form)?.unwrap_or_default(),
             PromptConfig::new(&editor::read_config(form)?)?,
         ),
     );

@@ -2,6 +2,7 @@
 
 mod approvals;
 mod call;
+mod call_values;
 mod calls;
 mod discovery;
 mod editing;
@@ -11,6 +12,7 @@ mod keys;
 mod metrics;
 mod overview;
 mod playground;
+mod preview;
 mod prompt;
 mod prompts;
 mod release;
@@ -31,7 +33,7 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
             let prompt = request.prompt(key)?;
             match *rest {
                 [] => prompt::show(request, &prompt).await,
-                ["edit"] => editing::edit(request, &prompt),
+                ["edit"] => editing::edit(request, &prompt).await,
                 ["compare"] => prompt::compare(request, &prompt),
                 ["release"] => release::show(request, &prompt).await,
                 ["release", "review"] => release::review(request, &prompt).await,
@@ -57,7 +59,7 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
 pub async fn route_post(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Reply> {
     match *path {
         ["new-prompt"] => editing::create(request).await,
-        ["preview"] => editing::preview(request),
+        ["preview"] => preview::show(request),
         ["prompts", key, ref rest @ ..] => {
             let prompt = request.prompt(key)?;
             match *rest {

@@ -4,6 +4,7 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
+use super::call_values;
 use super::prompt::{api_path, version};
 use crate::admin::api::views::{
     CallDetail, Compared, Comparison, CreatePrompt, CreateVersion, PromptView, Variant, VariantResult,
@@ -18,7 +19,7 @@ use crate::admin::console::parts::{
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::LinkMethod;
 use crate::domain::key::Permission;
-use crate::domain::prompt::{Content, Name, PromptConfig, Version, reference};
+use crate::domain::prompt::{Content, Name, PromptConfig, TemplateFormat, Version, reference};
 use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
 
@@ -26,6 +27,7 @@ use crate::util::error::{Error, Result};
 struct InitialState {
     name: String,
     content: Value,
+    format: TemplateFormat,
     config: Map<String, Value>,
     variables: Map<String, Value>,
     messages: Vec<Value>,
@@ -38,18 +40,17 @@ impl InitialState {
         Ok(Self {
             name: prompt.name.to_string(),
             content: version.content.to_value(),
+            format: version.template_format,
             config: version.config.to_map(),
             ..Self::default()
         })
     }
 
     async fn of_call(request: &ConsoleRequest<'_>, id: &str) -> Result<Self> {
-        let CallDetail { call, bodies, .. } = request.get(UrlPath::to(&["calls", id])).await?;
-        let parsed = |json: Option<&String>| {
-            json.and_then(|json| serde_json::from_str::<Value>(json).ok()).unwrap_or_default()
-        };
-        let body = parsed(bodies.as_ref().and_then(|bodies| Some(&bodies.request.as_ref()?.text)));
-        let header_variables = parsed(bodies.as_ref().and_then(|bodies| bodies.header_variables.as_ref()));
+        let detail = request.get(UrlPath::to(&["calls", id])).await?;
+        let (variables, CallDetail { call, bodies, .. }) = (call_values::values(request, &detail), detail);
+        let body: Value =
+            bodies.and_then(|bodies| serde_json::from_str(&bodies.request?.text).ok()).unwrap_or_default();
         let is_chat = call.endpoint == "/v1/chat/completions";
         if !body.is_object() {
             return Err(Error::invalid("This call's request was not recorded whole, or has expired."));
@@ -83,11 +84,7 @@ impl InitialState {
             }
             None => Self { content: messages.into(), ..Self::default() },
         };
-        for values in
-            [&header_variables, &body["prompt"]["variables"], &body["inputs"], &body["prompt_variables"]]
-        {
-            initial.variables.extend(values.as_object().cloned().unwrap_or_default());
-        }
+        initial.variables = variables;
         let is_parameter = |name: &str, value: &Value| match name {
             "model" => !text(value).starts_with("prompt:"),
             "messages" | "inputs" | "user" | "safety_identifier" | "metadata" | "stream"
@@ -120,7 +117,7 @@ pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
         section.card.variant data-item {
             (hidden("section", "variant"))
             div.heading { h2 { "Variant" } div.row { button.quiet type="button" data-do="duplicate" { "Duplicate" } button.quiet type="button" data-do="remove" { "Remove" } } }
-            (editor::content(&initial.content))
+            (editor::content(&initial.content, initial.format))
             (input("Model", "model", text(&model), "echo, which shows what would be sent"))
             details { summary { "Parameters" } (editor::config(&initial.config)) }
             details { summary { "Save" } div.row { (input("As a version of", "name", &initial.name, "A prompt, or a new name")) button name="save" value="0" { "Save this variant" } } }
@@ -132,7 +129,7 @@ pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
         div.variants { (variant) }
         (hidden("section", "shared"))
         div.columns {
-            (card("Variables", html! { (editor::variables(&initial.variables)) div.names-only data-preview=(request.link(&["preview"])) {} }))
+            (card("Variables", html! { (editor::variables(&initial.variables, initial.format)) div.names-only data-preview=(request.link(&["preview"])) {} }))
             (card("Messages after the prompt", editor::messages(&initial.messages)))
         }
         div.row.middle { button.primary data-default { "Run" } span.muted { "or Ctrl+Enter. Duplicate a variant to compare." } }
@@ -150,7 +147,12 @@ fn content_and_config(fields: &Fields) -> Result<(Value, Map<String, Value>)> {
 
 fn variant(fields: &Fields) -> Result<Variant> {
     let (content, config) = content_and_config(fields)?;
-    Ok(Variant { content: Some(content), config: Some(config), ..Variant::default() })
+    Ok(Variant {
+        content: Some(content),
+        template_format: editor::read_format(fields)?,
+        config: Some(config),
+        ..Variant::default()
+    })
 }
 
 pub async fn run(request: &ConsoleRequest<'_>) -> Result<Reply> {
@@ -201,12 +203,14 @@ async fn save(
     base: Option<&str>,
 ) -> Result<Markup> {
     let ((content, config), name) = (content_and_config(fields)?, fields.get("name").trim());
+    let template_format = editor::read_format(fields)?;
     let commit_message = Some("From the playground".to_owned());
     let number = match request.prompt(name) {
         Err(_) => {
             let body = CreatePrompt {
                 name: name.to_owned(),
                 content,
+                template_format,
                 config: Some(config),
                 commit_message,
                 ..CreatePrompt::default()
@@ -218,8 +222,14 @@ async fn save(
             let latest = version(&prompt, None)?;
             if base != Some(&latest.id.to_string()) {
                 let config = PromptConfig::new(&config)?;
-                let yours =
-                    Version { number: latest.number + 1, ..Version::new(Content::new(content)?, config) };
+                let yours = Version {
+                    number: latest.number + 1,
+                    ..Version::new(
+                        Content::new(content)?,
+                        template_format.unwrap_or(latest.template_format),
+                        config,
+                    )
+                };
                 return Ok(html! {
                     (diff::versions(latest, &yours))
                     div { button.primary name="confirmed" value={ (index) " " (latest.id) } { "Save as v" (yours.number) " of " (name) } }
@@ -229,6 +239,7 @@ async fn save(
             let body = CreateVersion {
                 content,
                 config: Some(config),
+                template_format,
                 commit_message,
                 base_version,
                 ..CreateVersion::default()

@@ -98,9 +98,10 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
                         }
                     }
                     @if let (Err(error), true) = (&resolved, shown.is_active) { (notice("warn", html! { (error.message) })) }
-                    (prompt_text::content(request, &shown.content.to_value()))
+                    (prompt_text::content(request, &shown.content.to_value(), shown.template_format))
                     (definition_list([
                         ("Variables", html! { @if let Ok(resolved) = &resolved { (joined(&resolved.variables)) } }),
+                        ("Format", html! { @if shown.template_format.is_plain() { "Plain" } @else { "Jinja" } }),
                         ("Author", html! { (shown.author) }),
                         ("Saved", time(shown.created_at)),
                         ("Tags", html! { (shown.tags.join(", ")) }),
@@ -224,7 +225,7 @@ pub fn compare(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
     };
     let content = html! {
         (request.filters(html! { (version_select("From", "from", prompt, from.number)) (version_select("To", "to", prompt, to.number)) button { "Compare" } }))
-        @if from.is_same_as(to.content_hash, &to.config) { (notice("plain", html! { "They are the same." })) }
+        @if from.is_same_as(to) { (notice("plain", html! { "They are the same." })) }
         (diff::versions(from, to))
     };
     Ok(prompt_page(request, prompt, "compare", content))

@@ -4,6 +4,7 @@ use maud::{Markup, html};
 use similar::DiffTag;
 
 use crate::domain::prompt::{Differ, Version};
+use crate::util::text::name_of;
 
 /// The unchanged lines that are shown on each side of a change.
 const CONTEXT: usize = 3;
@@ -13,6 +14,7 @@ pub fn versions(old: &Version, new: &Version) -> Markup {
         [old, new].map(|version| format!("{:#}", serde_json::Value::Object(version.config.to_map())));
     let [old_name, new_name] = [old, new].map(|version| format!("v{}", version.number));
     html! {
+        @if old.template_format != new.template_format { p { "The format changes from " (name_of(&old.template_format)) " to " (name_of(&new.template_format)) "." } }
         (texts([&old_name, &new_name], &old.content.readable(), &new.content.readable()))
         @if old_config != new_config { (texts([&format!("Config of {old_name}"), &format!("Config of {new_name}")], &old_config, &new_config)) }
     }

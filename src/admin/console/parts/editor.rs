@@ -3,17 +3,25 @@
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
-use super::{hidden, items, text, textarea};
+use super::{hidden, items, select, text, textarea};
 use crate::admin::console::fields::Fields;
+use crate::domain::prompt::TemplateFormat;
 use crate::util::error::{Error, Result};
+use crate::util::text::name_of;
 
 /// The last two are not roles. `json` holds any message that is more than a role and a text.
 const KINDS: [&str; 6] = ["system", "developer", "user", "assistant", "placeholder", "json"];
 
-pub fn content(content: &Value) -> Markup {
-    match content {
-        Value::String(source) => marked_area("Text", "content", source),
-        messages => self::messages(items(messages)),
+pub fn content(content: &Value, format: TemplateFormat) -> Markup {
+    let formats = [("plain", "Plain: variables only"), ("jinja", "Jinja: loops, conditions and filters")];
+    html! {
+        div.stack data-content {
+            div.row { (select("Format", "template_format", name_of(&format), formats)) }
+            @match content {
+                Value::String(source) => (marked_area("Text", "content", source)),
+                messages => (self::messages(items(messages))),
+            }
+        }
     }
 }
 
@@ -64,6 +72,10 @@ pub fn read_content(fields: &Fields) -> Result<Value> {
     }
 }
 
+pub fn read_format(fields: &Fields) -> Result<Option<TemplateFormat>> {
+    fields.parsed("template_format")
+}
+
 pub fn read_messages(fields: &Fields) -> Result<Vec<Value>> {
     let rows = fields.0.windows(2).filter(|pair| pair[0].0 == "role" && pair[1].0 == "text");
     let message = |(index, pair): (usize, &[(String, String)])| match (&*pair[0].1, &pair[1].1) {
@@ -81,11 +93,12 @@ pub fn read_config(fields: &Fields) -> Result<Map<String, Value>> {
 }
 
 /// The script keeps a field here for each variable that the preview finds.
-pub fn variables(values: &Map<String, Value>) -> Markup {
+pub fn variables(values: &Map<String, Value>, format: TemplateFormat) -> Markup {
+    let is_bare = |text: &&str| format.is_plain() || serde_json::from_str::<Value>(text).is_err();
     let field = |name: &str, value: &str| textarea(name, &format!("var:{name}"), value);
     html! {
         div.variables {
-            @for (name, value) in values { (field(name, &value.as_str().map_or_else(|| value.to_string(), str::to_owned))) }
+            @for (name, value) in values { (field(name, &value.as_str().filter(is_bare).map_or_else(|| value.to_string(), str::to_owned))) }
             @for (name, _) in values.iter().filter(|(_, value)| *value == "") { (hidden(&format!("empty:{name}"), "")) }
             template { (field("name", "")) }
         }
@@ -93,11 +106,16 @@ pub fn variables(values: &Map<String, Value>) -> Markup {
 }
 
 /// A blank field has no value, unless the page opened with an empty value. A JSON list of messages fills a placeholder.
+/// In Jinja, any field that is JSON is read as JSON.
 pub fn read_variables(fields: &Fields) -> Map<String, Value> {
     let are_messages =
         |list: &Value| list.as_array().is_some_and(|list| list.iter().all(|item| item["role"].is_string()));
+    let is_jinja = fields.0.iter().any(|(name, value)| name == "template_format" && value == "jinja");
     let value = |source: &str| {
-        serde_json::from_str(source).ok().filter(are_messages).unwrap_or_else(|| source.into())
+        serde_json::from_str(source)
+            .ok()
+            .filter(|value| is_jinja || are_messages(value))
+            .unwrap_or_else(|| source.into())
     };
     let given =
         fields.prefixed("empty:").chain(fields.prefixed("var:").filter(|(_, source)| !source.is_empty()));

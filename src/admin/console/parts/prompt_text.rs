@@ -6,17 +6,24 @@ use serde_json::Value;
 use super::{items, text};
 use crate::admin::api::views::VariantResult;
 use crate::admin::console::request::ConsoleRequest;
-use crate::domain::prompt::{reference, variables_in};
+use crate::domain::prompt::{TemplateFormat, reference, variables_in};
 use crate::wire::output::Output;
 
-/// Highlights variables, and turns references into links.
-pub fn marked(request: &ConsoleRequest<'_>, source: &str) -> Markup {
+/// Highlights variables and tags, and turns references into links.
+pub fn marked(request: &ConsoleRequest<'_>, source: &str, format: TemplateFormat) -> Markup {
     let with_variables = |plain: &str| {
+        let spans = if format.is_plain() {
+            variables_in(plain).map(|(span, _)| span).collect()
+        } else {
+            jinja_tags(plain)
+        };
         let mut copied = 0;
-        let pieces: Vec<_> = variables_in(plain)
-            .map(|(span, _)| (&plain[std::mem::replace(&mut copied, span.end)..span.start], &plain[span]))
-            .collect();
-        html! { @for (before, variable) in pieces { (before) mark.variable { (variable) } } (plain[copied..]) }
+        let pieces = Vec::from_iter(
+            spans
+                .into_iter()
+                .map(|span| (&plain[std::mem::replace(&mut copied, span.end)..span.start], &plain[span])),
+        );
+        html! { @for (before, tag) in pieces { (before) mark class=(if tag.starts_with("{{") { "variable" } else { "tag" }) { (tag) } } (plain[copied..]) }
     };
     let mut copied = 0;
     let references = reference::find_all(source).flatten().filter_map(|found| {
@@ -30,12 +37,26 @@ pub fn marked(request: &ConsoleRequest<'_>, source: &str) -> Markup {
     }
 }
 
+fn jinja_tags(text: &str) -> Vec<std::ops::Range<usize>> {
+    let mut spans = Vec::<std::ops::Range<usize>>::new();
+    for (start, _) in text.match_indices('{') {
+        let closing = [("{{", "}}"), ("{%", "%}"), ("{#", "#}")]
+            .into_iter()
+            .find(|(opening, _)| text[start..].starts_with(opening));
+        if let Some((_, closing)) = closing.filter(|_| spans.last().is_none_or(|last| last.end <= start)) {
+            let Some(length) = text[start + 2..].find(closing) else { break };
+            spans.push(start..start + length + 4);
+        }
+    }
+    spans
+}
+
 /// A text, or a list of messages.
-pub fn content(request: &ConsoleRequest<'_>, content: &Value) -> Markup {
+pub fn content(request: &ConsoleRequest<'_>, content: &Value, format: TemplateFormat) -> Markup {
     match content {
-        Value::String(source) => html! { div.text { (marked(request, source)) } },
+        Value::String(source) => html! { div.text { (marked(request, source, format)) } },
         messages => {
-            html! { div.conversation { @for (role, content) in items(messages).iter().map(turn) { (bubble(&role, marked(request, &content))) } } }
+            html! { div.conversation { @for (role, content) in items(messages).iter().map(turn) { (bubble(&role, marked(request, &content, format))) } } }
         }
     }
 }

@@ -11,6 +11,7 @@ mod tools;
 mod turns;
 mod unfencer;
 
+pub use parts::attachment_block;
 pub use reply::arguments;
 pub use request::{NATIVE_FIELDS, to_messages};
 pub use stream::add_delta;

@@ -46,14 +46,14 @@ fn block(mut part: Object, warnings: &mut Warnings) -> Result<Value> {
             if image["detail"].as_str().is_some_and(|detail| detail != "auto") {
                 warnings.unsent("image_url.detail");
             }
-            attachment("image", image["url"].as_str().unwrap_or(text(&image)), None)?
+            attachment_block("image", image["url"].as_str().unwrap_or(text(&image)), None)?
         }
         "file" => {
             let file = take(&mut part, "file");
             let data = file["file_data"]
                 .as_str()
                 .ok_or_else(|| refusal("A file's ID", "Send it as `file_data`."))?;
-            attachment("document", data, file["filename"].as_str())?
+            attachment_block("document", data, file["filename"].as_str())?
         }
         name if NATIVE_BLOCKS.contains(&name)
             || name.ends_with("tool_use")
@@ -70,7 +70,7 @@ fn block(mut part: Object, warnings: &mut Warnings) -> Result<Value> {
 }
 
 /// OpenAI looks at a file's bytes, and Anthropic refuses a media type that does not match them.
-fn attachment(kind: &str, url: &str, title: Option<&str>) -> Result<Value> {
+pub fn attachment_block(kind: &str, url: &str, title: Option<&str>) -> Result<Value> {
     let stated = base64_in(url);
     let data = stated.map_or(url, |(_, data)| data);
     let found = MAGIC.iter().find(|(start, _)| data.starts_with(start)).map(|(_, media_type)| *media_type);

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 
+use super::convert::detect::advice;
 use crate::domain::prompt::{Definition, Hash, Name};
 use crate::util::files;
 
@@ -12,28 +13,29 @@ pub const EXTENSION: &str = "prompt";
 /// File systems allow 255 bytes, and the extension and a hash may follow.
 const MAX_SEGMENT_BYTES: usize = 200;
 
+#[derive(Default)]
 pub struct Folder {
     root: PathBuf,
     pub files: BTreeMap<Name, (PathBuf, Definition)>,
     /// Each names its file and the cause.
     problems: Vec<String>,
+    /// Other tools' prompt files, which are passed over. Each says what to do.
+    pub foreign: Vec<String>,
     /// Paths from the root in lower case, since some file systems cannot tell cases apart.
     taken: HashSet<String>,
 }
 
 impl Folder {
+    pub fn empty(root: &Path) -> Self {
+        Self { root: root.to_owned(), ..Self::default() }
+    }
+
     pub fn read(root: &Path) -> anyhow::Result<Self> {
-        ensure!(
-            !root.is_file(),
-            "{} is a file; give its folder, or use `promptgate prompt update --file`",
-            root.display()
-        );
-        let mut folder = Self {
-            root: root.to_owned(),
-            files: BTreeMap::new(),
-            problems: Vec::new(),
-            taken: HashSet::new(),
-        };
+        if root.is_file() {
+            let ours = "it is a file; give its folder, or use `promptgate prompt update --file`";
+            bail!("{}: {}", root.display(), foreign_advice(root).as_deref().unwrap_or(ours));
+        }
+        let mut folder = Self::empty(root);
         folder.walk(root)?;
         Ok(folder)
     }
@@ -79,16 +81,25 @@ impl Folder {
         let Some((stem, _)) = relative.rsplit_once('.').filter(is_ours) else {
             // Notepad adds this, and the file would be passed over in silence.
             let is_misnamed = relative.to_lowercase().ends_with(&format!(".{EXTENSION}.txt"));
+            self.foreign.extend(
+                foreign_advice(path).map(|advice| format!("{} is passed over: {advice}.", path.display())),
+            );
             return if is_misnamed { Err("take .txt off its name".to_owned()) } else { Ok(()) };
         };
         self.taken.insert(relative.to_lowercase());
         let text = files::read_text(path).map_err(|error| error.to_string())?;
-        let definition = Definition::from_file(&text, Some(stem))?;
+        let definition =
+            Definition::from_file(&text, Some(stem)).map_err(|cause| advice(path, &text).unwrap_or(cause))?;
         match self.files.insert(definition.name.clone(), (path.to_owned(), definition)) {
             Some((other, same)) => Err(format!("{} is also the prompt '{}'", other.display(), same.name)),
             None => Ok(()),
         }
     }
+}
+
+fn foreign_advice(path: &Path) -> Option<String> {
+    let is_small = path.metadata().is_ok_and(|file| file.is_file() && file.len() < 1 << 20);
+    advice(path, &files::decode_guessing(&is_small.then(|| std::fs::read(path).ok())??).ok()?.0)
 }
 
 /// Never empty, hidden, `..`, too long, a name that Windows reserves, or that of another prompt's file.

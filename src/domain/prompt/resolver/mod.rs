@@ -1,24 +1,27 @@
 //! Follows references and fills in variables. The proxy and the API both use this resolver.
 
+mod attach;
+mod expansion;
+mod jinja;
+
 use std::sync::Arc;
 
-use indexmap::IndexSet;
+pub use expansion::{Expansion, Rendered};
 
 use super::access::AccessScope;
 use super::catalog::{Catalog, SelectedVersion};
 use super::choice::VersionChoice;
-use super::content::{PromptType, instruction_text};
+use super::content::PromptType;
+use super::jinja::as_jinja;
 use super::model::Prompt;
 use super::name::Label;
 use super::reference::{Reference, Selector};
 use super::template::{self, Body, Item, Piece, Template, Text};
-use super::transcript;
 use super::variables::Variables;
 use crate::util::error::{Error, Result};
-use crate::util::text::{byte_size, quoted};
-use crate::wire::dialect::Dialect;
+use crate::util::text::byte_size;
 use crate::wire::json::{quote, unescape};
-use crate::wire::message::{Content, Message, Part, comma_separated};
+use crate::wire::message::{Content, Message, Part};
 
 /// The longest chain of prompts, counting the one that a request names.
 const MAX_LEVELS: usize = 5;
@@ -28,74 +31,7 @@ pub struct ResolverRules {
     pub default_label: Label,
     pub max_references: usize,
     pub max_expanded_bytes: usize,
-}
-
-/// JSON-escaped output.
-#[derive(Debug)]
-pub enum Rendered {
-    Text(String),
-    Chat(Vec<Message>),
-}
-
-impl Rendered {
-    /// A string, or a list of messages as Chat Completions has them.
-    pub fn to_json(&self) -> String {
-        match self {
-            Self::Text(escaped) => format!("\"{escaped}\""),
-            Self::Chat(messages) => {
-                format!(
-                    "[{}]",
-                    comma_separated(messages.iter().map(|message| message.to_json(Dialect::Chat)))
-                )
-            }
-        }
-    }
-
-    /// The instruction text of a call that sends this.
-    pub fn instruction_text(&self) -> Option<String> {
-        match self {
-            Self::Text(escaped) => Some(unescape(escaped).into()),
-            Self::Chat(_) => instruction_text(&self.to_json()),
-        }
-    }
-
-    pub fn readable(&self) -> String {
-        transcript::write(&serde_json::from_str(&self.to_json()).unwrap_or_default())
-    }
-}
-
-/// What a resolver used and found missing.
-#[derive(Debug, Default)]
-pub struct Expansion {
-    /// Each version once, in the order first reached.
-    pub versions: Vec<SelectedVersion>,
-    /// Variables and placeholders that had no value.
-    pub missing: IndexSet<String>,
-    /// Each version that was used in place of a missing label, with that label.
-    pub fallbacks: Vec<(SelectedVersion, Label)>,
-    pub bytes: usize,
-    /// The largest number of arms in any split that was followed.
-    pub max_split_arms: usize,
-}
-
-impl Expansion {
-    pub fn warnings(&self) -> Vec<String> {
-        let warning = |(selected, label): &(SelectedVersion, Label)| {
-            format!("{} has no label {label} and fell back to latest", selected.prompt.name)
-        };
-        self.fallbacks.iter().map(warning).collect()
-    }
-
-    pub fn require_all_variables(&self) -> Result<()> {
-        if self.missing.is_empty() {
-            return Ok(());
-        }
-        let names = self.missing.iter().take(20).map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
-        let message = format!(
-            "Strict mode is on, and these variables have no value: {names}. Send them in `prompt_variables`."
-        );
-        Err(Error::bad_request("missing_variables", message))
-    }
+    pub template_fuel: u64,
 }
 
 /// Use one resolver for each request, so that the limits apply to the whole request.
@@ -111,6 +47,10 @@ pub struct Resolver<'a> {
     suggests_names: bool,
     chain: Vec<SelectedVersion>,
     references: usize,
+    fuel: u64,
+    /// Whether the variables that are met now may be left out of a call.
+    is_optional: bool,
+    writes_jinja: bool,
     expansion: Expansion,
 }
 
@@ -132,6 +72,9 @@ impl<'a> Resolver<'a> {
             suggests_names: true,
             chain: Vec::new(),
             references: 0,
+            fuel: rules.template_fuel,
+            is_optional: false,
+            writes_jinja: false,
             expansion: Expansion::default(),
         }
     }
@@ -148,6 +91,12 @@ impl<'a> Resolver<'a> {
     /// Without a choice, every split gives its baseline.
     pub fn with_choice(self, choice: VersionChoice<'a>) -> Self {
         Self { choice, ..self }
+    }
+
+    /// Without values, Jinja is written as an outline: a plain text with a variable for each block. This keeps it as it is,
+    /// and writes plain texts as Jinja too.
+    pub fn writing_jinja(self) -> Self {
+        Self { writes_jinja: true, ..self }
     }
 
     pub fn finish(self) -> Expansion {
@@ -310,7 +259,17 @@ impl<'a> Resolver<'a> {
             return Ok(());
         }
         let content = match body {
-            Body::Text(text) => Content::Text(self.text(text)?),
+            Body::Text(text) => match self.text(text)? {
+                // Providers refuse an empty message.
+                filled
+                    if text.is_optional()
+                        && extra_members.is_empty()
+                        && unescape(&filled).trim().is_empty() =>
+                {
+                    return Ok(());
+                }
+                filled => Content::Text(filled),
+            },
             Body::Parts(parts) => {
                 Content::Parts(parts.iter().map(|part| self.part(part)).collect::<Result<_>>()?)
             }
@@ -371,7 +330,7 @@ impl<'a> Resolver<'a> {
             match piece {
                 Piece::Literal { escaped, size } => {
                     self.count_bytes(*size)?;
-                    out.push_str(escaped);
+                    if self.writes_jinja { out += &as_jinja(escaped) } else { out += escaped }
                 }
                 Piece::Variable { name, written } => {
                     match self.variables.and_then(|variables| variables.text(name)) {
@@ -387,11 +346,8 @@ impl<'a> Resolver<'a> {
                         }
                     }
                 }
-                Piece::Reference(reference) => {
-                    if let Rendered::Text(inner) = self.follow(reference, false)? {
-                        out.push_str(&inner);
-                    }
-                }
+                Piece::Reference(reference) => out += &self.included(reference)?,
+                Piece::Jinja(program) => return self.jinja(program),
             }
         }
         Ok(out)
@@ -400,6 +356,9 @@ impl<'a> Resolver<'a> {
     fn note_missing(&mut self, name: &str) {
         if !self.expansion.missing.contains(name) {
             self.expansion.missing.insert(name.to_owned());
+            self.expansion.optional.extend(self.is_optional.then(|| name.to_owned()));
+        } else if !self.is_optional {
+            self.expansion.optional.swap_remove(name);
         }
     }
 

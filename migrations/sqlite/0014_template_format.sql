@@ -1,0 +1,1 @@
+ALTER TABLE prompt_versions ADD COLUMN template_format TEXT NOT NULL DEFAULT 'plain';
