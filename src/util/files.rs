@@ -93,8 +93,12 @@ pub fn decode_guessing(bytes: &[u8]) -> io::Result<(String, Option<&'static str>
             let text = encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0;
             Ok((decode_text(text.as_bytes())?, Some("Windows-1252")))
         }
-        (even, odd) if odd > 4 * even => Ok((decode_text(&[&[0xff, 0xfe], bytes].concat())?, None)),
-        (even, odd) if even > 4 * odd => Ok((decode_text(&[&[0xfe, 0xff], bytes].concat())?, None)),
+        (even, odd) if odd > 4 * even && 4 * odd > bytes.len() => {
+            Ok((decode_text(&[&[0xff, 0xfe], bytes].concat())?, None))
+        }
+        (even, odd) if even > 4 * odd && 4 * even > bytes.len() => {
+            Ok((decode_text(&[&[0xfe, 0xff], bytes].concat())?, None))
+        }
         _ => Err(error),
     })
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::dialect::Dialect;
 use super::gemini;
-use super::json::{Edits, ObjectEdit, Raw, quote};
+use super::json::{Edits, ObjectEdit, Raw, quote, unescape};
 use super::message::{Message, Part, comma_separated, take_attachments, without_blank_text};
 use super::request::{Author, Text, TextLocation};
 use crate::util::error::{Error, Result};
@@ -22,6 +22,8 @@ pub struct Placement<'a> {
     system_blocks: Vec<String>,
     /// The caller's texts inside messages that now have pictures or files, and their parts.
     divided: Vec<(Text<'a>, Vec<Part>)>,
+    /// The strings of the system field that had pictures or files, and the text that is left of each.
+    system_texts: Vec<(Raw<'a>, String)>,
 }
 
 impl<'a> Placement<'a> {
@@ -34,6 +36,7 @@ impl<'a> Placement<'a> {
             whole_input: None,
             system_blocks: Vec::new(),
             divided: Vec::new(),
+            system_texts: Vec::new(),
         }
     }
 
@@ -75,11 +78,11 @@ impl<'a> Placement<'a> {
     }
 
     /// Replaces one of the caller's texts with parts. A system text keeps its text, and a user message takes the rest.
-    pub fn divide(&mut self, text: Text<'a>, parts: Vec<Part>, edits: &mut Edits) {
+    pub fn divide(&mut self, text: Text<'a>, parts: Vec<Part>) {
         match text.location {
             TextLocation::SystemField => {
                 let (joined, attachments) = take_attachments(parts);
-                edits.replace(text.string.span(), format!("\"{joined}\""));
+                self.system_texts.push((text.string, joined));
                 self.add_leading(attachments);
             }
             TextLocation::WholeInput => self.replace_input(&[Message::user(without_blank_text(parts, ""))]),
@@ -144,6 +147,14 @@ impl<'a> Placement<'a> {
     }
 
     pub fn write_to(mut self, fields: &mut ObjectEdit<'a>, edits: &mut Edits) -> Result<()> {
+        for (string, text) in std::mem::take(&mut self.system_texts) {
+            let is_whole = |name: &&str| fields.get(name).is_some_and(|field| field.start == string.start);
+            // Anthropic refuses a blank system text.
+            match self.dialect.system_field().filter(is_whole).filter(|_| unescape(&text).trim().is_empty()) {
+                Some(name) => _ = fields.take(name),
+                None => edits.replace(string.start + 1..string.end() - 1, text),
+            }
+        }
         if let Some(text) = self.leading_text.take() {
             self.write_leading_text(&text, fields, edits)?;
         }

@@ -125,6 +125,41 @@ async fn a_reference_divides_the_callers_text_and_a_system_texts_go_to_the_user(
 }
 
 #[tokio::test]
+async fn a_system_field_gives_up_its_pictures_beside_a_named_prompt() {
+    let (gateway, provider) = pair().await;
+    gateway.create("named", "First.").await;
+    gateway.create("text", "See {{photo}}").await;
+    gateway.create("only", "{{photo}}").await;
+    let body = |field: &str, name: &str| json!({"model": "m", "prompt_id": "named", "prompt_parts": parts(), field: format!("@@@prompt:{name}@@@")});
+    gateway.post("/v1/responses", body("instructions", "text")).await.expect(200);
+    assert_eq!(provider.last().json()["instructions"], "First.\n\nSee ");
+    gateway.post("/v1/messages", body("system", "only")).await.expect(200);
+    assert_has(
+        &provider.last().json(),
+        json!({"system": [text_part("First.")], "messages": [{"content": [{"type": "image"}]}]}),
+    );
+}
+
+#[tokio::test]
+async fn jinja_prints_a_list_as_its_parts_and_refuses_a_changed_one() {
+    let (gateway, provider) = pair().await;
+    gateway
+        .save_jinja("a", json!([message("user", "{{ all }}{{ none_given }}{{ cut|truncate(9, true) }}")]))
+        .await
+        .expect(201);
+    let call = |cut: Value| json!({"model": "m", "prompt_id": "a", "prompt_parts": {"all": [parts()["photo"], parts()["who"]], "none_given": null, "cut": cut}});
+    gateway.post(CHAT, call(json!([]))).await.expect(200);
+    assert_eq!(provider.last().json()["messages"][0]["content"], json!([chat_image(), text_part("Ada")]));
+    assert!(
+        gateway
+            .post(CHAT, call(parts()["photo"].clone()))
+            .await
+            .expect_error(400, "invalid_request")
+            .contains("A filter has changed")
+    );
+}
+
+#[tokio::test]
 async fn gemini_gets_its_own_parts() {
     let provider = Provider::start().await;
     let config = format!("[providers.gemini]\npreset = 'gemini'\nbase_url = '{}/openai'", provider.url);

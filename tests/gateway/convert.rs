@@ -83,6 +83,41 @@ async fn each_format_keeps_its_roles_and_settings() {
 }
 
 #[tokio::test]
+async fn each_tools_own_rules_hold() {
+    let gateway = Gateway::new("").start().await;
+    let (earlier, chat) = (message("user", "Before"), |role: &str, text: &str| json!([message(role, text)]));
+    for (index, (file, text, expected)) in [
+        ("prompt", "---\ninput:\n  default: {range: week}\n---\n{{range}}{{#if namespace}}x{{/if}}", chat("user", "week")),
+        ("prompt", "---\ninput:\n  schema:\n    empty(object): {a?: string}\n---\n{{#if empty}}yes{{/if}}", chat("user", "yes")),
+        ("yaml", "input_variables: []\ntemplate: 'As {{\"a\": 1}} on {word}'", json!("As {\"a\": 1} on w")),
+        ("jinja2", "{# note #}\n# system:\n{% for x in list %}\n{{ x }}\n{% endfor %}\n# user:\nHi", json!([message("system", "1\n2"), message("user", "Hi")])),
+        ("json", r#"[{"role": "user", "content": "{% if list.length > 1 %}{{ list | dump }}{% endif %}"}]"#, chat("user", "[1,2]")),
+        ("json", r#"{"system": "S", "messages": []}"#, chat("system", "S")),
+        ("prompty", "---\nmodel: {connection: mine}\n---\nsystem:\nS\nDeveloper:\nTool:{#\nuser:\n#}", chat("system", "S\nDeveloper:\nTool:")),
+        (
+            "prompty",
+            "---\nmodel: {api: chat}\n---\n{% if history %}\n{% for m in history %}\n{{m['role']}}:\n{{m['content']}}\n{% endfor %}\n{% endif %}\n",
+            json!([earlier]),
+        ),
+        (
+            "yaml",
+            "template_format: handlebars\ntemplate: |\n  {{#message role=\"system\"}}It&#39;s{{/message}}\n  {{#each history}}<message role=\"{{role}}\">{{content}}</message>{{/each}}",
+            json!([message("system", "It's"), earlier]),
+        ),
+        ("yaml", "template: <text>{{$word}}</text>", chat("user", "<text>w</text>")),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        gateway.write(&format!("p{index}.{file}"), text);
+        gateway.run(&format!("prompt convert p{index}.{file} --out out")).await.ok();
+        gateway.run("prompt push out").await.ok();
+        let values = json!({"history": [earlier], "list": [1, 2], "word": "w", "empty": {}});
+        assert_eq!(compiled(&gateway, &format!("p{index}"), values).await["content"], expected, "{text}");
+    }
+}
+
+#[tokio::test]
 async fn what_cannot_be_expressed_is_named_by_its_line_and_the_other_files_are_written() {
     let gateway = Gateway::new("");
     gateway.write("good.prompt", DOTPROMPT);
@@ -142,10 +177,12 @@ async fn what_cannot_be_expressed_is_named_by_its_line_and_the_other_files_are_w
     }
     gateway.run("prompt convert good.prompt --out .").await.fails(1, "would be overwritten");
     gateway.write("good.v2.prompt", "Other {{x}}");
+    gateway.write("named.prompt", "---\nname: good\n---\nHi");
     gateway
-        .run("prompt convert good.prompt good.v2.prompt --out out")
+        .run("prompt convert good.v2.prompt good.prompt named.prompt --out out")
         .await
         .fails(1, "is also the prompt 'good'");
+    assert!(gateway.read("out/good.v2.prompt").contains("Other"));
     gateway.run("prompt convert good.v2.prompt --out out").await.fails(2, "--yes");
     assert_eq!(gateway.read("good.prompt"), DOTPROMPT);
 }
@@ -176,6 +213,8 @@ async fn every_usual_encoding_and_line_ending_gives_the_same_file() {
         );
         assert_eq!(gateway.read(&format!("{index}/a.prompt")), gateway.read("0/a.prompt"));
     }
+    gateway.write("a.prompt", "Some\0 text here");
+    gateway.run("prompt convert a.prompt --out other").await.fails(1, "it has NUL bytes");
     gateway.write("a.prompt", b"Hi\n\xcf\xf0\xe8\xe2\xe5\xf2 {{name}}");
     gateway.run("prompt convert a.prompt --out other").await.fails(1, "line 2 is not UTF-8");
 }

@@ -130,9 +130,33 @@ async fn a_template_that_cannot_run_is_refused_with_its_line() {
             .expect_error(400, "invalid_template")
             .starts_with("content[1]: Jinja fails at line 2")
     );
+    gateway
+        .try_jinja("{% for x in [1] %}{{ loop.cycle() }}{% endfor %}", json!({}))
+        .await
+        .expect_error(400, "invalid_template");
     gateway.save_jinja("a", "Fine.\n{{ count + 1 }}").await.expect(201);
     let message = gateway.call("a", json!({"count": "x"})).await.expect_error(400, "invalid_template");
     assert!(message.starts_with("'a' v1: Jinja fails at line 2"), "{message}");
+    assert!(
+        gateway
+            .call("a", json!({}))
+            .await
+            .expect_error(400, "invalid_template")
+            .ends_with("'count' has no value.")
+    );
+    gateway
+        .call("a", json!({}))
+        .header("x-promptgate-strict", "true")
+        .await
+        .expect_error(400, "missing_variables");
+    let many = Value::from(vec![json!({"role": "user", "content": "{{ a }}".repeat(200)}); 100]);
+    assert!(
+        gateway
+            .save_jinja("b", many)
+            .await
+            .expect_error(400, "invalid_template")
+            .contains("more than 40,000")
+    );
 }
 
 #[tokio::test]
@@ -147,6 +171,11 @@ async fn only_the_variables_that_a_run_needs_are_missing() {
             json!([]),
         ),
         ("{{ a|default('x') }}{{ b or 'y' }}{{ c if c }}{{ d.e|d('z') }}", "xyz", json!([])),
+        (
+            "{% if no %}{% set a = 1 %}{% endif %}{{ a }}{{ b[:5] }}{{ range }}{{ given|default(c) }}",
+            "True",
+            json!(["a", "b", "range"]),
+        ),
         ("{% if given %}{{ a }}{% endif %}.", ".", json!(["a"])),
         (
             "{% set a = 1 %}{% macro m(x) %}{{ x }}{{ b }}{% endmacro %}{{ m(a) }}{{ range(2)|list }}",
@@ -335,14 +364,16 @@ async fn no_template_and_no_value_holds_a_thread_or_fills_memory() {
         doubled("{{ a == b }}"),
         doubled("{{ a|tojson }}"),
         doubled("{{ {a: 1} }}"),
-        format!("{{% set a = 1 %}}{}", "{% set a = [a] %}".repeat(20_000)),
-        format!("{{{{ range({}) }}}}", "1,".repeat(70_000)),
-        format!("{{{{ 1{} }}}}", " + 1".repeat(100_000)),
+        format!("{{% set a = 1 %}}{}", "{% set a = [a] %}".repeat(4000)),
+        format!("{{{{ range({}) }}}}", "1,".repeat(15_000)),
+        format!("{{{{ 1{} }}}}", " + 1".repeat(15_000)),
         format!("{{{{ big{} }}}}", ".a".repeat(450)),
         format!("{{{{ {}1{} }}}}", "(".repeat(400), ")".repeat(400)),
         format!("{{{{ 1{} }}}}", " if 1 else 1".repeat(300)),
-        format!("{{% if 0 %}}{}{{% endif %}}", "{% elif 0 %}".repeat(50_000)),
-        "{% if 1 %}".repeat(50_000),
+        format!("{{% if 0 %}}{}{{% endif %}}", "{% elif 0 %}".repeat(9000)),
+        format!("{}{}{}", "{% macro m() %}".repeat(95), "{{ v }}".repeat(9000), "{% endmacro %}".repeat(95)),
+        "{{ a ~ b ~ b ~ b }}".repeat(50_000),
+        "{% if 1 %}".repeat(9000),
         format!("{{{{ {} }}}}", "a".repeat(100_000)),
     ];
     sources.extend(

@@ -16,6 +16,10 @@ async fn another_syntax_draws_a_warning_and_json_and_code_do_not() {
         ("Translate this:\n```\n{text}\n```", "line 3"),
         ("The text is ```{text}```", "'{text}'"),
         ("你好{name}，欢迎", "'{name}'"),
+        ("from {source} to {target};", "'{source}'"),
+        ("Context={context}", "'{context}'"),
+        ("A stray ` and {user.name} at {score:.2f}", "'{user.name}'"),
+        ("{% if a % 2 %}x{% endif %}", "'{% endif %}'"),
         ("Dear ${customer},", "'${customer}'"),
     ];
     let quiet = [
@@ -31,6 +35,8 @@ async fn another_syntax_draws_a_warning_and_json_and_code_do_not() {
         "<div style={{color: 'red'}} onClick={go}>{name}</div>",
         "function f() { return {x}; }",
         r"Use \frac{a}{b} and \d{3} and x_{i} and GET /users/{id}.",
+        "[\n  \"{tag}\",\n  \"{other}\"\n]",
+        "console.log({user})\n<Button>{label}</Button>\nquery { user {name} }\n  cd ${DIR}\n${{ github.event.commits[0] }}",
         "echo ${HOME} 100% {%",
     ];
     for (index, (text, expected)) in warned.into_iter().chain(quiet.map(|text| (text, ""))).enumerate() {

@@ -11,9 +11,11 @@ from langchain_core.load import dumps
 from langchain_core.messages import AIMessage, SystemMessage, ToolMessage, convert_to_openai_messages
 from langchain_core.prompts import ChatPromptTemplate, FewShotPromptTemplate, MessagesPlaceholder, PromptTemplate
 from langchain_openai import ChatOpenAI
+from prompty.providers.openai.executor import _output_schema_to_wire
 
 VALUES = {
     "name": "Zoë <\"&'> {{x}} {y}",
+    "名前": "x",
     "price": 3.14159,
     "count": 0,
     "flag": False,
@@ -57,6 +59,8 @@ def test_jinja_prints_what_jinja2_prints(gateway):
         "{{ {'a': tags, 'b': nothing}|tojson }} {{ {'a': [], 'b': [1]}|tojson(indent=2) }}",
         "{% raw %}{{ kept }}{% endraw %}{# gone #}{% filter upper %}{{ user.name }}{% endfilter %}",
         "{% for d in docs %}{% for t in tags %}{{ loop.cycle('x', 'y') }}{{ t }}{% endfor %}{% endfor %}",
+        "{{ 名前 }} {{ '%.2f' % price }} {{ '%s-%s' % (count, flag) }} {{ count|default('no', boolean=true) }}",
+        "{{ gone|default(none) }} {{ nothing|default('x') }} {{ nothing|d('x', true) }} {{ gone|default }}",
         "{% with n = tags|length %}{{ n > 1 and 'a' in tags and 0 <= count < 1 }}{% endwith %}",
     ]
     for index, source in enumerate(sources):
@@ -133,6 +137,10 @@ tools:
     kind: function
     parameters:
       - {name: query, kind: string, description: What to find, required: true}
+outputs:
+  - {name: answer, kind: string, required: true}
+  - {name: mood, kind: string, enumValues: [glad, sad]}
+  - {name: sources, kind: array, items: {kind: object, properties: [{name: url, kind: string}]}}
 template: {format: {kind: %s}, parser: {kind: prompty}}
 ---
 """
@@ -148,9 +156,11 @@ template: {format: {kind: %s}, parser: {kind: prompty}}
 )
 def test_a_prompty_file(converted, tmp_path, kind, body):
     (tmp_path / "p.prompty").write_text(PROMPTY % kind + body)
-    theirs = prompty.prepare(prompty.load(tmp_path / "p.prompty"), VALUES)
+    loaded = prompty.load(tmp_path / "p.prompty")
+    theirs = prompty.prepare(loaded, VALUES)
     ours = converted(tmp_path / "p.prompty")
     assert ours["content"] == [{"role": message.role, "content": message.text} for message in theirs]
+    assert ours["config"]["response_format"] == _output_schema_to_wire(loaded)
     query = {"query": {"type": "string", "description": "What to find"}}
     assert ours["config"]["tools"][0]["function"]["parameters"]["properties"] == query
     assert ours["config"].items() >= {"model": "gpt-4o", "max_tokens": 9, "stop": ["END"], "store": True}.items()

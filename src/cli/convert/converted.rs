@@ -96,6 +96,18 @@ impl Converted {
 
     /// None if the file has errors.
     pub fn into_definition(mut self, file: &SourceFile) -> Option<Definition> {
+        for name in items(&self.content)
+            .iter()
+            .filter(|item| item["type"] == "placeholder")
+            .map(|item| text_of(&item["name"]))
+        {
+            if self.defaults.get(name).is_some_and(|messages| !items(messages).is_empty()) {
+                file.warn(
+                    file.key(name),
+                    &format!("The default messages of {name} are left out, because a placeholder has none"),
+                );
+            }
+        }
         let mut has_tags = false;
         for text in texts(&mut self.content).into_iter().filter(|text| !self.is_plain && has_jinja_tags(text))
         {

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::converted::Converted;
-use super::file::{SourceFile, items, parse_data, pattern, split_front_matter};
+use super::file::{SourceFile, parse_data, pattern, split_front_matter, text_of};
 use super::handlebars::{self, Syntax};
 use super::{dotprompt, format_string, jinja, langchain, message_list, prompty, semantic_kernel};
 use crate::util::text::name_of;
@@ -20,6 +20,7 @@ pub enum Format {
     /// GitHub Models' .prompt.yml, promptfoo's lists of messages, or a saved request
     Messages,
     Jinja,
+    Nunjucks,
     Handlebars,
     Mustache,
     /// Python's {name}
@@ -52,12 +53,19 @@ impl Format {
         match name.rsplit('.').next().unwrap_or_default() {
             "prompt" if is_ours(&file.text) => file.refuse("", "It is in Promptgate's format already"),
             _ if file.text.contains("\n<<<<<<< ") && file.text.contains("\n>>>>>>> ") => file.refuse("<<<<<<< ", "A merge conflict starts here"),
-            "j2" | "jinja" | "jinja2" | "njk" => Some(Self::Jinja),
+            "j2" | "jinja" | "jinja2" => Some(Self::Jinja),
+            "njk" => Some(Self::Nunjucks),
             "hbs" | "handlebars" => Some(Self::Handlebars),
             "mustache" => Some(Self::Mustache),
+            "json" if parse_data(&file.text).is_err() && file.text.contains("{%") => {
+                file.refuse("{%", "Tags outside its strings build its messages. Write a placeholder for them, and keep tags inside strings")
+            }
             "json" | "yaml" | "yml" => file.data(&file.text).and_then(|_| {
                 Self::of_tool(file).or_else(|| file.refuse("", "It is not a prompt of LangChain, Semantic Kernel or GitHub Models, or a list of messages"))
             }),
+            "txt" | "md" if has_key(&file.text, &["name", "description", "model", "temperature"]) => {
+                file.refuse(&file.text, "It has front matter. If it is a file of Dotprompt or Prompty, say so with --from")
+            }
             "txt" | "md" => Self::of_tool(file).or_else(|| Some(Self::guess(file))),
             _ => Self::of_tool(file).or_else(|| file.refuse("", "Its format cannot be told from its name. Give it with --from")),
         }
@@ -71,12 +79,9 @@ impl Format {
             "skprompt" => Some(Self::SemanticKernel),
             "json" | "yaml" | "yml" => match parse_data(&file.text).ok()? {
                 root if root["lc"] == 1 || root["_type"].is_string() => Some(Self::Langchain),
-                root if root["template"].is_string()
-                    && items(&root["input_variables"]).first().is_some_and(Value::is_string) =>
-                {
-                    Some(Self::Langchain)
+                root if root["template"].is_string() => {
+                    Some(if is_semantic_kernel(&root) { Self::SemanticKernel } else { Self::Langchain })
                 }
-                root if root["template"].is_string() => Some(Self::SemanticKernel),
                 root => {
                     (root["messages"].is_array() || root[0]["role"].is_string()).then_some(Self::Messages)
                 }
@@ -117,10 +122,17 @@ impl Format {
             Self::Messages => return message_list::convert(file),
             Self::Jinja if prompty::starts_with_role(source) => {
                 file.warn(source.trim_start(), "Lines such as system: and user: now start messages");
-                prompty::Body { file, is_mustache: false, is_second_format: false, threads: &[], images: &[] }
-                    .messages(source)
+                prompty::Body {
+                    file,
+                    is_mustache: false,
+                    flavor: prompty::Flavor::PromptFlow,
+                    threads: &[],
+                    images: &[],
+                }
+                .messages(source)
             }
             Self::Jinja => jinja::template(file, &file.text).into(),
+            Self::Nunjucks => jinja::from_nunjucks(file, &file.text).into(),
             Self::Handlebars => {
                 file.warn("", "Values are not escaped for HTML, as with Handlebars' noEscape");
                 handlebars::to_jinja(file, &file.text, Syntax::Handlebars).into()
@@ -131,6 +143,17 @@ impl Format {
         };
         Some(Converted { content, is_plain: self == Self::Plain, ..Converted::default() })
     }
+}
+
+/// LangChain's older files have no `_type`, and then both tools' files are a `template` with `input_variables`.
+fn is_semantic_kernel(root: &Value) -> bool {
+    !root["execution_settings"].is_null()
+        || root["input_variables"][0].is_object()
+        || matches!(text_of(&root["template_format"]), "semantic-kernel" | "handlebars" | "liquid")
+        || pattern(r"\{\{ *(?:\$\w|\w+\.\w+ *[}$'\x22])|<message ")
+            .is_match(text_of(&root["template"]))
+            .unwrap_or(false)
+            && root["template_format"].is_null()
 }
 
 /// Dotprompt's files have the same extension as ours, and some of the same keys.

@@ -10,7 +10,8 @@ pub fn to_jinja(file: &SourceFile, source: &str) -> String {
         match found.as_str() {
             double @ ("{{" | "}}") => out.push_literal(&double[1..]),
             "{" | "}" => {
-                file.fail(&source[found.start()..], "A brace that is not part of a variable must be doubled")
+                let line = &source[source[..found.start()].rfind('\n').map_or(0, |end| end + 1)..];
+                file.fail(line, "A brace that is not part of a variable must be doubled");
             }
             tag => out.push_jinja(&format!("{{{{ {} }}}}", expression(file, tag).unwrap_or_default())),
         }

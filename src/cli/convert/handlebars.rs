@@ -11,8 +11,8 @@ use super::messages::{Messages, Trim, is_identifier};
 use crate::util::text::quoted;
 
 const MAX_PARTIALS: usize = 200;
-const UNTYPED: &str = "Texts and numbers print as before. Jinja prints true, false, null and lists in its own way, and loops over \
-    an object's keys";
+const UNTYPED: &str = "This value has no type in a schema. A text or a whole number behaves as before. Jinja prints true, null and \
+    lists in its own way, loops over an object's keys, and takes an empty object for false";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Syntax {
@@ -138,6 +138,9 @@ impl Translator {
             ("string", true) => format!(r#"{jinja} or """#),
             ("integer" | "number", true) => format!("{jinja} if {jinja} is number"),
             ("boolean", _) => format!("{jinja}|lower if {jinja} is boolean"),
+            ("array", _) if value.schema["items"]["type"] == "boolean" => {
+                format!(r#"{jinja}|join(",")|lower if {jinja}"#)
+            }
             ("array", _) => format!(r#"{jinja}|join(",") if {jinja}"#),
             _ => {
                 self.warn_once(file, tag, UNTYPED);
@@ -168,12 +171,12 @@ impl Translator {
             ["each", list] => return Some(self.each(file, tag, value(list)?, names)),
             ["with", object] => {
                 let this = value(object)?;
-                let condition = this.jinja.clone();
+                let condition = this.truth();
                 self.scopes.open.push(Scope { this, key: None, names });
                 condition
             }
-            ["if", test] => value(test)?.jinja,
-            ["unless", test] => format!("not {}", value(test)?.jinja),
+            ["if", test] => value(test)?.truth(),
+            ["unless", test] => format!("not {}", value(test)?.truth()),
             ["ifEquals", a, b] => format!("{} == {}", value(a)?.jinja, value(b)?.jinja),
             ["unlessEquals", a, b] => format!("{} != {}", value(a)?.jinja, value(b)?.jinja),
             _ => return unknown(file, tag),

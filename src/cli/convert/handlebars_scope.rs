@@ -51,6 +51,11 @@ impl Typed {
         }
     }
 
+    /// As a condition. An empty object is true in Handlebars.
+    pub fn truth(&self) -> String {
+        format!("{}{}", self.jinja, if self.kind().0 == "object" { " is mapping" } else { "" })
+    }
+
     fn member(self, name: &str) -> Self {
         let Self { jinja, schema } = &self;
         match name.parse::<usize>() {

@@ -18,7 +18,32 @@ pub fn template(file: &SourceFile, source: &str) -> String {
     source.strip_suffix('\n').unwrap_or(source).to_owned()
 }
 
+/// Nunjucks is Jinja for JavaScript, and promptfoo uses it.
+pub fn from_nunjucks(file: &SourceFile, source: &str) -> String {
+    let translate = |tag: &fancy_regex::Captures<'_, str>| {
+        let tag = pattern(r"\.length\b").replace_all(&tag[0], "|length");
+        pattern(r"\| *dump\b(?!\()").replace_all(&tag, "|tojson(compact=true)").into_owned()
+    };
+    let tags = pattern(r"(?s)\{\{.*?\}\}|\{%.*?%\}");
+    if let Ok(Some(first)) = tags.find(source) {
+        file.warn(first.as_str(), "Texts and numbers print as before. Jinja prints true, null and lists in its own way, and an empty list is false");
+    }
+    let translated = tags.replace_all(source, translate).into_owned();
+    check_syntax(file, &translated);
+    translated
+}
+
 pub fn check(file: &SourceFile, source: &str) {
+    check_syntax(file, source);
+    if let Ok(Some(found)) = pattern(r"\| *tojson\b").find(source) {
+        file.warn(
+            found.as_str(),
+            "tojson now keeps the order of keys, and does not escape <, >, & or accents",
+        );
+    }
+}
+
+fn check_syntax(file: &SourceFile, source: &str) {
     if let Some(error) = error_in(source) {
         let line = error.details.as_ref().and_then(|details| details.get("line")?.as_u64());
         let at = line.and_then(|line| source.split('\n').nth((line as usize).saturating_sub(1)));
@@ -28,12 +53,6 @@ pub fn check(file: &SourceFile, source: &str) {
             .filter(|_| line.is_some())
             .map(|(_, problem)| format!("Jinja fails: {problem}"));
         file.fail(at.unwrap_or(source), &problem.unwrap_or(error.message));
-    }
-    if let Ok(Some(found)) = pattern(r"\| *tojson\b").find(source) {
-        file.warn(
-            found.as_str(),
-            "tojson now keeps the order of keys, and does not escape <, >, & or accents",
-        );
     }
 }
 
@@ -48,7 +67,7 @@ pub fn check_pieces(file: &SourceFile, whole: &str, pieces: &[&str]) {
         if !is_whole(piece) {
             return file.fail(
                 &piece[piece.len()..],
-                "A role cannot start inside a loop or a condition. For a list of messages, use a placeholder",
+                "A role cannot start inside a loop or a condition. For a list of messages, write {% for m in history %}, {{m.role}}:, {{m.content}} and {% endfor %} on four lines",
             );
         }
         let own = Vec::from_iter(

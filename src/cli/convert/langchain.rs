@@ -177,6 +177,7 @@ fn in_jinja(file: &SourceFile, source: &str, fields: &Value) -> Option<String> {
         "f-string" => Some(format_string::to_jinja(file, source)),
         "jinja2" => Some(jinja::template(file, source)),
         "mustache" => Some(handlebars::to_jinja(file, source, Syntax::Mustache)),
-        other => file.refuse(other, &format!("The template format {other} cannot be converted")),
+        other => file
+            .refuse(file.key("template_format"), &format!("The template format {other} cannot be converted")),
     }
 }

@@ -9,15 +9,24 @@ use super::jinja;
 pub fn convert(file: &SourceFile) -> Option<Converted> {
     let mut root = file.data(&file.text)?;
     if root.is_array() {
-        // promptfoo uses Nunjucks, which is Jinja for JavaScript.
-        texts(&mut root).into_iter().for_each(|text| jinja::check(file, text));
+        texts(&mut root).into_iter().for_each(|text| *text = jinja::from_nunjucks(file, text));
         return Some(Converted { content: root, ..Converted::default() });
     }
     let mut prompt =
         Converted { content: root["messages"].clone(), is_plain: true, ..Converted::described_by(&root) };
     prompt.set_model(file, &root["model"]);
     prompt.add_parameters(file, &root["modelParameters"], "");
-    prompt.add_parameters(file, &root, "name description tags model modelParameters messages responseFormat jsonSchema stream testData evaluators");
+    prompt.add_parameters(file, &root, "name description tags model modelParameters system messages responseFormat jsonSchema stream testData evaluators");
+    if let (Some(system), Some(messages)) = (root.get("system"), prompt.content.as_array_mut()) {
+        messages.insert(0, json!({"role": "system", "content": system}));
+    }
+    // Anthropic's tools are rewritten, so that they reach any provider in its own shape.
+    if let Some(tools) =
+        root["tools"].as_array().filter(|tools| tools.iter().all(|tool| tool["input_schema"].is_object()))
+    {
+        prompt.config.shift_remove("tools");
+        tools.iter().for_each(|tool| prompt.add_tool(tool, tool["input_schema"].clone()));
+    }
     for name in ["testData", "evaluators"]
         .into_iter()
         .filter(|name| root[name].as_array().is_some_and(|list| !list.is_empty()))
@@ -30,6 +39,9 @@ pub fn convert(file: &SourceFile) -> Option<Converted> {
         ("json_schema", schema) => match schema.as_str().map_or_else(|| Ok(schema.clone()), parse_data) {
             Ok(schema) if schema["schema"].is_object() => {
                 json!({"type": "json_schema", "json_schema": schema})
+            }
+            Ok(schema) if schema["type"].is_string() => {
+                json!({"type": "json_schema", "json_schema": {"name": "output", "schema": schema}})
             }
             _ => {
                 return file.refuse(

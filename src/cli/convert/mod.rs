@@ -61,8 +61,21 @@ impl Convert {
         let (mut folder, mut sources) = (Folder::empty(&self.out), HashMap::new());
         let (mut outcomes, mut writes) = (Vec::new(), Vec::new());
         let inputs = Vec::from_iter(self.files.iter().filter_map(|path| path.canonicalize().ok()));
-        for path in &self.files {
-            let (definition, mut outcome) = convert(path, self.from);
+        // `a.prompt` has the first claim to its name, before a variant such as `a.short.prompt`.
+        let mut paths = Vec::from_iter(&self.files);
+        paths.sort_by_key(|path| path.file_name().unwrap_or_default().to_string_lossy().matches('.').count());
+        for path in paths {
+            let (mut definition, mut outcome) = convert(path, self.from);
+            if let Some(Definition { name, .. }) =
+                definition.as_mut().filter(|taken| sources.contains_key(&taken.name))
+                && let Some(longer) = longer_name(path, name)
+            {
+                outcome.warnings.push(format!(
+                    "{}: Another file is the prompt '{name}', so this is '{longer}'.",
+                    outcome.file
+                ));
+                *name = longer;
+            }
             if let Some(Definition { name, .. }) = &definition {
                 let target = folder.free_path(name);
                 let problem = match sources.insert(name.clone(), path) {
@@ -113,6 +126,13 @@ impl Convert {
     }
 }
 
+/// For a file that states no name: its name with its dots, or else with its folder's.
+fn longer_name(path: &Path, name: &Name) -> Option<Name> {
+    let stem = path.file_stem()?.to_str().filter(|stem| stem.split('.').next() == Some(name))?;
+    let in_folder = || Some(format!("{}/{stem}", path.parent()?.file_name()?.to_str()?));
+    Name::parse(&if stem.contains('.') { stem.to_owned() } else { in_folder()? }).ok()
+}
+
 fn convert(path: &Path, format: Option<Format>) -> (Option<Definition>, Outcome) {
     let mut outcome = Outcome {
         file: path.display().to_string(),
@@ -124,6 +144,8 @@ fn convert(path: &Path, format: Option<Format>) -> (Option<Definition>, Outcome)
     let file = match SourceFile::read(path) {
         Ok(file) => file,
         Err(cause) => {
+            let cause =
+                if path.is_dir() { "it is a folder; give its files".to_owned() } else { cause.to_string() };
             outcome.errors.push(format!("{}: {cause}.", outcome.file));
             return (None, outcome);
         }

@@ -30,11 +30,21 @@ impl Settings {
             .find_map(Value::as_str)
             .filter(|api| !matches!(*api, "chat" | "responses"))
         {
-            file.fail(api, &format!("A prompt for the {api} API cannot be converted"));
+            file.fail(
+                file.key(if model["api"].is_null() { "apiType" } else { "api" }),
+                &format!("A prompt for the {api} API cannot be converted"),
+            );
         }
         let connection = &model["configuration"];
-        let names =
-            [model, &model["id"], &connection["name"], &connection["model"], &connection["azure_deployment"]];
+        let names = [
+            model,
+            &model["id"],
+            &connection["name"],
+            &connection["model"],
+            &connection["azure_deployment"],
+            &model["parameters"]["model"],
+            &model["parameters"]["deployment_name"],
+        ];
         names
             .into_iter()
             .find(|name| name.is_string())
@@ -42,12 +52,16 @@ impl Settings {
             .for_each(|name| prompt.set_model(file, &resolved(file, name)));
         for parameters in [&model["parameters"], &model["options"], &model["options"]["additionalProperties"]]
         {
-            prompt.add_parameters(file, &resolved(file, parameters), "additionalProperties stream");
+            prompt.add_parameters(
+                file,
+                &resolved(file, parameters),
+                "additionalProperties stream model deployment_name",
+            );
         }
         for tool in named(&resolved(file, &settings["tools"])) {
             match [&tool["kind"], &tool["type"]].into_iter().find_map(Value::as_str) {
                 None | Some("function") if tool["bindings"].is_null() => {
-                    prompt.add_tool(&tool, object_schema(&tool["parameters"]))
+                    prompt.add_tool(&tool, object_schema(&tool["parameters"], tool["strict"] == true))
                 }
                 _ => file.fail(
                     text_of(&tool["name"]),
@@ -56,13 +70,20 @@ impl Settings {
             }
         }
         let is_second_format = model.is_string()
-            || ["id", "options", "connection", "provider"].iter().any(|key| !model[key].is_null())
+            || model["connection"].is_object()
+            || ["id", "options", "provider"].iter().any(|key| !model[key].is_null())
             || named(&settings["inputs"]).iter().any(|input| input["kind"].is_string());
         match resolved(file, &settings["outputs"]) {
             outputs if named(&outputs).is_empty() => {}
-            outputs if is_second_format => prompt.set_output_schema(object_schema(&outputs)),
+            outputs if is_second_format => {
+                let format = json!({"name": "structured_output", "strict": true, "schema": object_schema(&outputs, true)});
+                prompt.config.insert(
+                    "response_format".to_owned(),
+                    json!({"type": "json_schema", "json_schema": format}),
+                );
+            }
             // The first format only documents its outputs.
-            outputs => _ = prompt.config.insert("output_schema".to_owned(), object_schema(&outputs)),
+            outputs => _ = prompt.config.insert("output_schema".to_owned(), object_schema(&outputs, false)),
         }
         let inputs = named(&settings["inputs"]);
         let defaults = inputs.iter().filter(|input| !input["default"].is_null());
@@ -115,39 +136,52 @@ fn named(collection: &Value) -> Vec<Value> {
     members.iter().map(with_name).collect()
 }
 
-fn object_schema(properties: &Value) -> Value {
+/// A strict schema requires every property, so an optional one may be null instead.
+fn object_schema(properties: &Value, is_strict: bool) -> Value {
     if properties["type"] == "object" {
         return properties.clone();
     }
-    let properties =
-        named(properties.get("properties").filter(|inner| inner.is_array()).unwrap_or(properties));
-    let required =
-        properties.iter().filter(|property| property["required"] == true).map(|property| &property["name"]);
-    let schemas: Map<_, _> =
-        properties.iter().map(|property| (text_of(&property["name"]).to_owned(), schema(property))).collect();
-    json!({"type": "object", "properties": schemas, "required": Vec::from_iter(required), "additionalProperties": false})
+    let (mut schemas, mut required) = (Map::new(), Vec::new());
+    for mut property in
+        named(properties.get("properties").filter(|inner| inner.is_array()).unwrap_or(properties))
+    {
+        let (name, is_required) = (text_of(&property["name"]).to_owned(), property["required"] == true);
+        if is_strict && !is_required && property.is_object() {
+            property["nullable"] = true.into();
+        }
+        required.extend((is_strict || is_required).then(|| name.clone()));
+        schemas.insert(name, schema(&property, is_strict));
+    }
+    json!({"type": "object", "properties": schemas, "required": required, "additionalProperties": false})
 }
 
-fn schema(property: &Value) -> Value {
+fn schema(property: &Value, is_strict: bool) -> Value {
     let mut schema = match [&property["kind"], &property["type"]].into_iter().find_map(Value::as_str) {
-        Some("object") if !property["properties"].is_null() => object_schema(&property["properties"]),
+        Some("object") if is_strict || !property["properties"].is_null() => {
+            object_schema(&property["properties"], is_strict)
+        }
         Some("array") if property["items"].is_object() => {
-            json!({"type": "array", "items": schema(&property["items"])})
+            json!({"type": "array", "items": schema(&property["items"], is_strict)})
         }
+        Some("array") => json!({"type": "array", "items": {"type": "string"}}),
         Some("float") => json!({"type": "number"}),
-        Some(kind @ ("string" | "integer" | "number" | "boolean" | "array" | "object")) => {
-            json!({"type": kind})
-        }
+        Some(kind @ ("string" | "integer" | "number" | "boolean" | "object")) => json!({"type": kind}),
         _ => json!({}),
     };
     for (from, to) in [("description", "description"), ("enumValues", "enum"), ("enum", "enum")] {
         property.get(from).into_iter().for_each(|value| schema[to] = value.clone());
     }
     if let Some(options) = ["oneOf", "anyOf"].into_iter().find_map(|key| property[key].as_array()) {
-        schema["anyOf"] = options.iter().map(self::schema).collect();
+        schema["anyOf"] = options.iter().map(|option| self::schema(option, is_strict)).collect();
     }
-    if property["nullable"] == true && schema["type"].is_string() {
-        schema["type"] = json!([schema["type"], "null"]);
+    for (name, value) in schema.as_object_mut().filter(|_| property["nullable"] == true).into_iter().flatten()
+    {
+        match (name.as_str(), value) {
+            ("type", kind) => *kind = json!([kind, "null"]),
+            ("enum", Value::Array(values)) if !values.contains(&Value::Null) => values.push(Value::Null),
+            ("anyOf", Value::Array(options)) => options.push(json!({"type": "null"})),
+            _ => {}
+        }
     }
     schema
 }

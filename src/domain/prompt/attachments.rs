@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use uuid::Uuid;
 
-use crate::util::error::Result;
+use crate::util::error::{Error, Result};
 use crate::wire::attachment::Attachment;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::Raw;
@@ -44,7 +44,7 @@ impl<'a> Attachments<'a> {
     }
 
     pub fn are_in(&self, text: &str) -> bool {
-        !self.all.is_empty() && text.contains(&self.prefix)
+        !self.all.is_empty() && text.contains(MARKER_START)
     }
 
     /// Divides a JSON-escaped text at its markers. `count_repeat` gets the size of each attachment that is used again.
@@ -64,6 +64,11 @@ impl<'a> Attachments<'a> {
                 parts.push(Part::Verbatim(attachment.to_json(dialect)?));
             }
             let text = found.map_or(piece, |(_, rest)| rest).to_owned();
+            if text.contains(MARKER_START) || position > 0 && found.is_none() {
+                return Err(Error::invalid(
+                    "A filter has changed a picture or a file. Print its variable as it is.",
+                ));
+            }
             parts.push(Part::Text { text, extra_members: String::new() });
         }
         Ok(parts)

@@ -17,20 +17,29 @@ const MAX_LINE_BYTES: usize = 20_000;
 
 /// A syntax's name, a pattern of its tags, and what to do.
 const SYNTAXES: [(&str, &str, &str); 5] = [
-    ("Jinja", r"\{%[-+]? *(?:for|if|set|macro|include|raw) [^%{}]{0,200}%\}", USE_JINJA),
+    (
+        "Jinja",
+        r"\{%[-+]? *(?:(?:for|if|set|macro|include|raw) [^%{}]{0,200}|end(?:for|if) *-?)%\}",
+        USE_JINJA,
+    ),
     ("Handlebars or Mustache", r#"\{\{~? *(?:[#^>] *\w|(?:role|media|json) ["\w])[^{}]{0,200}\}\}"#, CONVERT),
-    ("Jinja", r"\{\{-? *[^\W\d][\w.]*(?: *\| *[a-z_]|\[| if | or |\.\w+\()[^{}]{0,200}\}\}", USE_JINJA),
+    (
+        "Jinja",
+        r"(?<!\$)\{\{-? *[^\W\d][\w.]*(?: *\| *[a-z_]|\[| if | or |\.\w+\()[^{}]{0,200}\}\}",
+        USE_JINJA,
+    ),
     ("Semantic Kernel", r"\{\{ *\$\w+ *\}\}", USE_TWO_BRACES),
     (
         "a format string",
-        r"(?:^|[\s\p{Han}\p{Hiragana}\p{Katakana}：，。(\[>'\x22`:*])(\$?\{[^\W\d]\w*\})(?:$|[^{}])",
+        r"(?:^|[\s\p{Han}\p{Hiragana}\p{Katakana}：，。(\[>'\x22`:*=])((?:\$(?!\{[A-Z_]+\}))?\{[^\W\d][\w.]*(?::\.\d+f)?\})(?:$|[^}])",
         USE_TWO_BRACES,
     ),
 ];
 /// A line of a program or of JSON.
 const CODE: &str = concat!(
-    r#"[;{]\s*$|;\s*\}|\)\s*\{ |=>|\w\s?=\s?[{"'`]| [-+:]?= |\bf["']|\.format\(|["']\s*:\s*["'{\[\d]|\w\(["'`]|\\[a-zA-Z]+\{|"#,
-    r"^\s*(?:import|export|from|const|let|var|return|def|fn|echo|print|\$) ",
+    r#"\{\s*$|[=(].*;\s*$|;\s*\}|[\w)]\s*\{ |=>|\w\s?=\s?["'`]| [-+:]?= |\bf["']|\.format\(|\w\([{"'`]|\\[a-zA-Z]+\{|"#,
+    r#"["']\s*:\s*["'{\[\d]|^\s+"[^"]*"$|^\s*"[^"]*",\s*$|</[A-Z]\w*>|<\w+ [^>]*=\{|"#,
+    r"^\s*(?:import .* from |(?:import|export|return|const|let|var) \{|(?:def|fn|echo|print|\$) )",
 );
 
 static PATTERNS: LazyLock<Option<(Vec<Regex>, Regex)>> = LazyLock::new(|| {
@@ -92,7 +101,8 @@ fn prose_lines(text: &str) -> impl Iterator<Item = (usize, String)> {
             .any(|fence| line.trim_start().starts_with(fence) && line.matches(fence).count() == 1);
         is_in_block ^= is_fence;
         let is_value = bare.starts_with('{') && !bare.contains([' ', '"', ':']);
-        let outside_code = line.replace("```", " ").split('`').step_by(2).collect::<Vec<_>>().join(" ");
+        let step = if line.replace("```", "").matches('`').count() % 2 == 0 { 2 } else { 1 };
+        let outside_code = line.replace("```", " ").split('`').step_by(step).collect::<Vec<_>>().join(" ");
         (!is_fence && (!is_in_block || is_value)).then_some((index, outside_code))
     })
 }

@@ -14,7 +14,7 @@ use super::content::{Content, PromptType, check_depth, instruction_text};
 use super::guard::Evidence;
 use super::hash::Hash;
 use super::intercept::{Intercept, InterceptRule};
-use super::jinja::Program;
+use super::jinja::{MAX_TOKENS, Program, too_many_tokens};
 use super::lookalike;
 use super::name::{Label, Name, Project};
 use super::reference::{Reference, Selector, has_mark};
@@ -239,6 +239,10 @@ impl Version {
             } else {
                 config_templates(self.config.to_map())?
             };
+            let programs = content.programs().chain(config.iter().map(|(_, program)| program));
+            if programs.map(|program| program.token_count).sum::<usize>() > MAX_TOKENS {
+                return Err(too_many_tokens(1));
+            }
             Ok(Arc::new(Templates { content, config }))
         };
         self.parsed.templates.get_or_init(parse).as_deref().map_err(Error::clone)

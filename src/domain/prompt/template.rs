@@ -101,13 +101,22 @@ impl Template {
         items.collect::<Result<_>>().map(Self::Chat)
     }
 
-    pub fn references(&self) -> Vec<&Reference> {
+    fn pieces(&self) -> impl Iterator<Item = &Piece> {
         let texts: Vec<&Text> = match self {
             Self::Text(text) => vec![text],
             Self::Chat(items) => items.iter().flat_map(Item::texts).collect(),
         };
+        texts.into_iter().flat_map(|text| &text.0)
+    }
+
+    pub fn programs(&self) -> impl Iterator<Item = &Program> {
+        self.pieces()
+            .filter_map(|piece| if let Piece::Jinja(program) = piece { Some(&**program) } else { None })
+    }
+
+    pub fn references(&self) -> Vec<&Reference> {
         let mut references = Vec::new();
-        for piece in texts.into_iter().flat_map(|text| &text.0) {
+        for piece in self.pieces() {
             match piece {
                 Piece::Reference(reference) => references.push(reference),
                 Piece::Jinja(program) => {

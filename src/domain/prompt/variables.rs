@@ -56,7 +56,7 @@ impl<'a> Variables<'a> {
 
     /// Like `extend`, for values that are each a part or a list of parts.
     pub fn extend_with_parts(&mut self, object: Raw<'a>, source: &str) -> Result<()> {
-        self.extend_with(object, source, |value| !value.is_null())
+        self.extend_with(object, source, |_| true)
     }
 
     fn extend_with(
@@ -92,7 +92,7 @@ impl<'a> Variables<'a> {
         if json.get("type").is_some_and(|kind| kind.name() == "input_text") {
             return Ok(Value::of(json.get("text").unwrap_or(json)));
         }
-        let mut parts = Vec::from_iter((!json.is_array()).then_some(json));
+        let mut parts = Vec::from_iter((!json.is_array() && !json.is_null()).then_some(json));
         json.each_item(|part| parts.extend((parts.len() <= MAX_VARIABLES).then_some(part)));
         if self.attachments.len() + parts.len() > MAX_VARIABLES {
             return Err("there are more than 10,000 parts");
@@ -100,7 +100,11 @@ impl<'a> Variables<'a> {
         let texts =
             parts.into_iter().map(|part| self.attachments.text_for(part)).collect::<Result<Vec<_>, _>>()?;
         let (mut items, text) = (texts.iter().map(|text| JinjaValue::from(&*unescape(text))), texts.concat());
-        let jinja = if json.is_array() { items.collect() } else { items.next().unwrap_or_default() };
+        let jinja = if json.is_object() {
+            items.next().unwrap_or_default()
+        } else {
+            jinja::list_of_parts(items.collect())
+        };
         let size = text.len();
         Ok(Value { json, text: (Some(text), size).into(), jinja: jinja.into() })
     }

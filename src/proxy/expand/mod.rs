@@ -121,8 +121,11 @@ impl Expander<'_> {
         if !out.expansion.versions.is_empty() {
             out.variable_names = prompt_fields.variables.names();
         }
-        result?;
-        if self.policy.strict { out.expansion.require_all_variables() } else { Ok(()) }
+        // A missing variable may be why a template has failed.
+        if self.policy.strict && result.as_ref().err().is_none_or(|error| error.code == "invalid_template") {
+            out.expansion.require_all_variables()?;
+        }
+        result
     }
 
     pub fn apply_interception(&self, request: &mut Request<'_>, out: &mut Expanded) {
@@ -264,7 +267,7 @@ impl Expander<'_> {
                 whole.extend([&escaped[std::mem::replace(&mut copied, span.end)..span.start], &expanded]);
             }
             let parts = resolver.parts(&(whole + &escaped[copied..]), self.dialect)?;
-            placement.divide(*text, parts.unwrap_or_default(), edits);
+            placement.divide(*text, parts.unwrap_or_default());
             return Ok(());
         }
         let start = text.string.start + 1;

@@ -22,7 +22,10 @@ const GROWTH: u64 = 4;
 pub(super) const SHALLOW: &str = "count d default first last length get items keys values \
     boolean defined false float integer iterable mapping none number sequence true undefined";
 /// They use their arguments once for each item.
-const PER_ITEM: &str = "groupby join map max min reject rejectattr select selectattr sort sum unique";
+const PER_ITEM: &str =
+    "dictsort groupby join map max min reject rejectattr select selectattr sort sum unique";
+/// They fold the case of each item, which is slow outside ASCII.
+const COMPARING: &str = "dictsort groupby max min sort unique";
 /// They may use their arguments once for each character.
 const PER_CHARACTER: &str = "format lstrip rstrip strip trim";
 /// They may make a value of each character.
@@ -110,7 +113,8 @@ pub(super) fn charge_call(
             let filter = filter.as_str().unwrap_or_default();
             subject.try_iter()?.try_for_each(|item| charge_call(state, filter, &item, rest))?;
         }
-        argument_bytes.saturating_mul(subject.len().unwrap_or(0) as u64) / 8
+        let folding = if is_among(COMPARING, name) { 4 * subject_bytes } else { 0 };
+        folding + argument_bytes.saturating_mul(subject.len().unwrap_or(0) as u64) / 8
     };
     state.consume_fuel(1 + bytes / BYTES_PER_FUEL as u64)
 }

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use indexmap::IndexSet;
-use minijinja::value::{Kwargs, ValueOrKwargs};
+use minijinja::value::{Kwargs, Rest, ValueOrKwargs, from_args};
 use minijinja::{AutoEscape, Environment, Error, ErrorKind, State, UndefinedBehavior, Value};
 
 use super::{cost, values};
@@ -33,10 +33,13 @@ pub(super) static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(||
     environment.set_undefined_behavior(UndefinedBehavior::Chainable);
     environment.set_recursion_limit(MAX_RECURSION);
     environment.set_unknown_method_callback(python_method);
-    environment.remove_global("debug");
-    environment.add_function("namespace", namespace);
+    ["debug", "dict", "namespace", "range"].into_iter().for_each(|name| environment.remove_global(name));
+    environment.add_function("@dict", minijinja::functions::dict);
+    environment.add_function("@namespace", namespace);
+    environment.add_function("@range", minijinja::functions::range);
     // The first makes a dictionary whose depth cannot be seen. The second indents without a limit.
     ["chain", "pprint"].into_iter().for_each(|name| environment.remove_filter(name));
+    ["d", "default"].into_iter().for_each(|name| environment.add_filter(name, default));
     environment.add_filter("tojson", values::to_json);
     environment.add_filter("truncate", truncate);
     environment.add_filter("wordcount", wordcount);
@@ -54,6 +57,11 @@ pub(super) static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(||
     environment.add_filter(NOTE_MISSING, note_missing);
     environment
 });
+
+/// The name that a built-in function is registered under. Its own name stays free for a variable.
+pub(super) fn function(name: &str) -> Option<&'static str> {
+    ["@dict", "@namespace", "@range"].into_iter().find(|function| function[1..] == *name)
+}
 
 /// `kind` is `filter` or `test`.
 pub(super) fn has(kind: &str, name: &str) -> bool {
@@ -86,6 +94,17 @@ fn namespace(members: Option<ValueOrKwargs>) -> Result<Value, Error> {
         return Err(Error::new(ErrorKind::InvalidOperation, problem));
     }
     minijinja::functions::namespace(members)
+}
+
+/// minijinja's takes its arguments only by position.
+fn default(value: Value, arguments: Rest<ValueOrKwargs>) -> Result<Value, Error> {
+    let arguments = arguments.into_values();
+    let (positional, options): (&[Value], Kwargs) = from_args(&arguments)?;
+    let fallback = positional.first().cloned().or(options.get("default_value")?);
+    let if_false = positional.get(1).map(Value::is_true).or(options.get("boolean")?);
+    options.assert_all_used()?;
+    let is_absent = value.is_undefined() || if_false == Some(true) && !value.is_true();
+    Ok(if is_absent { fallback.unwrap_or_else(|| "".into()) } else { value })
 }
 
 /// minijinja-contrib's takes its arguments only by name, and most templates give the length by position.

@@ -1,6 +1,7 @@
 //! One text in Jinja: what it uses, and how to run it.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 
 use indexmap::{IndexMap, IndexSet};
@@ -11,7 +12,7 @@ use minijinja::{AutoEscape, Value};
 use super::environment::{ENVIRONMENT, Missing};
 use super::outline::{Segment, outline};
 use super::rewrite::{Rewriter, Usage};
-use super::syntax::{failure, out_of_fuel, parse_template};
+use super::syntax::{failure, invalid, out_of_fuel, parse_template};
 use crate::util::error::Result;
 
 /// Compiled code takes about 15 KB however short its text is, so this bounds what one version can hold.
@@ -24,6 +25,7 @@ pub struct Program {
     pub source: Arc<str>,
     pub usage: Usage,
     pub outline: Vec<Segment>,
+    pub token_count: usize,
     finds_references: bool,
     /// Compiled on the first run, because most versions are old and are never sent again.
     code: OnceLock<Result<Code>>,
@@ -40,12 +42,14 @@ self_cell::self_cell! {
 impl Program {
     pub fn parse(source: &str, finds_references: bool) -> Result<Self> {
         let source = Arc::<str>::from(source);
-        let (tree, mut rewriter) = (parse_template(&source)?, Rewriter::new(&source, finds_references));
+        let ((tree, token_count), mut rewriter) =
+            (parse_template(&source)?, Rewriter::new(&source, finds_references));
         let outline = outline(&source, statements(&tree), &mut rewriter)?;
         Ok(Self {
             usage: rewriter.usage,
             source: source.clone(),
             outline,
+            token_count,
             finds_references,
             code: OnceLock::new(),
         })
@@ -58,9 +62,11 @@ impl Program {
         let code = self.code.get_or_init(|| self.compile()).as_ref().map_err(Clone::clone)?;
         let (mut text, blocks) = (String::with_capacity(self.source.len()), BTreeMap::new());
         let (context, output) = (Value::from_object(context), &mut make_string_output(&mut text));
-        let (_, mut state) =
-            eval(&environment, code.borrow_dependent(), context, &blocks, output, AutoEscape::None)
-                .map_err(|cause| failure(&cause))?;
+        let run = || eval(&environment, code.borrow_dependent(), context, &blocks, output, AutoEscape::None);
+        // minijinja panics on a few arguments, such as those of `loop.cycle()`.
+        let result = catch_unwind(AssertUnwindSafe(run))
+            .map_err(|_| invalid(1, "a filter or a method cannot take its arguments"))?;
+        let (_, mut state) = result.map_err(|cause| failure(&cause))?;
         *fuel = state.fuel_levels().map_or(0, |(_, remaining)| remaining);
         Ok((text, state.get_extension_mut::<Missing>().map(std::mem::take).unwrap_or_default().0))
     }
@@ -76,7 +82,7 @@ impl Program {
 
     fn compile(&self) -> Result<Code> {
         Code::try_new(self.source.clone(), |source| {
-            let (tree, mut generator) = (parse_template(source)?, CodeGenerator::new("", source));
+            let ((tree, _), mut generator) = (parse_template(source)?, CodeGenerator::new("", source));
             for statement in Rewriter::new(source, self.finds_references).block(statements(&tree))? {
                 generator.compile_stmt(&statement);
             }

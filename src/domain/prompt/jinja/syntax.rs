@@ -10,6 +10,8 @@ use minijinja::syntax::SyntaxConfig;
 use crate::util::error::{Error, Result};
 use crate::util::text::first_chars;
 
+/// In all of a version's tags. Compiling takes about a kilobyte for each, and fuel does not pay for that.
+pub const MAX_TOKENS: usize = 40_000;
 /// The parser recurses once for each operator and each `elif`, with no limit of its own.
 const MAX_TAG_TOKENS: usize = 1000;
 const MAX_ELIFS: usize = 64;
@@ -34,12 +36,16 @@ pub fn as_jinja(text: &str) -> String {
     })
 }
 
-pub(super) fn parse_template(source: &str) -> Result<Stmt<'_>> {
+/// Also returns its number of tokens.
+pub(super) fn parse_template(source: &str) -> Result<(Stmt<'_>, usize)> {
     // The number of `elif`s so far in each open `if`.
-    let (mut elifs, mut tokens) = (Vec::new(), 0);
+    let (mut elifs, mut tokens, mut total) = (Vec::new(), 0, 0);
     for (token, span) in tokenize(source, false, SYNTAX.clone()).map_while(Result::ok) {
         let refuse = |problem: String| Err(invalid(span.start_line.into(), &problem));
-        tokens += 1;
+        (tokens, total) = (tokens + 1, total + 1);
+        if total > MAX_TOKENS {
+            return Err(too_many_tokens(span.start_line.into()));
+        }
         match token {
             Token::BlockStart | Token::VariableStart | Token::TemplateData(_) => tokens = 0,
             Token::Str(_) | Token::String(_) | Token::Int(_) | Token::Comma => tokens -= 1,
@@ -58,12 +64,16 @@ pub(super) fn parse_template(source: &str) -> Result<Stmt<'_>> {
             return refuse(format!("there are more than {MAX_ELIFS} elifs in a row; use a dictionary"));
         }
     }
-    parse(source, "", SYNTAX.clone()).map_err(|cause| failure(&cause))
+    parse(source, "", SYNTAX.clone()).map(|tree| (tree, total)).map_err(|cause| failure(&cause))
 }
 
 pub(super) fn invalid(line: usize, problem: &str) -> Error {
     Error::bad_request("invalid_template", format!("Jinja fails at line {line}: {problem}."))
         .with_detail("line", line)
+}
+
+pub fn too_many_tokens(line: usize) -> Error {
+    invalid(line, "the version's tags have more than 40,000 names, values and marks")
 }
 
 pub(super) fn out_of_fuel() -> Error {

@@ -1,8 +1,11 @@
 //! Converts between JSON and Jinja's values.
 
+use std::fmt;
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 pub use minijinja::Value as JinjaValue;
-use minijinja::value::{Kwargs, ValueKind};
+use minijinja::value::{Enumerator, Kwargs, Object, ObjectRepr, ValueKind};
 use minijinja::{Error, ErrorKind, State};
 
 use super::cost::BYTES_PER_FUEL;
@@ -42,6 +45,32 @@ fn read(reader: &mut Reader<'_>, fuel: &mut u64) -> Result<JinjaValue, SyntaxErr
     })
 }
 
+/// A list that prints as its items, with nothing between them.
+pub fn list_of_parts(parts: Vec<JinjaValue>) -> JinjaValue {
+    JinjaValue::from_object(Parts(parts))
+}
+
+#[derive(Debug)]
+struct Parts(Vec<JinjaValue>);
+
+impl Object for Parts {
+    fn repr(self: &Arc<Self>) -> ObjectRepr {
+        ObjectRepr::Seq
+    }
+
+    fn get_value(self: &Arc<Self>, index: &JinjaValue) -> Option<JinjaValue> {
+        self.0.get(index.as_usize()?).cloned()
+    }
+
+    fn enumerate(self: &Arc<Self>) -> Enumerator {
+        Enumerator::Seq(self.0.len())
+    }
+
+    fn render(self: &Arc<Self>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|part| write!(f, "{part}"))
+    }
+}
+
 /// The `tojson` filter. Unlike Jinja's own, it does not escape for HTML.
 pub(super) fn to_json(
     state: &State,
@@ -51,6 +80,9 @@ pub(super) fn to_json(
 ) -> Result<String, Error> {
     let indent = indent.or(options.get("indent")?);
     let space = if options.get::<Option<bool>>("compact")? == Some(true) { "" } else { " " };
+    if options.get::<Option<bool>>("ensure_ascii")? == Some(true) {
+        return Err(Error::new(ErrorKind::InvalidOperation, "ensure_ascii may only be false"));
+    }
     options.assert_all_used()?;
     if indent > Some(MAX_INDENT) {
         return Err(Error::new(ErrorKind::InvalidOperation, format!("indent may be {MAX_INDENT} at most")));

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use super::{Rendered, Resolver};
 use crate::domain::prompt::catalog::SelectedVersion;
-use crate::domain::prompt::jinja::{Context, Program, Segment};
+use crate::domain::prompt::jinja::{Context, JinjaValue, Program, Segment};
 use crate::domain::prompt::model::PromptConfig;
 use crate::domain::prompt::reference::Reference;
 use crate::domain::prompt::template::templated_strings;
 use crate::util::error::{Error, Result};
+use crate::util::text::quoted;
 use crate::wire::json::{escape, push_escaped, unescape};
 
 impl Resolver<'_> {
@@ -60,8 +61,9 @@ impl Resolver<'_> {
                 self.fuel = self.fuel.saturating_sub(size as u64 / 64);
             }
             self.fuel = self.fuel.saturating_sub((context.len() + references.len()) as u64);
-            let (text, mut missing) =
-                program.run(context.clone(), &mut self.fuel).map_err(|error| self.in_current(error))?;
+            let (text, mut missing) = program
+                .run(context.clone(), &mut self.fuel)
+                .map_err(|error| self.failed(program, &context, error))?;
             reached.extend(
                 references.iter().filter(|(span, _)| missing.swap_remove(&program.source[span.clone()])),
             );
@@ -123,7 +125,15 @@ impl Resolver<'_> {
     }
 
     /// Says which version failed. The cause may quote the template, so a hidden version's is left out.
-    fn in_current(&self, error: Error) -> Error {
+    fn failed(&mut self, program: &Program, context: &Context, mut error: Error) -> Error {
+        let lacks = |(name, is_needed): &(&String, &bool)| {
+            **is_needed && !context.contains_key(&JinjaValue::from(*name))
+        };
+        let missing = Vec::from_iter(program.usage.variables.iter().filter(lacks).map(|(name, _)| name));
+        if let Some(first) = missing.first().filter(|_| error.code == "invalid_template") {
+            error.message += &format!(" The variable {} has no value.", quoted(first));
+            missing.into_iter().for_each(|name| self.note_missing(name));
+        }
         let message = match self.chain.last().filter(|current| current.is_saved()) {
             Some(current) if self.is_hidden(current) => "A prompt that this key cannot see fails.".to_owned(),
             Some(current) => format!("{}: {error}", self.describe(current)),
