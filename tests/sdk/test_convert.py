@@ -9,7 +9,12 @@ import pytest
 from conftest import ADMIN_KEY, BINARY
 from langchain_core.load import dumps
 from langchain_core.messages import AIMessage, SystemMessage, ToolMessage, convert_to_openai_messages
-from langchain_core.prompts import ChatPromptTemplate, FewShotPromptTemplate, MessagesPlaceholder, PromptTemplate
+from langchain_core.prompts import (
+    ChatPromptTemplate,
+    FewShotPromptTemplate,
+    MessagesPlaceholder,
+    PromptTemplate,
+)
 from langchain_openai import ChatOpenAI
 from prompty.providers.openai.executor import _output_schema_to_wire
 
@@ -21,7 +26,10 @@ VALUES = {
     "flag": False,
     "nothing": None,
     "tags": ["a", "b c"],
-    "docs": [{"title": "one", "text": "First.\nLine", "score": 2}, {"title": "two", "text": "Second", "score": 1}],
+    "docs": [
+        {"title": "one", "text": "First.\nLine", "score": 2},
+        {"title": "two", "text": "Second", "score": 1},
+    ],
     "user": {"name": "Ada", "age": 36},
     "link": "https://example.com/a.png",
     "history": [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello"}],
@@ -33,7 +41,11 @@ def converted(gateway, tmp_path):
     """Converts and pushes a file, and fills it in."""
 
     def convert(path):
-        environment = {"PROMPTGATE_ADMIN_KEY": ADMIN_KEY, "PROMPTGATE_URL": gateway.url, "HOME": str(tmp_path)}
+        environment = {
+            "PROMPTGATE_ADMIN_KEY": ADMIN_KEY,
+            "PROMPTGATE_URL": gateway.url,
+            "HOME": str(tmp_path),
+        }
         for command in [["convert", path, "--out", tmp_path / "out"], ["push", tmp_path / "out"]]:
             subprocess.run([BINARY, "prompt", *command], env=environment, check=True)
         return gateway.api("POST", "/prompts/p/compile", {"variables": VALUES})
@@ -113,10 +125,17 @@ def test_a_langchain_chain(converted, tmp_path):
             ToolMessage("Found", tool_call_id="c1"),
         ]
     ).partial(tone='so "}}"')
-    tool = {"name": "find", "description": "Finds {{ it }}", "parameters": {"type": "object", "properties": {}}}
+    tool = {
+        "name": "find",
+        "description": "Finds {{ it }}",
+        "parameters": {"type": "object", "properties": {}},
+    }
     model = ChatOpenAI(model="gpt-4o", temperature=0.2, max_tokens=5, api_key="sk-x").bind_tools([tool])
     (tmp_path / "p.json").write_text(dumps(prompt | model, pretty=True))
-    ours, theirs = converted(tmp_path / "p.json"), convert_to_openai_messages(prompt.format_messages(**VALUES))
+    ours, theirs = (
+        converted(tmp_path / "p.json"),
+        convert_to_openai_messages(prompt.format_messages(**VALUES)),
+    )
     for messages in [ours["content"], theirs]:
         function = messages[-2]["tool_calls"][0]["function"]
         function["arguments"] = json.loads(function["arguments"])
@@ -149,7 +168,10 @@ template: {format: {kind: %s}, parser: {kind: prompty}}
 @pytest.mark.parametrize(
     ("kind", "body"),
     [
-        ("jinja2", "system:\nBe {{tone}}.\n{% for d in docs %}\n- {{d.title}}\n{% endfor %}\n\n# User:\n  {{name}}\n"),
+        (
+            "jinja2",
+            "system:\nBe {{tone}}.\n{% for d in docs %}\n- {{d.title}}\n{% endfor %}\n\n# User:\n  {{name}}\n",
+        ),
         ("jinja2", "No role, {{ user.name }}.\n{{history}}\nuser:\n{% if flag %}x{% else %}y{% endif %}\n"),
         ("mustache", "system:\n{{#docs}}\n{{title}}: {{name}}\n{{/docs}}\nassistant:\n{{{name}}}\n"),
     ],
@@ -163,4 +185,6 @@ def test_a_prompty_file(converted, tmp_path, kind, body):
     assert ours["config"]["response_format"] == _output_schema_to_wire(loaded)
     query = {"query": {"type": "string", "description": "What to find"}}
     assert ours["config"]["tools"][0]["function"]["parameters"]["properties"] == query
-    assert ours["config"].items() >= {"model": "gpt-4o", "max_tokens": 9, "stop": ["END"], "store": True}.items()
+    assert (
+        ours["config"].items() >= {"model": "gpt-4o", "max_tokens": 9, "stop": ["END"], "store": True}.items()
+    )

@@ -180,12 +180,12 @@ impl<'s> Rewriter<'s> {
         {
             return Err(refusal(extra.span(), &format!("a call may have {MAX_ARGUMENTS} arguments at most")));
         }
-        let mut copy = |value| Result::<_>::Ok(through(charge, self.expression(value, usage)?));
-        let argument = |argument| match argument {
-            &CallArg::Pos(ref value) => copy(value).map(CallArg::Pos),
-            &CallArg::Kwarg(name, ref value) => copy(value).map(|value| CallArg::Kwarg(name, value)),
-            &CallArg::PosSplat(ref value) => copy(value).map(CallArg::PosSplat),
-            &CallArg::KwargSplat(ref value) => copy(value).map(CallArg::KwargSplat),
+        let mut copy = |value: &Expr<'s>| Result::<_>::Ok(through(charge, self.expression(value, usage)?));
+        let argument = |argument: &CallArg<'s>| match argument {
+            CallArg::Pos(value) => copy(value).map(CallArg::Pos),
+            CallArg::Kwarg(name, value) => copy(value).map(|value| CallArg::Kwarg(name, value)),
+            CallArg::PosSplat(value) => copy(value).map(CallArg::PosSplat),
+            CallArg::KwargSplat(value) => copy(value).map(CallArg::KwargSplat),
         };
         old.iter().map(argument).collect()
     }
