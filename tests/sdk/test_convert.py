@@ -6,7 +6,6 @@ import subprocess
 import jinja2
 import prompty
 import pytest
-from conftest import ADMIN_KEY, BINARY
 from langchain_core.load import dumps
 from langchain_core.messages import AIMessage, SystemMessage, ToolMessage, convert_to_openai_messages
 from langchain_core.prompts import (
@@ -17,6 +16,8 @@ from langchain_core.prompts import (
 )
 from langchain_openai import ChatOpenAI
 from prompty.providers.openai.executor import _output_schema_to_wire
+
+from conftest import ADMIN_KEY, BINARY
 
 VALUES = {
     "name": "Zoë <\"&'> {{x}} {y}",
@@ -61,10 +62,14 @@ def test_jinja_prints_what_jinja2_prints(gateway):
         "{{ docs|map(attribute='title')|join(', ') }} {{ docs|selectattr('score', 'eq', 1)|list|length }}",
         "{{ (docs|sort(attribute='score')|first).title|title }} {{ tags[::-1] }} {{ tags + [1] }} {{ name[:3] }}",
         "{% for score, group in docs|groupby('score') %}{{ score }}:{{ group|length }} {% endfor %}",
-        "{% set ns = namespace(all=[]) %}{% for d in docs %}{% set ns.all = ns.all + [d.title] %}{% endfor %}"
-        "{{ ns.all }}",
-        "{% macro item(x, mark='-') %}{{ mark }} {{ x }}{{ caller() if caller }}{% endmacro %}"
-        "{{ item(1) }}{% call item(2, mark='*') %}!{% endcall %}",
+        (
+            "{% set ns = namespace(all=[]) %}{% for d in docs %}{% set ns.all = ns.all + [d.title] %}{% endfor %}"
+            "{{ ns.all }}"
+        ),
+        (
+            "{% macro item(x, mark='-') %}{{ mark }} {{ x }}{{ caller() if caller }}{% endmacro %}"
+            "{{ item(1) }}{% call item(2, mark='*') %}!{% endcall %}"
+        ),
         "{{ '%.2f %s'|format(price, count) }} {{ price|round(1) }} {{ 7 // 2 }} {{ 7 / 2 }} {{ '-' * 3 }}",
         "{{ name|e }} {{ name|wordcount }} {{ 'one two three four five six'|truncate(12) }} {{ name|urlencode }}",
         "{{ ' a '.strip().upper() }} {{ 'a,b'.split(',') }} {{ user.get('x', 1) }} {{ name.startswith('Z') }}",
