@@ -84,16 +84,7 @@ pub fn json(input: &[u8]) {
 
 fn translate(translator: &dyn Translator, request: &[u8]) -> crate::util::error::Result<Translation> {
     let model = &Default::default();
-    let settings = Settings {
-        provider: "p",
-        model,
-        default_max_tokens: 1,
-        api_version: "",
-        include_usage: true,
-        call_id: "1",
-        created: 0,
-    };
-    Translation::new(translator, request, &settings)
+    Translation::new(translator, request, &Settings::for_model(model))
 }
 
 /// However a stream is split into chunks, the same bytes are relayed and the same events are read.
@@ -136,7 +127,7 @@ pub fn sse(input: &[u8]) {
 
 /// Any content renders to JSON or is refused, and any prompt file that is read can be written back.
 pub fn templates(input: &[u8]) {
-    let Ok(text) = crate::util::files::decode_text(input) else { return };
+    let Ok(text) = crate::util::encoding::decode_text(input) else { return };
     let (catalog, rules, access, mut variables) =
         (catalog(), rules(), AccessScope::default(), Variables::default());
     variables.extend(Reader::document(r#"{"a": "\"{{a}}", "b": [{"role": "user"}]}"#).unwrap(), "").unwrap();
@@ -166,7 +157,7 @@ pub fn templates(input: &[u8]) {
         }
     }
     if let Some(file) = file.filter(|file| Content::typed(file.content.clone(), file.prompt_type).is_ok()) {
-        let written = crate::util::files::decode_text(file.to_file().as_bytes()).unwrap();
+        let written = crate::util::encoding::decode_text(file.to_file().as_bytes()).unwrap();
         assert!(Definition::from_file(&written, None).unwrap().is_same_as(&file));
     }
 }

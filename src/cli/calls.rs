@@ -98,7 +98,7 @@ pub struct Period {
 }
 
 impl Period {
-    fn of(&self, route: UrlPath) -> UrlPath {
+    pub fn of(&self, route: UrlPath) -> UrlPath {
         route.with("from", self.since).with("to", self.until)
     }
 }
@@ -137,7 +137,7 @@ pub struct Filter {
 }
 
 impl Filter {
-    fn on(&self, segments: &[&str]) -> UrlPath {
+    pub fn on(&self, segments: &[&str]) -> UrlPath {
         let given = [
             ("prompt", &self.prompt),
             ("version", &self.version),

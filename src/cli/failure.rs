@@ -15,6 +15,7 @@ const WORDING: &[(&str, &str)] = &[
     ("GET /api/v1/approvals", "`promptgate approvals list --all`"),
     ("GET /api/v1/prompts/discover", "`promptgate prompt discover`"),
     ("as the item's `template`", "with `promptgate prompt register --file`"),
+    ("GET /api/v1/datasets", "`promptgate dataset list`"),
     ("GET /api/v1/keys", "`promptgate keys list`"),
     ("GET /api/v1/webhooks", "`promptgate webhooks list`"),
     ("set this one with PUT", "set this one with `promptgate prompt label` or PUT"),

@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::convert::detect::advice;
 use crate::domain::prompt::{Definition, Hash, Name};
-use crate::util::files;
+use crate::util::{encoding, files};
 
 pub const EXTENSION: &str = "prompt";
 /// File systems allow 255 bytes, and the extension and a hash may follow.
@@ -99,7 +99,7 @@ impl Folder {
 
 fn foreign_advice(path: &Path) -> Option<String> {
     let is_small = path.metadata().is_ok_and(|file| file.is_file() && file.len() < 1 << 20);
-    advice(path, &files::decode_guessing(&is_small.then(|| std::fs::read(path).ok())??).ok()?.0)
+    advice(path, &encoding::decode_guessing(&is_small.then(|| std::fs::read(path).ok())??).ok()?.0)
 }
 
 /// Never empty, hidden, `..`, too long, a name that Windows reserves, or that of another prompt's file.

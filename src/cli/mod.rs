@@ -6,6 +6,7 @@ mod calls;
 mod client;
 mod convert;
 mod data;
+mod datasets;
 mod demo;
 mod exit;
 mod failure;
@@ -50,6 +51,9 @@ enum Command {
     Prompt(Remote<prompt::Command>),
     /// Look at recorded calls
     Calls(Remote<calls::Command>),
+    /// Keep inputs and expected outputs, from files and recorded calls
+    #[command(alias = "datasets")]
+    Dataset(Remote<datasets::Command>),
     /// Decide on changes to protected labels
     Approvals(Remote<approvals::Command>),
     /// Make, rotate and revoke gateway keys
@@ -101,6 +105,7 @@ pub fn run() -> ExitCode {
         Command::Prompt(Remote { command: prompt::Command::Convert(command), .. }) => command.run(out),
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),
+        Command::Dataset(remote) => remote.run(out, datasets::run),
         Command::Approvals(remote) => remote.run(out, approvals::run),
         Command::Keys(remote) => remote.run(out, keys::run),
         Command::Projects(connection) => {

@@ -10,6 +10,7 @@ mod learner;
 mod linker;
 mod listing;
 mod matching;
+mod reading;
 mod register;
 mod regroup;
 mod replacement;
@@ -25,20 +26,15 @@ pub use clusterer::Clusterer;
 pub use intercept::{Decision, Interception, Interceptor};
 pub use linker::Linker;
 pub use listing::{DiscoveredCluster, Drift, find, list};
+pub use reading::Reading;
 pub use register::{Registered, Registrar, RegistrationItem, ignore, unignore};
 pub use rewrite::SkipCause;
-use serde_json::{Map, Value};
 use tokio::task::block_in_place;
 use uuid::Uuid;
 
-use crate::domain::pattern::CallText;
-use crate::domain::prompt::{Project, is_block_name};
+use crate::domain::prompt::Project;
 use crate::registry::Registry;
 use crate::wire::dialect::Dialect;
-use crate::wire::json::unescape;
-use crate::wire::request::Request;
-use crate::wire::toolset::Toolset;
-use crate::wire::turns;
 
 /// The state that the proxy, the writer and the API share.
 pub struct Discovery {
@@ -72,25 +68,14 @@ impl Discovery {
         work(&linker)
     }
 
-    /// The values that a request's text has for a version's variables. If there are several readings, it gives one.
-    pub fn values_in(
+    /// Reads a version's values back from a request's text. If there are several readings, it gives one.
+    pub fn read_back(
         &self,
         project: &Project,
         version_id: Uuid,
         body: &str,
         dialect: Dialect,
-    ) -> Option<Map<String, Value>> {
-        let request = Request::read(body.as_bytes(), Some(dialect), |_| false).ok()?;
-        let turns = turns::opening(&request.fields, dialect);
-        let text = CallText::of(&turns, Toolset::of(&request.fields));
-        self.with_linker(|linker| {
-            let found = linker.pattern(project, version_id)?.find_in(&text)?;
-            let matched = rewrite::matched_turns(&found, &turns);
-            let values = rewrite::Values::read(&found, &text, &matched)?;
-            let names = found.template.named.names.iter().filter(|name| !is_block_name(name));
-            names
-                .map(|name| Some((name.clone(), unescape(values.by_name.get(name.as_str())?).into())))
-                .collect()
-        })
+    ) -> Option<Reading> {
+        self.with_linker(|linker| Reading::of(linker, project, version_id, body, dialect))
     }
 }

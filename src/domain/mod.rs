@@ -3,6 +3,7 @@
 pub mod audit;
 pub mod call;
 pub mod cluster;
+pub mod dataset;
 pub mod key;
 pub mod pattern;
 pub mod prompt;

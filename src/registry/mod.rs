@@ -2,6 +2,7 @@
 
 mod approvals;
 mod batch;
+mod datasets;
 mod draft;
 pub mod impact;
 mod import;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 pub use approvals::{Decision, LabelChange};
 use arc_swap::{ArcSwap, Guard};
 pub use batch::{Batch, BatchOutcome};
+pub use datasets::{AddedItems, NewDataset};
 pub use draft::{
     Draft, GuardDecision, LabelMove, LabelOutcome, NewPrompt, NewVersion, check_free_text, check_tags,
 };

@@ -6,10 +6,12 @@ use uuid::Uuid;
 
 use super::db::{DbTransaction, Lock, Sql, args};
 use super::{
-    Checkpoint, Ignored, Store, Update, audit, backfill, clusters, prompts, unavailable, updates, webhooks,
+    Checkpoint, Ignored, Store, Update, audit, backfill, clusters, datasets, prompts, unavailable, updates,
+    webhooks,
 };
 use crate::domain::audit::{AuditEntry, Webhook};
 use crate::domain::cluster::Backfill;
+use crate::domain::dataset::{Dataset, Item};
 use crate::domain::key::Key;
 use crate::domain::prompt::{Approval, LabelEvent, Project, Prompt, Version};
 use crate::util::error::Result;
@@ -28,6 +30,11 @@ pub enum Write {
         webhook_id: Uuid,
         event_id: Uuid,
     },
+    Dataset(Dataset),
+    DeleteDataset(Uuid),
+    /// New or changed items.
+    Items(Vec<Item>),
+    DeleteItem(Uuid),
     Ignore(Project, Ignored),
     Unignore(Project, String),
     /// Starts linking a cluster's calls to a prompt.
@@ -79,6 +86,7 @@ pub(super) async fn apply(transaction: &mut DbTransaction, writes: &[Write]) -> 
                 changed.push((&**prompt, &versions[..], &events[..]));
             }
             Write::Key(key) => projects.push(&key.project),
+            Write::Dataset(dataset) => projects.push(&dataset.project),
             _ => {}
         }
     }
@@ -97,6 +105,10 @@ pub(super) async fn apply(transaction: &mut DbTransaction, writes: &[Write]) -> 
             Write::RetryDelivery { webhook_id, event_id } => {
                 webhooks::retry(transaction, *webhook_id, *event_id).await?
             }
+            Write::Dataset(dataset) => transaction.save("datasets", dataset).await?,
+            Write::DeleteDataset(id) => delete(transaction, "datasets", *id).await?,
+            Write::Items(items) => datasets::save_items(transaction, items).await?,
+            Write::DeleteItem(id) => delete(transaction, "dataset_items", *id).await?,
             Write::Backfill(project, fingerprint, backfill) => {
                 backfill::begin(transaction, project, fingerprint, backfill).await?
             }

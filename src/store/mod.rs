@@ -7,6 +7,7 @@ mod call_feed;
 mod calls;
 mod changes;
 mod clusters;
+mod datasets;
 mod db;
 mod ingest;
 mod keys;

@@ -1,7 +1,9 @@
 //! Small helpers that know nothing about the product.
 
 pub mod batching;
+pub mod csv;
 pub mod digest;
+pub mod encoding;
 pub mod error;
 pub mod files;
 pub mod glob;

@@ -18,6 +18,8 @@ mod config;
 mod console;
 mod conversations;
 mod convert;
+mod dataset_files;
+mod datasets;
 mod dialects;
 mod discovery;
 mod durability;

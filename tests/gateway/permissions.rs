@@ -42,6 +42,16 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /replays/{id}/results", "", "ve", 200),
     ("POST /replays", r#"{"prompt": "{guarded}"}"#, "e", 202),
     ("POST /replays/{id}/cancel", "", "e", 200),
+    ("GET /datasets", "", "ve", 200),
+    ("GET /datasets/{dataset}", "", "ve", 200),
+    ("GET /datasets/{dataset}/items", "", "ve", 200),
+    ("GET /datasets/{dataset}/items/{id}", "", "ve", 200),
+    ("GET /datasets/{dataset}/export/{format}", "", "ve", 200),
+    ("POST /datasets", r#"{"name": "new"}"#, "e", 201),
+    ("POST /datasets/{dataset}/items", r#"{"call_ids": ["{calls}"]}"#, "e", 201),
+    ("PUT /datasets/{dataset}/items/{id}", r#"{"expected": "E"}"#, "e", 200),
+    ("DELETE /datasets/{dataset}/items/{id}", "", "e", 204),
+    ("DELETE /datasets/{dataset}", "", "e", 204),
     ("GET /calls", "", "ve", 200),
     ("GET /calls/feed?cursor=30", "", "ve", 200),
     ("GET /calls/{id}", "", "ve", 200),
@@ -116,7 +126,11 @@ impl World {
         let replay =
             gateway.api("POST", "/replays", json!({"prompt": "own/guarded-secret"})).await.expect(202).json();
         let deliveries = gateway.get(&format!("/webhooks/{}/deliveries", webhook.as_str().unwrap())).await;
+        let dataset = made("/datasets", json!({"name": "secret"})).await;
+        let items =
+            gateway.api("POST", "/datasets/secret/items", json!({"items": [{"expected": "secret"}]})).await;
         let ids = json!({
+            "dataset": dataset, "datasets": items.expect(201).json()["ids"][0],
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
             "replays": replay["id"], "guarded": guarded["id"], "format": "csv",
@@ -227,7 +241,7 @@ async fn a_key_of_another_project_or_for_other_prompts_sees_and_changes_nothing(
             assert!(!reply.text().contains("secret"), "{route}: {reply:?}");
             // A score is about a call, whatever its prompts.
             let is_open = !route.contains('{')
-                || route.contains("/export/")
+                || route.contains("/calls/export/")
                 || index == 0 && route.ends_with("/scores");
             assert!(is_open || [403, 404].contains(&reply.status), "{route}: {reply:?}");
             let chosen = if index == 0 { "other" } else { "default" };

@@ -237,3 +237,31 @@ test("markup in prompts, calls and notes stays text on every page", async () => 
     assert.deepEqual([await page.locator(".planted, main script").count(), page.problems], [0, []], path);
   }
 });
+
+test("a dataset gets a file and a call, and an item is edited", async () => {
+  await gateway.echo(MARKUP);
+  await follow("Datasets");
+  await sees("There are no datasets yet.");
+  await fill("Name", "shop/cases");
+  await press("Create dataset");
+  const upload = async (text) => {
+    await page.getByLabel("File", { exact: true }).setInputFiles({ name: "cases.csv", mimeType: "text/csv", buffer: Buffer.from(text, "latin1") });
+    await press("Import");
+  };
+  await upload('q;expected\n"open;1\n');
+  await sees("line 2 opens a quote");
+  await upload("Our cases\r\nQ;Expected\r\nCafé;yes\r\n");
+  await sees("Added 1 item.");
+  await page.locator("tbody a").first().click();
+  await page.locator("[name=expected]").fill("no");
+  await press("Save");
+  await sees("Saved the item.");
+
+  await page.goto(`/ui/calls/${(await gateway.api("/calls")).data[0].id}`);
+  await press("Add this call");
+  await follow("Open shop/cases");
+  await sees("class=planted");
+  assert.equal(await page.locator(".planted").count(), 0);
+  const [download] = await Promise.all([page.waitForEvent("download"), follow("Export CSV")]);
+  assert.match(Buffer.concat(await (await download.createReadStream()).toArray()).toString(), /^"q","expected".*\n"Café","no"/);
+});

@@ -120,7 +120,11 @@ pub async fn get_call(
     _: Query<NoParams>,
     Path(id): Path<String>,
 ) -> Result<Json<CallDetail>> {
-    let unknown = || unknown_call(&caller, &id);
+    call_detail(&services, &caller, &id).await.map(Json)
+}
+
+pub async fn call_detail(services: &Services, caller: &Caller, id: &str) -> Result<CallDetail> {
+    let unknown = || unknown_call(caller, id);
     let id = id.parse().map_err(|_| unknown())?;
     let mut found = services.store.call(caller.project(), id).await?;
     if found.is_none() {
@@ -129,12 +133,12 @@ pub async fn get_call(
     }
     let (call, packed) = found.ok_or_else(unknown)?;
     let bodies = packed.and_then(|packed| unpack(&packed, id));
-    Ok(Json(CallDetail {
+    Ok(CallDetail {
         call: call.into(),
         reply: bodies.as_ref().map(|bodies| Output::of(&bodies.reply.start)),
         bodies: bodies.map(BodiesView::from),
         scores: services.store.scores(caller.project(), id).await?.into_iter().map(ScoreView::from).collect(),
-    }))
+    })
 }
 
 pub fn unknown_call(caller: &Caller, id: &str) -> Error {

@@ -2,9 +2,10 @@
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use futures_util::{Stream, StreamExt};
 use http::header::CONTENT_TYPE;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use utoipa::ToSchema;
 
 use super::calls::Filter;
@@ -14,6 +15,7 @@ use super::views::CallView;
 use crate::domain::call::Call;
 use crate::domain::key::Caller;
 use crate::store::CallFilter;
+use crate::util::csv::cell;
 use crate::util::error::{Error, Result};
 
 const PAGE_CALLS: u32 = 1000;
@@ -28,6 +30,13 @@ const COLUMNS: &str = "id started_at project source key agent user session endpo
 pub enum Format {
     Jsonl,
     Csv,
+}
+
+impl Format {
+    pub fn response(self, pieces: impl Stream<Item = Result<String>> + Send + 'static) -> Response {
+        let kind = if self == Self::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
+        ([(CONTENT_TYPE, kind)], Body::from_stream(pieces.boxed())).into_response()
+    }
 }
 
 /// Streams every call that matches, newest first, as `jsonl` or `csv`.
@@ -60,14 +69,13 @@ pub async fn export_calls(
             Ok(Some((write(format, calls, is_first), (CallFilter { before_id, ..filter }, None))))
         }
     });
-    let kind = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/jsonl" };
-    Ok(([(CONTENT_TYPE, kind)], Body::from_stream(pages)).into_response())
+    Ok(format.response(pages))
 }
 
-fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Vec<u8> {
+fn write(format: Format, calls: Vec<Call>, is_first: bool) -> String {
     let calls = calls.into_iter().map(|call| json!(CallView::from(call)));
     if format == Format::Jsonl {
-        return calls.map(|call| format!("{call}\n")).collect::<String>().into_bytes();
+        return calls.map(|call| format!("{call}\n")).collect();
     }
     let line = |cells: Vec<String>| cells.join(",") + "\n";
     let heading = is_first.then(|| COLUMNS.split(' ').map(|name| name.replace('/', "_")).collect());
@@ -77,21 +85,5 @@ fn write(format: Format, calls: Vec<Call>, is_first: bool) -> Vec<u8> {
             .map(|name| cell(name.split('/').fold(&call, |value, member| &value[member])))
             .collect()
     });
-    heading.into_iter().chain(rows).map(line).collect::<String>().into_bytes()
-}
-
-/// Text is always quoted, because some spreadsheets split at a semicolon or read `007` as a number. Text that a
-/// spreadsheet would run as a formula gets a leading apostrophe.
-fn cell(value: &Value) -> String {
-    let is_risky = |text: &str| {
-        text.starts_with(char::is_control)
-            || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
-    };
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => {
-            format!("\"{}{}\"", if is_risky(text) { "'" } else { "" }, text.replace('"', "\"\""))
-        }
-        other => other.to_string(),
-    }
+    heading.into_iter().chain(rows).map(line).collect()
 }

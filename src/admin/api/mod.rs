@@ -4,7 +4,9 @@ mod approvals;
 mod archives;
 mod audit;
 mod batch;
+pub mod call_input;
 mod calls;
+mod datasets;
 mod diff;
 mod discovery;
 mod export;
@@ -94,6 +96,19 @@ impl Api {
         route: &UrlPath,
         body: &Value,
     ) -> Result<Value> {
+        let reply = self.respond(caller, method, route, body).await?;
+        let json = axum::body::to_bytes(reply.into_body(), usize::MAX).await.map_err(Error::internal)?;
+        Ok(serde_json::from_slice(&json).unwrap_or_default())
+    }
+
+    /// Like `call`, for a reply that need not be JSON.
+    pub async fn respond(
+        &self,
+        caller: &Caller,
+        method: Method,
+        route: &UrlPath,
+        body: &Value,
+    ) -> Result<Response> {
         let request = Request::builder()
             .method(method)
             .uri(format!("{PREFIX}{route}"))
@@ -102,11 +117,7 @@ impl Api {
         let body = if body.is_null() { Body::empty() } else { body.to_string().into() };
         let request = request.body(body).map_err(|_| Error::invalid("The path is too long."))?;
         let mut reply = explain_wrong_method(self.router.clone().call(request).await.into_response());
-        if let Some(error) = reply.extensions_mut().remove() {
-            return Err(error);
-        }
-        let json = axum::body::to_bytes(reply.into_body(), usize::MAX).await.map_err(Error::internal)?;
-        Ok(serde_json::from_slice(&json).unwrap_or_default())
+        reply.extensions_mut().remove().map_or(Ok(reply), Err)
     }
 
     async fn dispatch(&self, request: Request<Incoming>) -> Result<Response> {

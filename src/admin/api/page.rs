@@ -43,6 +43,10 @@ impl<T> Page<T> {
 pub struct Limit(u32);
 
 impl Limit {
+    pub fn get(self) -> u32 {
+        self.0
+    }
+
     pub fn plus_one(self) -> u32 {
         self.0 + 1
     }

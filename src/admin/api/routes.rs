@@ -14,9 +14,9 @@ use super::extract::{NoParams, Query};
 use super::path::PREFIX;
 use super::services::Services;
 use super::{
-    approvals, archives, audit, batch, calls, diff, discovery, export, impact, intercept, keys, labels,
-    listing, metrics, naming, openapi, playground, prompts, render, replays, rollouts, scores, series,
-    versions, webhooks,
+    approvals, archives, audit, batch, calls, datasets, diff, discovery, export, impact, intercept, keys,
+    labels, listing, metrics, naming, openapi, playground, prompts, render, replays, rollouts, scores,
+    series, versions, webhooks,
 };
 use crate::domain::key::{Caller, Permission};
 use crate::util::error::{Error, Result};
@@ -103,6 +103,11 @@ fn read_calls_routes() -> Routes {
         .routes(routes!(discovery::list_discovered))
         .routes(routes!(discovery::get_discovered))
         .routes(routes!(discovery::list_ignored))
+        .routes(routes!(datasets::list_datasets))
+        .routes(routes!(datasets::get_dataset))
+        .routes(routes!(datasets::list_items))
+        .routes(routes!(datasets::get_item))
+        .routes(routes!(datasets::export_items))
         .routes(routes!(audit::list_audit_log))
 }
 
@@ -138,6 +143,10 @@ fn manage_traffic_routes() -> Routes {
         .routes(routes!(discovery::unignore_discovered))
         .routes(routes!(replays::start_replay))
         .routes(routes!(replays::cancel_replay))
+        .routes(routes!(datasets::create_dataset))
+        .routes(routes!(datasets::delete_dataset))
+        .routes(routes!(datasets::add_items))
+        .routes(routes!(datasets::update_item, datasets::delete_item))
 }
 
 fn administer_routes() -> Routes {

@@ -21,6 +21,7 @@ const SECTIONS: &[(&str, &str, Permission)] = &[
     ("prompts", "Prompts", Permission::ReadPrompts),
     ("playground", "Playground", Permission::UsePlayground),
     ("calls", "Calls", Permission::ReadCalls),
+    ("datasets", "Datasets", Permission::ReadCalls),
     ("discovery", "Discovery", Permission::ReadCalls),
     ("keys", "Keys", Permission::Administer),
     ("projects", "Projects", Permission::ReadPrompts),
@@ -30,6 +31,7 @@ const SECTIONS: &[(&str, &str, Permission)] = &[
 const WORDING: &[(&str, &str)] = &[
     (" Add ?force=true to go ahead all the same.", ""),
     (" with POST /api/v1/prompts.", "."),
+    (" GET /api/v1/datasets lists them.", ""),
     (
         "which is not `expected_version`. Look at its history, and try again.",
         "since someone has moved it. Reload the page to see the diff from there.",
@@ -52,6 +54,7 @@ enum Kind {
         to: String,
         notice: String,
     },
+    Download(Box<Response>),
 }
 
 impl Reply {
@@ -65,6 +68,10 @@ impl Reply {
             cookie: None,
             kind: Kind::Redirect { to: to.to_string(), notice: notice.to_string() },
         }
+    }
+
+    pub fn download(file: Response) -> Self {
+        Self { status: StatusCode::OK, cookie: None, kind: Kind::Download(file.into()) }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
@@ -87,6 +94,9 @@ impl Reply {
             Kind::Redirect { to, notice } if is_ajax => {
                 let notice = utf8_percent_encode(&notice, RESERVED).to_string();
                 (StatusCode::NO_CONTENT, cookie, [("x-location", to), ("x-notice", notice)]).into_response()
+            }
+            Kind::Download(file) => {
+                ([(http::header::CONTENT_DISPOSITION, "attachment")], *file).into_response()
             }
             Kind::Redirect { to, .. } => (self.status, cookie, [(LOCATION, to)], ()).into_response(),
         }

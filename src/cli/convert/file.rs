@@ -7,7 +7,7 @@ use fancy_regex::Regex;
 use indexmap::IndexSet;
 use serde_json::{Map, Value};
 
-use crate::util::files;
+use crate::util::encoding;
 use crate::util::text::quoted;
 use crate::wire::json::escape;
 
@@ -20,7 +20,7 @@ pub struct SourceFile {
 
 impl SourceFile {
     pub fn read(path: &Path) -> std::io::Result<Self> {
-        let (text, guessed) = files::decode_guessing(&std::fs::read(path)?)?;
+        let (text, guessed) = encoding::decode_guessing(&std::fs::read(path)?)?;
         let file = Self::new(path, text);
         if let (Some(encoding), Some(at)) = (guessed, file.text.find(|character: char| !character.is_ascii()))
         {

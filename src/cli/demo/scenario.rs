@@ -89,6 +89,11 @@ pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     )
     .await?;
     calls(60).await?;
+    let recent = editor("GET /calls?prompt=support/reply&outcome=ok&limit=12", Value::Null).await?;
+    let call_ids = Vec::from_iter(recent["data"].as_array().into_iter().flatten().map(|call| &call["id"]));
+    editor("POST /datasets", json!({"name": "helpdesk", "description": "Questions that customers asked"}))
+        .await?;
+    editor("POST /datasets/helpdesk/items", json!({"call_ids": call_ids})).await?;
     editor("POST /replays", json!({"prompt": "support/reply", "version": 3, "last": 8})).await?;
     editor(reply, json!({"split": split(2, 30), "guard": {"metric": "score:helpful", "min_calls": 300, "steps": [60]}, "reason": "The replay looked good"})).await?;
     admin("PUT /prompts/summarise/labels/production/protection", json!({})).await?;

@@ -8,7 +8,7 @@ use anyhow::Context;
 use crate::admin::api::views::VersionNumber;
 use crate::cli::client::UrlPath;
 use crate::domain::prompt::{Label, Selector};
-use crate::util::files;
+use crate::util::{encoding, files};
 
 #[derive(clap::Args)]
 pub struct PromptArg {
@@ -47,7 +47,7 @@ pub fn read_input(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     std::io::stdin()
         .read_to_end(&mut bytes)
-        .and_then(|_| files::decode_text(&bytes))
+        .and_then(|_| encoding::decode_text(&bytes))
         .context("cannot read standard input")
 }
 

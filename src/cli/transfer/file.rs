@@ -12,8 +12,8 @@ use crate::cli::client::{ApiClient, UrlPath};
 use crate::cli::output::plain;
 use crate::cli::parsed::Parsed;
 use crate::domain::prompt::Archive;
-use crate::util::files;
 use crate::util::time::Time;
+use crate::util::{encoding, files};
 
 const FORMAT: &str = "promptgate-registry";
 const VERSION: u64 = 1;
@@ -65,7 +65,7 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Value>> {
             return files::read_text(path);
         }
         let mut bytes = Vec::new();
-        std::io::stdin().read_to_end(&mut bytes).and_then(|_| files::decode_text(&bytes))
+        std::io::stdin().read_to_end(&mut bytes).and_then(|_| encoding::decode_text(&bytes))
     };
     text()
         .map_err(anyhow::Error::from)

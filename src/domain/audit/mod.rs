@@ -50,6 +50,11 @@ actions! {
     ApprovalSuperseded = "approval.superseded",
     DiscoveryIgnored = "discovery.ignored",
     DiscoveryUnignored = "discovery.unignored",
+    DatasetCreated = "dataset.created",
+    DatasetDeleted = "dataset.deleted",
+    DatasetItemsAdded = "dataset.items_added",
+    DatasetItemUpdated = "dataset.item_updated",
+    DatasetItemDeleted = "dataset.item_deleted",
     KeyCreated = "key.created",
     KeyUpdated = "key.updated",
     KeyRotated = "key.rotated",
@@ -88,7 +93,7 @@ pub struct AuditEntry {
     /// Such as `label.moved`.
     pub action: String,
     pub project: Project,
-    /// The name of the prompt or key at the time, a webhook's host, or a fingerprint.
+    /// The name of the prompt, dataset or key at the time, a webhook's host, or a fingerprint.
     pub subject: String,
     pub subject_id: Option<Uuid>,
     #[schema(value_type = Object)]

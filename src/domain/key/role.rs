@@ -23,13 +23,13 @@ pub enum Permission {
     ReadPrompts,
     /// Read a prompt's history and metrics.
     ReadHistory,
-    /// Read calls, usage, discovery and the audit log.
+    /// Read calls, usage, discovery, datasets and the audit log.
     ReadCalls,
     /// Run prompts in the playground.
     UsePlayground,
     /// Change prompts.
     WritePrompts,
-    /// Act on recorded traffic: register and ignore what discovery finds, and replay calls.
+    /// Act on recorded traffic: register and ignore what discovery finds, replay calls, and change datasets.
     ManageTraffic,
     Administer,
 }

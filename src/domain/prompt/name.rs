@@ -67,6 +67,11 @@ pub(super) fn is_word_character(character: char) -> bool {
 
 impl Name {
     pub fn parse(text: &str) -> Result<Self> {
+        Self::parse_for("prompt", text)
+    }
+
+    /// `noun` is what it names, for the error.
+    pub fn parse_for(noun: &str, text: &str) -> Result<Self> {
         let problem = if text.is_empty() {
             "it is empty".to_owned()
         } else if text.chars().count() > 255 {
@@ -79,12 +84,12 @@ impl Name {
             "it starts or ends with a space".to_owned()
         } else if Uuid::try_parse(text).is_ok() {
             "it would be taken for a UUID".to_owned()
-        } else if matches!(text, "discover" | "playground") {
+        } else if noun == "prompt" && matches!(text, "discover" | "playground") {
             "the API reserves it".to_owned()
         } else {
             return Ok(Self(text.into()));
         };
-        Err(Error::bad_request("invalid_name", format!("{} cannot name a prompt: {problem}.", quoted(text))))
+        Err(Error::bad_request("invalid_name", format!("{} cannot name a {noun}: {problem}.", quoted(text))))
     }
 
     /// The name of content that is run but not saved.

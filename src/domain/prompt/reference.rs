@@ -187,6 +187,14 @@ pub fn is_standalone(text: &str) -> bool {
     inside.is_some_and(|inside| !inside.contains(MARK) && !inside.contains('\n'))
 }
 
+/// Whether the text is one reference to this prompt, white space aside.
+pub fn is_only(text: &str, name: &Name) -> bool {
+    let text = text.trim();
+    find_all(text).flatten().any(|found| {
+        found.span.len() == text.len() && found.reference.is_some_and(|reference| reference.name == *name)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

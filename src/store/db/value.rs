@@ -10,6 +10,7 @@ use crate::domain::call::{
     AttemptRecord, Outcome, Precision, PromptUse, ReplayProgress, ReplayStatus, Source, Timing, UsageSource,
 };
 use crate::domain::cluster::{Backfill, ClusterStatus, Example};
+use crate::domain::dataset::ItemContent;
 use crate::domain::key::{KeyLimits, Role};
 use crate::domain::pattern::Opening;
 use crate::domain::prompt::{
@@ -121,7 +122,7 @@ stored_as!(
 stored_as!(
     Text, |value| serde_json::to_string(value).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
     serde_json::Value, Backfill, Vec<Example>, KeyLimits, BTreeSet<Label>, Vec<AttemptRecord>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>,
-    Arc<Split>, BTreeMap<String, u32>, Evidence, Moments, ReplayProgress, UnitSums, BTreeMap<Metric, UnitTotal>, BTreeMap<Project, Intercept>
+    Arc<Split>, BTreeMap<String, u32>, Evidence, ItemContent, Moments, ReplayProgress, UnitSums, BTreeMap<Metric, UnitTotal>, BTreeMap<Project, Intercept>
 );
 
 impl ToValue for str {

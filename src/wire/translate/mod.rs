@@ -2,6 +2,7 @@
 
 mod chat_history;
 mod chat_to_messages;
+mod conversation;
 mod fields;
 mod gemini;
 mod messages_to_chat;
@@ -16,6 +17,7 @@ mod tool_names;
 mod translator;
 
 pub use chat_to_messages::attachment_block;
+pub use conversation::chat_messages;
 pub use gemini::GeminiFixes;
 pub use signature::MARKER as SIGNATURE_MARKER;
 pub use token_count::TokenCount;

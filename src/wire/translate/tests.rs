@@ -10,16 +10,7 @@ use crate::wire::output::Output;
 
 fn translate(translator: &dyn Translator, request: &Value) -> Result<Translation> {
     let model = &Capabilities::of(request["model"].as_str().unwrap_or_default(), &[]);
-    let settings = Settings {
-        provider: "p",
-        model,
-        default_max_tokens: 1,
-        api_version: "",
-        include_usage: true,
-        call_id: "1",
-        created: 0,
-    };
-    Translation::new(translator, request.to_string().as_bytes(), &settings)
+    Translation::new(translator, request.to_string().as_bytes(), &Settings::for_model(model))
 }
 
 fn whole_request(dialect: Dialect) -> Value {

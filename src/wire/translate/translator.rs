@@ -83,7 +83,20 @@ impl Translation {
     }
 }
 
-impl Settings<'_> {
+impl<'a> Settings<'a> {
+    /// For a translation that no provider gets.
+    pub fn for_model(model: &'a Capabilities) -> Self {
+        Self {
+            provider: "p",
+            model,
+            default_max_tokens: 1,
+            api_version: "",
+            include_usage: true,
+            call_id: "1",
+            created: 0,
+        }
+    }
+
     /// Changes the parameters of a translated request to those that the model accepts.
     pub(super) fn fit(&self, dialect: Dialect, request: &mut Object, warnings: &mut Warnings) {
         Fitter { dialect, model: self.model, api_version: self.api_version, warnings }.fit(request);

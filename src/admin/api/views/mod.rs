@@ -3,6 +3,7 @@
 //! and OpenAPI.
 
 mod calls;
+mod datasets;
 mod discovery;
 mod error;
 mod intercept;
@@ -17,6 +18,7 @@ mod versions;
 mod webhooks;
 
 pub use calls::{BodiesView, BodyView, CallDetail, CallView, Feed, NewScore, ScoreView};
+pub use datasets::{AddedItemsView, ItemView, MAX_CALL_IDS, NewItems, SkippedCall};
 pub use discovery::{Ignore, NameRequest, Registration, RegistrationResult, Skipped, SuggestedNames};
 pub use error::ErrorView;
 pub use intercept::{
@@ -38,8 +40,11 @@ pub use webhooks::CreatedWebhook;
 pub use super::page::Page;
 // Bodies that lower layers define, because they read or make them.
 pub use crate::discovery::{DiscoveredCluster, Drift, Registered, RegistrationItem};
+pub use crate::domain::dataset::ItemChanges;
 pub use crate::proxy::PlaygroundResult;
 pub use crate::registry::impact::{Dependent, DependentVersion};
-pub use crate::registry::{Batch, BatchOutcome, Import, Imported, KeyChanges, NewKey, NewWebhook};
+pub use crate::registry::{
+    Batch, BatchOutcome, Import, Imported, KeyChanges, NewDataset, NewKey, NewWebhook,
+};
 pub use crate::rollout::Rollout;
 pub use crate::store::{Dimension, Ignored};

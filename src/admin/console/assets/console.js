@@ -88,10 +88,21 @@ function fill(place, html) {
   enhance(place);
 }
 
+/** @type {(file: File) => Promise<string>} */
+function base64(file) {
+  return new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(String(reader.result).split("base64,")[1] ?? "");
+    reader.onerror = () => reject(reader.error);
+    reader.readAsDataURL(file);
+  });
+}
+
 /** @type {(url: string, form: HTMLFormElement, button?: HTMLElement | null) => Promise<Response>} */
-function post(url, form, button) {
-  const fields = [...new FormData(form, button)].map(([name, value]) => [name, String(value)]);
-  return fetch(url, { method: "POST", headers: SCRIPTED, body: new URLSearchParams(fields) });
+async function post(url, form, button) {
+  const body = new URLSearchParams();
+  for (const [name, value] of new FormData(form, button)) body.append(name, value instanceof File ? await base64(value) : value);
+  return fetch(url, { method: "POST", headers: SCRIPTED, body });
 }
 
 /** @type {() => Promise<Document>} */

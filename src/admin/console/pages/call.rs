@@ -4,6 +4,7 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
+use super::datasets;
 use crate::admin::api::views::{BodyView, CallDetail, CallView, NewScore};
 use crate::admin::console::fields::number;
 use crate::admin::console::layout::Reply;
@@ -27,6 +28,12 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
             a.button href=(request.link(&["playground"]).with("call", Some(id))) { "Open in playground" }
         }
     };
+    let may_copy = request.may(Permission::ManageTraffic) && body.is_some_and(|body| !body.truncated);
+    let to_dataset = if may_copy {
+        Some(datasets::add_calls_form(request, &[call.id], "Add this call").await)
+    } else {
+        None
+    };
     let page = html! {
         (heading("Call", id, actions))
         div.stack {
@@ -38,6 +45,7 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
                     (card("Prompts", prompts(request, call)))
                     @if !call.attempt_log.is_empty() { (card("Attempts", attempts(call))) }
                     (card("Scores", scores(request, &detail)))
+                    @if let Some(form) = to_dataset { (card("Add to a dataset", form)) }
                 }
             }
         }

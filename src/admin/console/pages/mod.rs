@@ -4,6 +4,7 @@ mod approvals;
 mod call;
 mod call_values;
 mod calls;
+mod datasets;
 mod discovery;
 mod editing;
 mod impact;
@@ -48,6 +49,10 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
         ["playground"] => playground::show(request).await,
         ["calls"] => calls::list(request).await,
         ["calls", id] => call::show(request, id).await,
+        ["datasets"] => datasets::list(request).await,
+        ["datasets", key] => datasets::show(request, key).await,
+        ["datasets", key, format @ ("csv" | "jsonl")] => datasets::export(request, key, format).await,
+        ["datasets", key, "items", id] => datasets::show_item(request, key, id).await,
         ["discovery"] => discovery::list(request).await,
         ["discovery", fingerprint] => discovery::show(request, fingerprint).await,
         ["keys"] => keys::list(request).await,
@@ -77,6 +82,11 @@ pub async fn route_post(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<R
         ["replays", id] => replays::cancel(request, id).await,
         ["playground"] => playground::run(request).await,
         ["calls", id] => call::score(request, id).await,
+        ["add-to-dataset"] => datasets::add_calls(request).await,
+        ["datasets"] => datasets::create(request).await,
+        ["datasets", key, "import"] => datasets::import(request, key).await,
+        ["datasets", key, "delete"] => datasets::delete(request, key).await,
+        ["datasets", key, "items", id] => datasets::change_item(request, key, id).await,
         ["discovery", fingerprint, action] => discovery::act(request, fingerprint, action).await,
         ["keys"] => keys::create(request).await,
         ["keys", id] => keys::change(request, id).await,

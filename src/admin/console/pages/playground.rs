@@ -4,8 +4,8 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
 
-use super::call_values;
 use super::prompt::{api_path, version};
+use crate::admin::api::call_input;
 use crate::admin::api::views::{
     CallDetail, Compared, Comparison, CreatePrompt, CreateVersion, PromptView, Variant, VariantResult,
     VersionNumber, VersionView, parse_field,
@@ -19,7 +19,7 @@ use crate::admin::console::parts::{
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::LinkMethod;
 use crate::domain::key::Permission;
-use crate::domain::prompt::{Content, Name, PromptConfig, TemplateFormat, Version, reference};
+use crate::domain::prompt::{Content, PromptConfig, TemplateFormat, Version, reference};
 use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
 
@@ -48,7 +48,8 @@ impl InitialState {
 
     async fn of_call(request: &ConsoleRequest<'_>, id: &str) -> Result<Self> {
         let detail = request.get(UrlPath::to(&["calls", id])).await?;
-        let (variables, CallDetail { call, bodies, .. }) = (call_values::values(request, &detail), detail);
+        let variables = call_input::variables(request.services(), &request.caller, &detail);
+        let CallDetail { call, bodies, .. } = detail;
         let body: Value =
             bodies.and_then(|bodies| serde_json::from_str(&bodies.request?.text).ok()).unwrap_or_default();
         let is_chat = call.endpoint == "/v1/chat/completions";
@@ -62,18 +63,11 @@ impl InitialState {
             }
         };
         let mut messages: Vec<_> = prompt_text::messages_of(&body).into_iter().map(plain).collect();
-        let is_reference_to = |message: &Value, name: &Name| {
-            let source = text(&message["content"]).trim();
-            reference::find_all(source).flatten().any(|found| {
-                found.span.len() == source.len()
-                    && found.reference.is_some_and(|reference| reference.name == *name)
-            })
-        };
         let named = call.prompt.filter(|prompt| match prompt.link {
             LinkMethod::Id => true,
-            LinkMethod::Reference => {
-                messages.first().is_some_and(|first| is_reference_to(first, &prompt.name))
-            }
+            LinkMethod::Reference => messages
+                .first()
+                .is_some_and(|first| reference::is_only(text(&first["content"]), &prompt.name)),
             LinkMethod::Content | LinkMethod::Template | LinkMethod::Intercept => false,
         });
         let mut initial = match named {

@@ -1,0 +1,87 @@
+//! Datasets and their items.
+
+use std::collections::HashSet;
+
+use uuid::Uuid;
+
+use super::Store;
+use super::db::{Columns, DbTransaction, Row, Sql, args, columns};
+use crate::domain::dataset::{Dataset, Item};
+use crate::domain::prompt::Project;
+
+/// Bounds the memory that a page of large items takes.
+const PAGE_BYTES: u32 = 8 << 20;
+const INSERT_ROWS: usize = 1000;
+
+columns!(Dataset { id, project, name, description, item_count, created_by, created_at, updated_at });
+columns!(Item { id, dataset_id, call_id, user as "end_user", created_at, size, content });
+
+impl Store {
+    /// In order of name.
+    pub async fn datasets(
+        &self,
+        project: &Project,
+        after: Option<&str>,
+        limit: u32,
+    ) -> sqlx::Result<Vec<Dataset>> {
+        let sql = Sql::new("SELECT * FROM datasets WHERE project = $1", args![project]).and("name >", after);
+        self.db.list(sql.push("ORDER BY name LIMIT").bind(limit)).await
+    }
+
+    /// `key` is a name or a UUID.
+    pub async fn dataset(&self, project: &Project, key: &str) -> sqlx::Result<Option<Dataset>> {
+        let (sql, id) =
+            (Sql::new("SELECT * FROM datasets WHERE project = $1", args![project]), key.parse::<Uuid>().ok());
+        Ok(self.db.list(sql.and("id =", id).and("name =", id.is_none().then_some(key))).await?.pop())
+    }
+
+    /// Oldest first, and whether more follow. Large items give fewer than `limit`.
+    pub async fn dataset_items(
+        &self,
+        dataset_id: Uuid,
+        after: Uuid,
+        limit: u32,
+    ) -> sqlx::Result<(Vec<Item>, bool)> {
+        let select = |columns: &str, limit: u32| {
+            let text = format!(
+                "SELECT {columns} FROM dataset_items WHERE dataset_id = $1 AND id > $2 ORDER BY id LIMIT $3"
+            );
+            Sql::new(text, args![dataset_id, after, limit])
+        };
+        let (sizes, mut count, mut bytes) = (self.db.scan(select("size", limit + 1)).await?, 0, 0);
+        let available = sizes.len();
+        for mut row in sizes.into_iter().take(limit as usize) {
+            if bytes < PAGE_BYTES {
+                (count, bytes) = (count + 1, bytes + row.take::<u32>("size")?);
+            }
+        }
+        let items = self.db.scan(select("*", count)).await?.into_iter().map(Row::read);
+        Ok((items.collect::<sqlx::Result<_>>()?, available > count as usize))
+    }
+
+    pub async fn dataset_item(&self, dataset_id: Uuid, id: Uuid) -> sqlx::Result<Option<Item>> {
+        let sql =
+            Sql::new("SELECT * FROM dataset_items WHERE dataset_id = $1 AND id = $2", args![dataset_id, id]);
+        Ok(self.db.list(sql).await?.pop())
+    }
+
+    /// Those of `call_ids` that the dataset has an item for.
+    pub async fn calls_in_dataset(&self, dataset_id: Uuid, call_ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        let sql = Sql::from("SELECT call_id, dataset_id FROM dataset_items WHERE call_id").in_list(call_ids);
+        let mut found = HashSet::new();
+        // Without statistics, a test of the dataset in SQL could make the database scan all its items.
+        for mut row in self.db.fetch(sql).await? {
+            if row.take::<Uuid>("dataset_id")? == dataset_id {
+                found.insert(row.take("call_id")?);
+            }
+        }
+        Ok(found)
+    }
+}
+
+pub(super) async fn save_items(transaction: &mut DbTransaction, items: &[Item]) -> sqlx::Result<()> {
+    for chunk in items.chunks(INSERT_ROWS) {
+        transaction.upsert("dataset_items", Item::NAMES, 1, chunk.iter().map(Item::values).collect()).await?;
+    }
+    Ok(())
+}
