@@ -35,28 +35,32 @@ impl Store {
         Ok(self.db.list(sql.and("id =", id).and("name =", id.is_none().then_some(key))).await?.pop())
     }
 
-    /// Oldest first, and whether more follow. Large items give fewer than `limit`.
+    /// Oldest first, and the `after` of the next page if there is one. Large items give fewer than `limit`.
     pub async fn dataset_items(
         &self,
         dataset_id: Uuid,
         after: Uuid,
         limit: u32,
-    ) -> sqlx::Result<(Vec<Item>, bool)> {
-        let select = |columns: &str, limit: u32| {
-            let text = format!(
-                "SELECT {columns} FROM dataset_items WHERE dataset_id = $1 AND id > $2 ORDER BY id LIMIT $3"
-            );
-            Sql::new(text, args![dataset_id, after, limit])
-        };
-        let (sizes, mut count, mut bytes) = (self.db.scan(select("size", limit + 1)).await?, 0, 0);
-        let available = sizes.len();
-        for mut row in sizes.into_iter().take(limit as usize) {
-            if bytes < PAGE_BYTES {
-                (count, bytes) = (count + 1, bytes + row.take::<u32>("size")?);
+    ) -> sqlx::Result<(Vec<Item>, Option<Uuid>)> {
+        // With `dataset_id = $1`, PostgreSQL sorts all the items for each page until it has statistics about them.
+        let sql = "SELECT dataset_id, id, size FROM dataset_items WHERE (dataset_id, id) > ($1, $2) ORDER BY dataset_id, id LIMIT $3";
+        let (mut last, mut next, mut bytes) = (after, None, 0);
+        for (mut row, count) in
+            self.db.scan(Sql::new(sql, args![dataset_id, after, limit + 1])).await?.into_iter().zip(0..)
+        {
+            if row.take::<Uuid>("dataset_id")? != dataset_id {
+                break;
             }
+            if count == limit || bytes >= PAGE_BYTES {
+                next = Some(last);
+                break;
+            }
+            (last, bytes) = (row.take("id")?, bytes + row.take::<u32>("size")?);
         }
-        let items = self.db.scan(select("*", count)).await?.into_iter().map(Row::read);
-        Ok((items.collect::<sqlx::Result<_>>()?, available > count as usize))
+        let sql = "SELECT * FROM dataset_items WHERE dataset_id = $1 AND id > $2 AND id <= $3 ORDER BY id";
+        let items =
+            self.db.scan(Sql::new(sql, args![dataset_id, after, last])).await?.into_iter().map(Row::read);
+        Ok((items.collect::<sqlx::Result<_>>()?, next))
     }
 
     pub async fn dataset_item(&self, dataset_id: Uuid, id: Uuid) -> sqlx::Result<Option<Item>> {

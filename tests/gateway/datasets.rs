@@ -34,6 +34,9 @@ async fn items_keep_their_order_and_values_through_changes_and_a_restart() {
     gateway.api("DELETE", &path(2), Value::Null).await.expect(204);
     gateway.api("DELETE", &path(2), Value::Null).await.expect_error(404, "item_not_found");
 
+    gateway.api("POST", "/datasets", json!({"name": "e"})).await.expect(201);
+    gateway.api("POST", "/datasets/e/items", json!({"items": [{}]})).await.expect(201);
+
     let gateway = gateway.restart().await;
     let first = gateway.get("/datasets/d/items?limit=3").await;
     let last =
@@ -43,14 +46,18 @@ async fn items_keep_their_order_and_values_through_changes_and_a_restart() {
         json!({"data": [item(0), merged(item(1), json!({"expected": "one", "metadata": null})), item(3)]}),
     );
     assert_has(&last, json!({"data": [item(4)], "next_cursor": null}));
-    assert_has(&gateway.get("/datasets").await["data"], json!([{"name": "d", "item_count": 4}]));
+    assert_has(
+        &gateway.get("/datasets").await["data"],
+        json!([{"name": "d", "item_count": 4}, {"name": "e"}]),
+    );
 
+    let audit = format!("/audit?subject={}", gateway.get("/datasets/d").await["id"].as_str().unwrap());
     gateway.api("DELETE", "/datasets/d", Value::Null).await.expect(204);
     gateway.api("GET", "/datasets/d/items", Value::Null).await.expect_error(404, "dataset_not_found");
-    assert_eq!(gateway.database().await.number("count(*)", "FROM dataset_items").await, 0);
+    assert_eq!(gateway.database().await.number("count(*)", "FROM dataset_items").await, 1);
     let actions = ["deleted", "item_deleted", "item_updated", "items_added", "created"]
         .map(|name| format!("dataset.{name}"));
-    assert_eq!(column(&gateway.get("/audit?action=dataset.*").await["data"], "action"), json!(actions));
+    assert_eq!(column(&gateway.get(&audit).await["data"], "action"), json!(actions));
 }
 
 #[tokio::test]

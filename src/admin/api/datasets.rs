@@ -80,9 +80,9 @@ pub async fn list_items(
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ItemView>>> {
     let (dataset, after) = (services.registry.find_dataset(&caller, &dataset).await?, paging.cursor.key()?);
-    let (items, has_more) =
+    let (items, next) =
         services.store.dataset_items(dataset.id, after.unwrap_or_default(), paging.limit.get()).await?;
-    let next_cursor = items.last().filter(|_| has_more).map(|last| Cursor::at(&last.id));
+    let next_cursor = next.as_ref().map(Cursor::at);
     Ok(Json(Page { data: items, next_cursor }.map(ItemView::from)))
 }
 
@@ -208,9 +208,7 @@ fn pages(store: Store, dataset_id: Uuid) -> impl Stream<Item = Result<Vec<Item>>
         let store = store.clone();
         async move {
             let Some(after) = after else { return Ok(None) };
-            let (items, has_more) = store.dataset_items(dataset_id, after, EXPORT_PAGE_ITEMS).await?;
-            let next = items.last().filter(|_| has_more).map(|last| last.id);
-            Ok(Some((items, next)))
+            Ok(Some(store.dataset_items(dataset_id, after, EXPORT_PAGE_ITEMS).await?))
         }
     })
 }
