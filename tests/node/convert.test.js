@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { after, test } from "node:test";
 
 import { Dotprompt } from "dotprompt";
@@ -63,7 +63,7 @@ async function assertSame(prefix, sources) {
   writeFileSync(join(folder, "_sign.prompt"), PARTIALS.sign);
   const env = { PROMPTGATE_ADMIN_KEY: ADMIN_KEY, PROMPTGATE_URL: gateway.url, HOME: folder };
   for (const command of [["convert", ...files, "--out", prefix], ["push", prefix]]) {
-    execFileSync(process.env.PROMPTGATE, ["prompt", ...command], { env, cwd: folder, stdio: "pipe" });
+    execFileSync(resolve(process.env.PROMPTGATE), ["prompt", ...command], { env, cwd: folder, stdio: "pipe" });
   }
   for (const [index, source] of sources.entries()) {
     const messages = source.includes("{{history}}") ? HISTORY.map(({ role, content }) => ({ role, content: [{ text: content }] })) : [];
