@@ -1,6 +1,5 @@
 //! `promptgate dataset`.
 
-use std::io::Read;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
@@ -15,6 +14,7 @@ use super::failure::Failure;
 use super::output::{Column, plain, time};
 use crate::admin::api::views::{AddedItemsView, CallView, ItemChanges, ItemView, NewDataset, NewItems};
 use crate::domain::dataset::{Dataset, FileOptions, read_items};
+use crate::util::files;
 
 /// Few enough that the largest calls fit in the gateway's memory limit.
 const CALLS_A_REQUEST: usize = 100;
@@ -164,14 +164,15 @@ fn import(
     skip: usize,
 ) -> anyhow::Result<()> {
     let unreadable = || format!("cannot read {}", file.display());
-    let (mut items, notes) = read_items(&read_bytes(file).with_context(unreadable)?, options)
+    let bytes = if file == Path::new("-") { files::read_stdin() } else { std::fs::read(file) };
+    let (mut items, notes) = read_items(&bytes.with_context(unreadable)?, options)
         .map_err(|cause| anyhow!(cause).context(unreadable()))?;
     client.out.warn(&Vec::from_iter(notes));
     anyhow::ensure!(skip < items.len(), "--skip {skip} leaves none of the file's items");
     items.drain(..skip);
     let dataset = find_or_create(client, name)?;
     dataset.require_room_for(items.len()).map_err(Failure::from)?;
-    let mut total = AddedItemsView { item_count: dataset.item_count, ..AddedItemsView::default() };
+    let mut total = AddedItemsView::default();
     for batch in NewItems::batches(items) {
         let added = add(client, &dataset, &batch).with_context(|| match skip + total.added {
             0 => "no item is known to have been added".to_owned(),
@@ -182,15 +183,6 @@ fn import(
         total.extend(added?);
     }
     client.out.show(&total, || total.summary())
-}
-
-fn read_bytes(file: &Path) -> std::io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if file == Path::new("-") {
-        std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
-    } else {
-        std::fs::read(file)
-    }
 }
 
 fn add_calls(client: &ApiClient, name: &str, ids: &[Uuid]) -> anyhow::Result<()> {

@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use serde_json::{Value, json};
 
 use crate::domain::pattern::NamedOpening;
-use crate::domain::prompt::variables_in;
+use crate::domain::prompt::{is_variable_name, variables_in};
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
 use crate::wire::turns::Role;
@@ -38,11 +38,10 @@ pub fn renamed(
     examples: &[IndexMap<String, String>],
 ) -> Result<Value> {
     for (old, new) in names {
-        let written = format!("{{{{{new}}}}}");
         if !variables.contains(&old) {
             return Err(Error::invalid(format!("The template has no variable {}.", quoted(old))));
         }
-        if variables_in(&written).next().is_none_or(|(_, read)| read != new) {
+        if !is_variable_name(new) {
             return Err(Error::invalid(format!(
                 "{} cannot be a variable's name. Use letters, digits and _ - .",
                 quoted(new)

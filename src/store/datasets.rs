@@ -71,6 +71,9 @@ impl Store {
 
     /// Those of `call_ids` that the dataset has an item for.
     pub async fn calls_in_dataset(&self, dataset_id: Uuid, call_ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        if call_ids.is_empty() {
+            return Ok(HashSet::new());
+        }
         let sql = Sql::from("SELECT call_id, dataset_id FROM dataset_items WHERE call_id").in_list(call_ids);
         let mut found = HashSet::new();
         // Without statistics, a test of the dataset in SQL could make the database scan all its items.

@@ -1,7 +1,7 @@
 //! Files and folders that only their owner may read.
 
 use std::fs::{DirBuilder, File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -56,4 +56,9 @@ pub fn replace_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
 
 pub fn read_text(path: &Path) -> io::Result<String> {
     super::encoding::decode_text(&std::fs::read(path)?)
+}
+
+pub fn read_stdin() -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    io::stdin().read_to_end(&mut bytes).map(|_| bytes)
 }

@@ -7,6 +7,7 @@ pub mod encoding;
 pub mod error;
 pub mod files;
 pub mod glob;
+pub mod json;
 pub mod recent;
 pub mod serde;
 pub mod tasks;

@@ -8,6 +8,7 @@ use indexmap::IndexSet;
 use serde_json::{Map, Value};
 
 use crate::util::encoding;
+pub use crate::util::json::{items, text as text_of};
 use crate::util::text::quoted;
 use crate::wire::json::escape;
 
@@ -154,12 +155,4 @@ pub fn split_front_matter(text: &str) -> Option<(&str, &str)> {
 #[allow(clippy::expect_used, reason = "the tests run every pattern")]
 pub fn pattern(source: &str) -> Regex {
     Regex::new(source).expect("a valid pattern")
-}
-
-pub fn items(list: &Value) -> &[Value] {
-    list.as_array().map_or(&[], Vec::as_slice)
-}
-
-pub fn text_of(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
 }

@@ -1,6 +1,5 @@
 //! Arguments that several commands share.
 
-use std::io::Read;
 use std::path::Path;
 
 use anyhow::Context;
@@ -44,11 +43,7 @@ pub fn read_input(path: &Path) -> anyhow::Result<String> {
     if path != Path::new("-") {
         return files::read_text(path).with_context(|| format!("cannot read {}", path.display()));
     }
-    let mut bytes = Vec::new();
-    std::io::stdin()
-        .read_to_end(&mut bytes)
-        .and_then(|_| encoding::decode_text(&bytes))
-        .context("cannot read standard input")
+    files::read_stdin().and_then(|bytes| encoding::decode_text(&bytes)).context("cannot read standard input")
 }
 
 pub fn key_and_value(text: &str) -> Result<(String, String), &'static str> {

@@ -1,6 +1,6 @@
 //! The export file: a header, a line of JSON for each prompt, and a count that shows it to be whole.
 
-use std::io::{BufWriter, Read, Write};
+use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
@@ -64,8 +64,7 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Value>> {
         if path.as_os_str() != "-" {
             return files::read_text(path);
         }
-        let mut bytes = Vec::new();
-        std::io::stdin().read_to_end(&mut bytes).and_then(|_| encoding::decode_text(&bytes))
+        files::read_stdin().and_then(|bytes| encoding::decode_text(&bytes))
     };
     text()
         .map_err(anyhow::Error::from)

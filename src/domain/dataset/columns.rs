@@ -4,7 +4,7 @@ use indexmap::IndexSet;
 use serde_json::{Value, json};
 
 use super::model::ItemContent;
-use crate::domain::prompt::variables_in;
+use crate::domain::prompt::is_variable_name;
 use crate::util::csv;
 use crate::util::text::quoted;
 
@@ -79,10 +79,6 @@ impl Column {
         }
         Ok(())
     }
-}
-
-pub fn is_variable_name(name: &str) -> bool {
-    variables_in(&format!("{{{{{name}}}}}")).next().is_some_and(|(_, read)| read == name)
 }
 
 /// Undoes the apostrophe that an export puts before a formula.

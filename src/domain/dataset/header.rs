@@ -1,7 +1,8 @@
 //! Finds a table's delimiter and header. Where the header is not clear, it asks and does not guess.
 
-use super::columns::{Column, Notes, is_variable_name};
+use super::columns::{Column, Notes};
 use super::rows::{Row, rows};
+use crate::domain::prompt::is_variable_name;
 
 /// In a tie the last wins.
 const DELIMITERS: [char; 4] = ['|', '\t', ';', ','];

@@ -22,17 +22,20 @@ pub fn read(
     let columns = columns(&header, keeps_case, notes)?;
     // As in `name, city`.
     let is_padded = header.filled().skip(1).all(|cell| cell.starts_with(' ')) && header.filled().count() > 1;
+    let heading = |cell: &String| cell.trim_start_matches('\u{feff}').trim().to_lowercase();
+    let headings = Vec::from_iter(header.cells.iter().map(heading));
     let mut sparse_lines = Vec::new();
     for row in rows {
         let Row { line, cells, .. } = row?;
-        let heading = |cell: &String| cell.trim_start_matches('\u{feff}').trim().to_lowercase();
         // A Markdown table has a rule under its header.
         let is_rule =
             delimiter == '|' && cells.iter().all(|cell| cell.trim_matches([' ', '-', ':']).is_empty());
         if is_rule {
             continue;
         }
-        if cells.iter().map(heading).eq(header.cells.iter().map(heading)) {
+        if cells.len() == headings.len()
+            && cells.iter().zip(&headings).all(|(cell, known)| heading(cell) == *known)
+        {
             notes.insert("A row that repeats the header is left out.".to_owned());
             continue;
         }

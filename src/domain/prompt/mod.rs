@@ -41,6 +41,6 @@ pub use name::{Label, Name, Project};
 pub use reference::{Expand, Selector};
 pub use resolver::{Expansion, Rendered, Resolver, ResolverRules};
 pub use split::{Arm, LabelTarget, Split, SplitMembers};
-pub use template::{TemplateFormat, templated_strings, variables_in};
+pub use template::{TemplateFormat, is_variable_name, templated_strings, variables_in};
 pub use variables::Variables;
 pub use version_text::VersionText;

@@ -224,6 +224,11 @@ pub fn variables_in(text: &str) -> impl Iterator<Item = (Range<usize>, &str)> {
     })
 }
 
+/// Whether `{{name}}` is a variable with exactly this name.
+pub fn is_variable_name(name: &str) -> bool {
+    variables_in(&format!("{{{{{name}}}}}")).next().is_some_and(|(_, read)| read == name)
+}
+
 /// The name and the length of the `{{ name }}` that starts `text`.
 fn variable_at(text: &str) -> Option<(&str, usize)> {
     let inside = text.strip_prefix("{{")?.trim_start_matches(' ');

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use crate::util::error::{Error, Result};
+pub use crate::util::json::{items, text};
 use crate::wire::json::Object;
 
 /// Builds an object. Unlike `json!`, it moves its values, which may be a whole conversation, and does not copy them.
@@ -86,16 +87,6 @@ pub fn move_members(from: &mut Object, names: &[&str], to: &mut Value) {
             to[*name] = value;
         }
     }
-}
-
-/// Anything but a list has no items.
-pub fn items(list: &Value) -> &[Value] {
-    list.as_array().map_or(&[], Vec::as_slice)
-}
-
-/// Anything but a string is empty.
-pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
 }
 
 /// The schema of a tool's parameters, which both vendors want to be an object's.

@@ -28,12 +28,8 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
             a.button href=(request.link(&["playground"]).with("call", Some(id))) { "Open in playground" }
         }
     };
-    let may_copy = request.may(Permission::ManageTraffic) && body.is_some_and(|body| !body.truncated);
-    let to_dataset = if may_copy {
-        Some(datasets::add_calls_form(request, &[call.id], "Add this call").await)
-    } else {
-        None
-    };
+    let whole = body.filter(|body| !body.truncated).map(|_| call.id);
+    let to_dataset = datasets::add_calls_card(request, whole.as_slice(), "Add this call").await;
     let page = html! {
         (heading("Call", id, actions))
         div.stack {
@@ -45,7 +41,7 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
                     (card("Prompts", prompts(request, call)))
                     @if !call.attempt_log.is_empty() { (card("Attempts", attempts(call))) }
                     (card("Scores", scores(request, &detail)))
-                    @if let Some(form) = to_dataset { (card("Add to a dataset", form)) }
+                    (to_dataset)
                 }
             }
         }

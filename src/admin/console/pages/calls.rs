@@ -7,10 +7,9 @@ use crate::admin::api::views::{CallView, Page};
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{cell, count, duration, money, time};
 use crate::admin::console::parts::{
-    card, empty, heading, input, notice, or_empty, pager, select, status_badge, table,
+    empty, heading, input, notice, or_empty, pager, select, status_badge, table,
 };
 use crate::admin::console::request::ConsoleRequest;
-use crate::domain::key::Permission;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
 
@@ -51,12 +50,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let fields = |filters: &[(&str, &str, &str)]| html! { @for (name, title, hint) in filters { (input(title, name, query.get(name), hint)) } };
     let is_filtered = names().any(|name| query.non_blank(name).is_some());
     let ids = Vec::from_iter(calls.iter().flat_map(|calls| &calls.data).rev().map(|call| call.id));
-    let may_copy = request.may(Permission::ManageTraffic) && !ids.is_empty();
-    let to_dataset = if may_copy {
-        Some(datasets::add_calls_form(request, &ids, "Add the calls on this page").await)
-    } else {
-        None
-    };
+    let to_dataset = datasets::add_calls_card(request, &ids, "Add the calls on this page").await;
     let page = html! {
         (heading("Calls", "", html! { @if is_filtered { a.button href=(request.link(&["calls"])) { "Clear the filters" } } }))
         (request.filters(html! {
@@ -69,7 +63,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
             Ok(calls) if !calls.data.is_empty() => {
                 (table("Calls", &["Started", "Outcome", "Prompt", "Model", "Agent", "User", ">Latency", ">In", ">Out", ">Cost"], html! { @for call in &calls.data { (row(request, call)) } }))
                 (pager(request, &calls.next_cursor))
-                @if let Some(form) = to_dataset { (card("Add to a dataset", form)) }
+                (to_dataset)
             }
             Ok(_) if is_filtered => { (empty("No call matches.", html! { "A filter must match the whole value." })) }
             Ok(_) => { (empty("No call has come yet.", html! { a href=(request.link(&[""])) { "See how to send one" } })) }

@@ -147,8 +147,11 @@ async fn add(request: &ConsoleRequest<'_>, key: &str, items: &NewItems) -> Resul
     request.send(Method::POST, UrlPath::to(&["datasets", key, "items"]), items).await
 }
 
-/// A form that adds these calls to a dataset. It offers the dataset that changed last.
-pub async fn add_calls_form(request: &ConsoleRequest<'_>, ids: &[Uuid], button: &str) -> Markup {
+/// A card that adds these calls to a dataset, if the caller may. It offers the dataset that changed last.
+pub async fn add_calls_card(request: &ConsoleRequest<'_>, ids: &[Uuid], button: &str) -> Markup {
+    if ids.is_empty() || !request.may(Permission::ManageTraffic) {
+        return html! {};
+    }
     let datasets = request
         .get::<Page<Dataset>>(UrlPath::to(&["datasets"]))
         .await
@@ -163,7 +166,7 @@ pub async fn add_calls_form(request: &ConsoleRequest<'_>, ids: &[Uuid], button: 
         }
         datalist #datasets { @for dataset in &datasets { option value=(dataset.name) {} } }
     };
-    request.post_form(request.link(&["add-to-dataset"]), fields)
+    card("Add to a dataset", request.post_form(request.link(&["add-to-dataset"]), fields))
 }
 
 pub async fn add_calls(request: &ConsoleRequest<'_>) -> Result<Reply> {

@@ -11,21 +11,11 @@ use std::fmt::Display;
 
 use maud::{Markup, html};
 use serde::Serialize;
-use serde_json::Value;
 
 use super::request::ConsoleRequest;
 use crate::net::url_path::UrlPath;
+pub use crate::util::json::{items, text};
 use crate::util::text::name_of;
-
-/// A string in a user's JSON, or else nothing.
-pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_default()
-}
-
-/// An array in a user's JSON, or else nothing.
-pub fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
 
 pub fn or_empty(text: &Option<String>) -> &str {
     text.as_deref().unwrap_or_default()

@@ -10,7 +10,7 @@ use minijinja::value::{Object, Rest, ValueKind, ValueOrKwargs};
 use minijinja::{Error, ErrorKind, State, Value};
 
 /// minijinja's own rate.
-pub(super) const BYTES_PER_FUEL: usize = 64;
+pub const BYTES_PER_FUEL: usize = 64;
 /// Printing, comparing and dropping a value all recurse.
 const MAX_DEPTH: usize = 64;
 /// `map` calls itself once for each argument that says `map`.

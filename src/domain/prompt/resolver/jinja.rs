@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Rendered, Resolver};
 use crate::domain::prompt::catalog::SelectedVersion;
-use crate::domain::prompt::jinja::{Context, JinjaValue, Program, Segment};
+use crate::domain::prompt::jinja::{BYTES_PER_FUEL, Context, JinjaValue, Program, Segment};
 use crate::domain::prompt::model::PromptConfig;
 use crate::domain::prompt::reference::Reference;
 use crate::domain::prompt::template::templated_strings;
@@ -58,7 +58,7 @@ impl Resolver<'_> {
                 );
                 // It counts below, as often as it is printed. Until then it uses fuel, since it takes memory.
                 let size = self.expansion.bytes - std::mem::replace(&mut self.expansion.bytes, bytes);
-                self.fuel = self.fuel.saturating_sub(size as u64 / 64);
+                self.fuel = self.fuel.saturating_sub((size / BYTES_PER_FUEL) as u64);
             }
             self.fuel = self.fuel.saturating_sub((context.len() + references.len()) as u64);
             let (text, mut missing) = program
