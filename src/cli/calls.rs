@@ -134,11 +134,15 @@ pub struct Filter {
     /// Replays, instead of apps' calls
     #[arg(long, conflicts_with = "playground")]
     replays: bool,
+    /// The calls of experiments or of judges, instead of apps' calls
+    #[arg(long, value_parser = ["proxy", "playground", "replay", "experiment", "judge"], conflicts_with_all = ["playground", "replays"])]
+    source: Option<String>,
 }
 
 impl Filter {
     pub fn on(&self, segments: &[&str]) -> UrlPath {
         let given = [
+            ("source", &self.source),
             ("prompt", &self.prompt),
             ("version", &self.version),
             ("outcome", &self.outcome),

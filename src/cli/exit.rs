@@ -14,7 +14,8 @@ Exit status:
   0  Done                        4  The key is unknown, or may not do this
   1  Refused, or failed          5  A conflict with what is there
   2  Wrong usage, or no --yes    6  The gateway cannot be reached
-  3  Not found                   7  Asked for, and waiting for approval";
+  3  Not found                   7  Asked for, and waiting for approval
+                                 8  `eval run` shows the version to be worse";
 
 pub fn report(error: &anyhow::Error, out: Output) -> ExitCode {
     // A reader such as `head` has closed the pipe, which is not an error.

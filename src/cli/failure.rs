@@ -16,6 +16,9 @@ const WORDING: &[(&str, &str)] = &[
     ("GET /api/v1/prompts/discover", "`promptgate prompt discover`"),
     ("as the item's `template`", "with `promptgate prompt register --file`"),
     ("GET /api/v1/datasets", "`promptgate dataset list`"),
+    ("GET /api/v1/evaluators", "`promptgate evaluator list`"),
+    ("Give the experiment a `model`", "Give --model"),
+    ("needs `url`", "needs --endpoint"),
     ("GET /api/v1/keys", "`promptgate keys list`"),
     ("GET /api/v1/webhooks", "`promptgate webhooks list`"),
     ("set this one with PUT", "set this one with `promptgate prompt label` or PUT"),
@@ -37,6 +40,7 @@ pub enum Failure {
     Unreachable(String),
     /// The change waits for approval. The command has said so already.
     PendingApproval,
+    VersionIsWorse(String),
 }
 
 impl Failure {
@@ -62,7 +66,11 @@ impl Failure {
     }
 
     pub fn code(&self) -> &'static str {
-        if matches!(self, Self::Usage(_)) { "wrong_usage" } else { "gateway_unreachable" }
+        match self {
+            Self::Usage(_) => "wrong_usage",
+            Self::VersionIsWorse(_) => "version_is_worse",
+            _ => "gateway_unreachable",
+        }
     }
 
     pub fn status(&self) -> u8 {
@@ -73,6 +81,7 @@ impl Failure {
             Self::Refused(409 | 410, _) => 5,
             Self::Unreachable(_) | Self::Refused(503, _) => 6,
             Self::PendingApproval => 7,
+            Self::VersionIsWorse(_) => 8,
             Self::Refused(..) => 1,
         }
     }
@@ -82,7 +91,9 @@ impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Refused(_, error) => f.write_str(&in_cli_terms(&error.message)),
-            Self::Usage(message) | Self::Unreachable(message) => f.write_str(message),
+            Self::Usage(message) | Self::Unreachable(message) | Self::VersionIsWorse(message) => {
+                f.write_str(message)
+            }
             Self::PendingApproval => f.write_str("it waits for approval"),
         }
     }

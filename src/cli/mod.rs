@@ -8,6 +8,8 @@ mod convert;
 mod data;
 mod datasets;
 mod demo;
+mod eval;
+mod evaluators;
 mod exit;
 mod failure;
 mod folder;
@@ -16,6 +18,7 @@ mod keys;
 mod local;
 mod output;
 mod parsed;
+mod progress;
 mod prompt;
 mod time_args;
 mod transfer;
@@ -54,6 +57,11 @@ enum Command {
     /// Keep inputs and expected outputs, from files and recorded calls
     #[command(alias = "datasets")]
     Dataset(Remote<datasets::Command>),
+    /// Define how outputs are scored: by a rule, a model or your own service
+    #[command(alias = "evaluators")]
+    Evaluator(Remote<evaluators::Command>),
+    /// Run experiments: score versions of a prompt on a dataset
+    Eval(Remote<eval::Command>),
     /// Decide on changes to protected labels
     Approvals(Remote<approvals::Command>),
     /// Make, rotate and revoke gateway keys
@@ -106,6 +114,8 @@ pub fn run() -> ExitCode {
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),
         Command::Dataset(remote) => remote.run(out, datasets::run),
+        Command::Evaluator(remote) => remote.run(out, evaluators::run),
+        Command::Eval(remote) => remote.run(out, eval::run),
         Command::Approvals(remote) => remote.run(out, approvals::run),
         Command::Keys(remote) => remote.run(out, keys::run),
         Command::Projects(connection) => {

@@ -48,6 +48,10 @@ impl Clusterer {
         Self { discovery, settings, learner, revision: None, catalog: Weak::new() }
     }
 
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.discovery.registry.catalog()
+    }
+
     pub async fn assign(&mut self, store: &Store, records: &mut [CallRecord]) -> sqlx::Result<()> {
         let unlinked: Vec<_> = records
             .iter_mut()

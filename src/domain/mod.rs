@@ -4,6 +4,7 @@ pub mod audit;
 pub mod call;
 pub mod cluster;
 pub mod dataset;
+pub mod evaluation;
 pub mod key;
 pub mod pattern;
 pub mod prompt;

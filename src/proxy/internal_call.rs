@@ -1,4 +1,4 @@
-//! A call that the gateway makes itself, for the playground or a replay. It takes the same path as an app's call.
+//! A call that the gateway makes itself, such as for the playground or an experiment. It takes the same path as an app's call.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use crate::auth::ProviderKeys;
 use crate::domain::call::{Call, Source};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Catalog, Expansion, VersionChoice, reference};
+use crate::net::backoff::retry_after;
 use crate::net::body::block_if_large;
 use crate::util::error::{Error, Result};
 use crate::wire::defaults::Accepted;
@@ -26,6 +27,10 @@ use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::json::Raw;
 use crate::wire::request;
 
+/// The detail of an error that says how long a key's rate limit asks to wait.
+pub const RETRY_AFTER_MS: &str = "retry_after_ms";
+
+#[derive(Clone)]
 pub struct InternalCall {
     pub source: Source,
     pub route: &'static Route,
@@ -124,10 +129,10 @@ impl Proxy {
                 body.map(|body| InternalReply { headers: reply.headers, body, missing_variables })
                     .map_err(|_| super::errors::truncated_reply("it ended early"))
             }
-            Err(error) => {
-                recording.fail(vendor, &error).await;
-                Err(error)
-            }
+            Err(error) => match retry_after(recording.fail(vendor, &error).await.headers()) {
+                Some(wait) => Err(error.with_detail(RETRY_AFTER_MS, wait.as_millis() as u64)),
+                None => Err(error),
+            },
         };
         Ok((finished.await.map_err(Error::internal)?, reply))
     }

@@ -27,7 +27,7 @@ use crate::wire::toolset::Toolset;
 use crate::wire::{claude_code, turns};
 
 /// What is set apart from a request's body: by its path, the playground or a replay.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Overrides {
     /// A version to put first, as if the request had named it.
     pub named: Option<SelectedVersion>,

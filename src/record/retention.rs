@@ -11,6 +11,7 @@ use crate::util::time::{HOUR_MS, Time};
 
 const POLL_PERIOD: Duration = Duration::from_secs(300);
 const DELIVERY_DAYS: i64 = 30;
+const LIVE_SCORING_DAYS: i64 = 2;
 const SPLIT_UNIT_DAYS: i64 = 30;
 /// A job's results that are fetched after this are charged again. Providers keep results for about 30 days.
 const PROVIDER_JOB_DAYS: i64 = 400;
@@ -39,8 +40,11 @@ async fn sweep(store: &Store, settings: config::RecordSettings) -> sqlx::Result<
     while store.expire_provider_jobs(Time::now().plus_days(-PROVIDER_JOB_DAYS)).await? {}
     while store.expire_provider_objects(Time::now()).await? {}
     while store.expire_waiting_scores(Time::now().plus_days(-Score::MAX_WAIT_DAYS)).await? {}
+    store.expire_live_scoring(Time::now().plus_days(-LIVE_SCORING_DAYS)).await?;
+    store.expire_leases(Time::now().plus_days(-1)).await?;
     if let Some(before) = settings.text_cutoff(Time::now()) {
         while store.expire_bodies(before).await? {}
+        while store.expire_score_reasons(before).await? {}
     }
     if let Some(before) = settings.call_cutoff(Time::now()) {
         store.save_call_cutoff(before).await?;

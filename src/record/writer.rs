@@ -12,6 +12,7 @@ use super::journal::{Journal, JournalReader, open_calls};
 use super::packing::Packer;
 use crate::discovery::Clusterer;
 use crate::domain::call::CallRecord;
+use crate::domain::prompt::Catalog;
 use crate::store::{Store, is_data_error};
 use crate::telemetry::metrics::{Metrics, Problem};
 use crate::util::tasks::blocking;
@@ -157,7 +158,8 @@ async fn catch_up(
         batch.records.dedup_by_key(|record| record.call.id);
         expired.remove_from(store, batch.salt, &mut batch.records).await?;
         clusterer.assign(store, &mut batch.records).await?;
-        insert_or_quarantine(&reader.0, store, &mut packer, batch.salt, &mut batch.records).await?;
+        let catalog = clusterer.catalog();
+        insert_or_quarantine(&reader.0, store, &catalog, &mut packer, batch.salt, &mut batch.records).await?;
         block_in_place(|| reader.release(&batch));
     }
     Ok(())
@@ -167,6 +169,7 @@ async fn catch_up(
 async fn insert_or_quarantine(
     journal: &Journal,
     store: &Store,
+    catalog: &Catalog,
     packer: &mut Packer,
     salt: u32,
     records: &mut [CallRecord],
@@ -174,7 +177,7 @@ async fn insert_or_quarantine(
     let mut parts = vec![(records, false)];
     while let Some((part, is_second_try)) = parts.pop() {
         let blocks = block_in_place(|| packer.pack(part))?;
-        let cause = match store.insert_records(part, blocks, salt).await {
+        let cause = match store.insert_records(part, blocks, salt, catalog).await {
             Ok(settlements) => {
                 settlements.iter().for_each(|settlement| journal.metrics.observe_settlement(settlement));
                 part.iter().for_each(|record| journal.metrics.observe_stored(&record.call));

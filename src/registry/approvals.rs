@@ -46,10 +46,10 @@ impl Registry {
         let event = draft.events.last().filter(|event| draft.prompt.needs_approval(event)).cloned();
         let prompt = transaction.stage(draft)?;
         if request.is_dry_run {
-            return transaction.check().map(|()| LabelOutcome::Done);
+            return transaction.check().await.map(|()| LabelOutcome::Done);
         }
         let Some(event) = event else { return transaction.commit().await.map(|()| outcome) };
-        transaction.check()?;
+        transaction.check().await?;
         transaction.reset();
         let approval = Approval {
             id: Uuid::now_v7(),

@@ -68,12 +68,12 @@ impl Registry {
 
             definitions.into_iter().map(define).collect::<Result<Vec<_>>>()
         })?;
-        if batch.dry_run { transaction.check() } else { transaction.commit().await }.map(|()| outcomes)
+        if batch.dry_run { transaction.check().await } else { transaction.commit().await }.map(|()| outcomes)
     }
 }
 
 impl Transaction<'_> {
-    fn define(&mut self, definition: Definition, batch: &Batch) -> Result<BatchOutcome> {
+    pub(super) fn define(&mut self, definition: Definition, batch: &Batch) -> Result<BatchOutcome> {
         let Definition {
             name,
             scope,

@@ -67,6 +67,12 @@ impl Registry {
     pub async fn delete_dataset(&self, caller: &Caller, key: &str) -> Result<()> {
         let mut transaction = self.begin(WriteContext::by(caller)).await?;
         let dataset = self.find_dataset(caller, key).await?;
+        if let Some(gate) = transaction.gate_that_uses(dataset.id) {
+            return Err(Error::conflict(
+                "dataset_in_use",
+                format!("'{}' is used by {gate}. Remove that first.", dataset.name),
+            ));
+        }
         transaction.audit(
             Action::DatasetDeleted,
             subject(&dataset),
@@ -110,7 +116,11 @@ impl Registry {
         let mut transaction = self.begin(WriteContext::by(caller)).await?;
         let dataset = self.find_dataset(caller, key).await?;
         let old = self.find_item(&dataset, id).await?;
-        let content = old.content.with(changes);
+        let content = old.content.clone().with(changes);
+        if json!(content).to_string() == json!(old.content).to_string() {
+            return Ok(old);
+        }
+        transaction.require_admin_if_gated(dataset.id, "change its items")?;
         let size = content
             .check()
             .map_err(|cause| Error::invalid(format!("The item cannot be stored: {cause}.")))?;
@@ -123,6 +133,7 @@ impl Registry {
         let mut transaction = self.begin(WriteContext::by(caller)).await?;
         let mut dataset = self.find_dataset(caller, key).await?;
         self.find_item(&dataset, id).await?;
+        transaction.require_admin_if_gated(dataset.id, "delete its items")?;
         dataset.item_count = dataset.item_count.saturating_sub(1);
         transaction.write(Write::DeleteItem(id));
         save(transaction, dataset, Action::DatasetItemDeleted, json!({"item_id": id})).await.map(drop)
@@ -135,7 +146,8 @@ async fn save(
     action: Action,
     details: Value,
 ) -> Result<Dataset> {
-    let dataset = Dataset { updated_at: Time::now(), ..dataset };
+    // It always rises, because a gate uses it to tell that the items have changed.
+    let dataset = Dataset { updated_at: Time::now().max(Time(dataset.updated_at.0 + 1)), ..dataset };
     transaction.audit(action, subject(&dataset), details);
     transaction.write(Write::Dataset(dataset.clone()));
     transaction.commit().await.map(|()| dataset)

@@ -16,7 +16,7 @@ use crate::util::error::{Error, Result};
 #[serde(deny_unknown_fields)]
 pub struct Import {
     pub prompts: Vec<Archive>,
-    /// Whether to set a label that points elsewhere here, or was deleted here. A protected label is never set.
+    /// Whether to set a label that points elsewhere here, or was deleted here. A protected or gated label is never set.
     #[serde(default)]
     pub move_labels: bool,
     #[serde(default)]

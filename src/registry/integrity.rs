@@ -47,7 +47,8 @@ impl Checker<'_> {
     /// A reference is only a name. Giving that name to another prompt would change the text even of a pinned reference.
     pub fn check_protected_references(&self, dependent: &Prompt) -> Result<()> {
         let Some(old) = self.before.by_id(dependent.id) else { return Ok(()) };
-        let protected = old.protected.iter().filter_map(|label| old.labels.get(label));
+        let protected =
+            old.protected.iter().chain(old.gates.keys()).filter_map(|label| old.labels.get(label));
         for number in protected.flat_map(|state| state.target.versions()) {
             let Ok(before) = self.resolve(self.before, old, number) else { continue };
             let replaces_one = |selected: &SelectedVersion| {
@@ -59,7 +60,7 @@ impl Checker<'_> {
             let after = self.resolve(self.after, old, number);
             if !after.is_ok_and(|after| !after.iter().any(replaces_one)) {
                 let message = format!(
-                    "This would take away or replace a prompt that is part of a protected label of {}, which \
+                    "This would take away or replace a prompt that is part of a protected or gated label of {}, which \
                      only an admin may do.",
                     self.describe(old)
                 );
@@ -159,6 +160,7 @@ pub fn check_name(catalog: &Catalog, prompt: &Prompt, caller: &Caller) -> Result
         // The project's calls would get the new prompt, which has the same effect as moving a protected label.
         if is_shared && !caller.is_admin() {
             other.require_no_protection("hidden by a project's own, except by an admin")?;
+            other.require_no_gate("hide it with a project's own")?;
         }
     }
     Ok(())

@@ -9,7 +9,6 @@ use super::{Registry, Subject, WriteContext};
 use crate::domain::audit::Action;
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Intercept, InterceptRule, Prompt};
-use crate::store::Write;
 use crate::util::error::{Error, Result};
 use crate::util::time::Time;
 
@@ -32,6 +31,9 @@ impl Registry {
             );
             return Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message));
         }
+        if !caller.is_admin() {
+            old.require_no_gate("change its intercept")?;
+        }
         rule.iter().try_for_each(|rule| check_intercept_rule(&old, rule))?;
         let (is_on, current) = (rule.is_some(), old.intercept_rule(project));
         let Some(rule) = rule.as_ref().or(current).filter(|_| rule.as_ref() != current).cloned() else {
@@ -45,10 +47,7 @@ impl Registry {
         let intercept =
             Intercept { rule, is_on, updated_by: caller.actor().to_owned(), updated_at: Time::now() };
         prompt.intercepts.insert(project.clone(), intercept);
-        let prompt = Arc::new(prompt);
-        transaction.catalog.insert(prompt.clone());
-        transaction.write(Write::Prompt(prompt.clone(), Vec::new(), Vec::new()));
-        transaction.commit().await.map(|()| prompt)
+        transaction.commit_settings(prompt).await
     }
 }
 

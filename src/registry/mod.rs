@@ -4,6 +4,9 @@ mod approvals;
 mod batch;
 mod datasets;
 mod draft;
+mod evaluators;
+mod experiments;
+mod gates;
 pub mod impact;
 mod import;
 mod integrity;
@@ -14,6 +17,7 @@ mod snapshots;
 mod transaction;
 mod webhooks;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use approvals::{Decision, LabelChange};
@@ -23,17 +27,19 @@ pub use datasets::{AddedItems, NewDataset};
 pub use draft::{
     Draft, GuardDecision, LabelMove, LabelOutcome, NewPrompt, NewVersion, check_free_text, check_tags,
 };
+pub use gates::NewGate;
 pub use import::{Import, Imported};
 pub use intercepts::check_intercept_rule;
 pub use keys::{KeyChanges, NewKey};
 pub use snapshots::LocalCopy;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, OnceCell, watch};
 pub use transaction::{Subject, Transaction};
 pub use webhooks::{NewWebhook, Outbox};
 
 use crate::config::Config;
 use crate::domain::key::{Caller, Keyring};
 use crate::domain::prompt::{Catalog, ResolverRules};
+use crate::net::client::Client;
 use crate::store::{Checkpoint, Snapshot, Store};
 use crate::util::glob::Glob;
 
@@ -48,6 +54,9 @@ pub struct Registry {
     pub rules: ResolverRules,
     pub max_version_bytes: usize,
     webhook_hosts: Option<Vec<Glob>>,
+    extra_ca_file: Option<PathBuf>,
+    /// Made on first use, since reading the system's roots would slow every start.
+    webhook_client: OnceCell<Client>,
 }
 
 /// Who makes a change, and whether they accept that it may break references.
@@ -74,6 +83,8 @@ impl Registry {
             rules: config.rules(),
             max_version_bytes: config.limits.version_bytes,
             webhook_hosts: config.webhook_hosts.clone(),
+            extra_ca_file: config.extra_ca_file.clone(),
+            webhook_client: OnceCell::new(),
         }
     }
 

@@ -173,7 +173,7 @@ impl Registry {
         }
     }
 
-    async fn catch_up(&self) -> sqlx::Result<()> {
+    pub async fn catch_up(&self) -> sqlx::Result<()> {
         // The notification may be for this gateway's own write, which publishes its own snapshot in a moment.
         drop(timeout(Duration::from_millis(20), self.write_queue.lock()).await);
         loop {

@@ -107,6 +107,9 @@ impl Transaction<'_> {
     pub fn delete(&mut self, key: &str) -> Result<()> {
         let prompt = self.find_editable(key)?;
         prompt.require_no_protection("deleted")?;
+        if !self.change.caller.is_admin() {
+            prompt.require_no_gate("delete it")?;
+        }
         if !self.change.force {
             self.checker().check_unreferenced(&prompt)?;
         }
@@ -137,8 +140,13 @@ impl Transaction<'_> {
         });
     }
 
-    /// Checks references across the whole transaction, so that prompts that need each other can be saved together.
-    pub(super) fn check(&self) -> Result<()> {
+    /// Checks the whole transaction at once, so that prompts that need each other can be saved together.
+    pub(super) async fn check(&mut self) -> Result<()> {
+        tokio::task::block_in_place(|| self.check_references())?;
+        self.registry.check_gates(&self.writes).await
+    }
+
+    fn check_references(&self) -> Result<()> {
         let (checker, WriteContext { caller, force }) = (self.checker(), self.change);
         let (mut changed, mut removed) = (Vec::new(), Vec::new());
         for write in &self.writes {
@@ -193,7 +201,7 @@ impl Transaction<'_> {
         if self.entries.is_empty() {
             return Ok(());
         }
-        tokio::task::block_in_place(|| self.check())?;
+        self.check().await?;
         self.supersede_requests().await?;
         let checkpoint = self.lock.commit(self.base.checkpoint, &self.writes, &self.entries).await?;
         let mut keyring = Keyring::clone(&self.base.keyring);
@@ -211,8 +219,16 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Commits a change to a prompt's settings, such as its intercept, if it has an audit entry.
+    pub(super) async fn commit_settings(mut self, prompt: Prompt) -> Result<Arc<Prompt>> {
+        let prompt = Arc::new(prompt);
+        self.catalog.insert(prompt.clone());
+        self.write(Write::Prompt(prompt.clone(), Vec::new(), Vec::new()));
+        self.commit().await.map(|()| prompt)
+    }
+
     /// An organization's prompt is used everywhere, but changed only in its own project.
-    fn find_editable(&self, key: &str) -> Result<Arc<Prompt>> {
+    pub(super) fn find_editable(&self, key: &str) -> Result<Arc<Prompt>> {
         let access = &self.change.caller.access;
         let prompt = self.catalog.find(access, key)?;
         if prompt.project != access.project && !access.spans_projects {

@@ -3,32 +3,13 @@
 use super::verdict::verdict;
 use crate::domain::prompt::{Guard, Metric, Verdict};
 use crate::domain::statistics::{GroupedSample, Moments, Sample, UnitTotal};
+use crate::util::testing::Rng;
 
 const ROLLOUTS: usize = 1000;
 const CALLS: usize = 4000;
 /// The guard checks twice a second, so this models 20 calls a second. Fewer checks give fewer false verdicts.
 const CALLS_PER_CHECK: usize = 10;
 const RETRYING_SLOT: usize = 1000;
-
-struct Rng(u64);
-
-impl Rng {
-    /// From 0 to 1, by SplitMix64.
-    fn next(&mut self) -> f64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        ((mixed ^ mixed >> 31) >> 11) as f64 / (1_u64 << 53) as f64
-    }
-
-    fn happens(&mut self, rate: f64) -> f64 {
-        f64::from(self.next() < rate)
-    }
-
-    fn normal(&mut self) -> f64 {
-        (-2.0 * (1.0 - self.next()).ln()).sqrt() * (std::f64::consts::TAU * self.next()).cos()
-    }
-}
 
 /// A session, user or conversation.
 #[derive(Clone, Copy)]

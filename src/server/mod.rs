@@ -134,7 +134,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
         () = drain_on_signal(&connections, &tasks, &mut signals, config.timeouts.shutdown_seconds.0) => {}
     }
     services.proxy.begin_aborting_calls();
-    tasks.stop_replays.cancel();
+    tasks.stop_runs.cancel();
     connections.close().await;
     finish_writes(&services, &tasks, &mut signals).await?;
     RuntimeFile::remove(&data_dir);
@@ -155,7 +155,7 @@ async fn load_budgets(Services { registry, journal, limiter, store, .. }: &Servi
 /// Waits for a signal, and then for the open calls to end.
 async fn drain_on_signal(connections: &Connections, tasks: &Tasks, signals: &mut Signals, timeout: Duration) {
     signals.next().await;
-    tasks.stop_replays.cancel();
+    tasks.stop_runs.cancel();
     tracing::info!("shutting down when the open calls end; signal again to cut them");
     tokio::select! {
         () = connections.drain() => {}

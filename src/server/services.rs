@@ -14,7 +14,7 @@ use crate::discovery::Discovery;
 use crate::net::memory::MemoryLimit;
 use crate::proxy::{Limiter, Proxy, ProxyServices, Upstreams};
 use crate::registry::Registry;
-use crate::rollout::Replayer;
+use crate::rollout::Runner;
 use crate::store::{Snapshot, Store};
 use crate::telemetry::metrics::Metrics;
 use crate::telemetry::spans::{Exporter, Spans};
@@ -52,7 +52,10 @@ pub fn build(
         spans,
     };
     let proxy = Arc::new(Proxy::new(proxy_services, config)?);
-    let replayer = Replayer {
+    let runner = Runner {
+        authenticator: authenticator.clone(),
+        metrics: metrics.clone(),
+        records_bodies: config.record.bodies,
         proxy: proxy.clone(),
         discovery: discovery.clone(),
         registry: registry.clone(),
@@ -60,8 +63,9 @@ pub fn build(
         journal: journal.clone(),
         store: store.clone(),
         tasks: tasks.detached_calls.clone(),
-        stop: tasks.stop_replays.clone(),
-        slots: Default::default(),
+        stop: tasks.stop_runs.clone(),
+        replay_slots: Default::default(),
+        experiment_slots: Default::default(),
     };
     Ok(Services {
         registry,
@@ -74,6 +78,6 @@ pub fn build(
         upstreams,
         proxy,
         discovery,
-        replayer,
+        runner,
     })
 }

@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::discovery::{Clusterer, run_backfill};
 use crate::record::{Journal, retention, writer};
 use crate::registry::Outbox;
-use crate::rollout::run_guards;
+use crate::rollout::{resume_experiments, run_guards, run_live_scoring};
 use crate::telemetry::metrics::Metrics;
 use crate::util::tasks::{blocking, on_own_thread};
 use crate::util::time::Time;
@@ -23,9 +23,9 @@ pub struct Tasks {
     pub supervisor: Arc<Supervisor>,
     pub background: TaskTracker,
     stop_background: CancellationToken,
-    /// Calls with no client, such as replays. They end first, so that the writer can store their records.
+    /// Calls with no client, such as those of replays and experiments. They end first, so that the writer can store their records.
     pub detached_calls: TaskTracker,
-    pub stop_replays: CancellationToken,
+    pub stop_runs: CancellationToken,
 }
 
 impl Tasks {
@@ -35,7 +35,7 @@ impl Tasks {
             background: TaskTracker::new(),
             stop_background: CancellationToken::new(),
             detached_calls: TaskTracker::new(),
-            stop_replays: CancellationToken::new(),
+            stop_runs: CancellationToken::new(),
         }
     }
 
@@ -66,14 +66,14 @@ impl Tasks {
     }
 
     pub fn start_all(&self, config: &Config, services: &Services, started: Time) {
-        let (record, extra_ca_file) = (config.record, config.extra_ca_file.clone());
+        let record = config.record;
         let Services { store, journal, .. } = services;
         self.spawn_graceful("writer", services, move |Services { journal, store, discovery, .. }, stop| {
             on_own_thread(writer::run(journal, store, Clusterer::new(discovery, record), stop))
         });
         self.spawn_graceful("open_calls", journal, writer::run_open_calls_writer);
-        self.spawn_graceful("webhooks", services, move |Services { store, registry, .. }, stop| {
-            Outbox::new(store, registry, extra_ca_file.clone()).run(stop)
+        self.spawn_graceful("webhooks", services, |Services { store, registry, .. }, stop| {
+            Outbox::new(store, registry).run(stop)
         });
         self.spawn("journal_flush", journal, Journal::run_flushes);
         self.spawn("journal_sync", journal, writer::run_sync);
@@ -85,6 +85,14 @@ impl Tasks {
             limiter.run_refresh(registry, store)
         });
         self.spawn("guard", services, |Services { registry, store, .. }| run_guards(registry, store));
+        self.spawn("experiments", &(services.runner.clone(), started), |(runner, started)| async move {
+            // With SQLite, the process that held an older lease has ended.
+            if !runner.store.is_shared() {
+                let _ = runner.store.expire_leases(started).await;
+            }
+            resume_experiments(runner).await;
+        });
+        self.spawn("live_scoring", &services.runner, run_live_scoring);
         self.spawn("follower", services, |Services { registry, metrics, .. }| registry.follow(metrics));
         self.spawn("retention", &(services.clone(), record, started), |(services, record, started)| {
             retention::run(services.store, services.journal, record, started)
@@ -92,7 +100,7 @@ impl Tasks {
     }
 
     pub async fn stop_detached_calls(&self) {
-        self.stop_replays.cancel();
+        self.stop_runs.cancel();
         self.detached_calls.close();
         self.detached_calls.wait().await;
     }

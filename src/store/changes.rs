@@ -6,14 +6,15 @@ use uuid::Uuid;
 
 use super::db::{DbTransaction, Lock, Sql, args};
 use super::{
-    Checkpoint, Ignored, Store, Update, audit, backfill, clusters, datasets, prompts, unavailable, updates,
-    webhooks,
+    Checkpoint, Ignored, Store, Update, audit, backfill, clusters, datasets, experiments, live_scoring,
+    prompts, unavailable, updates, webhooks,
 };
 use crate::domain::audit::{AuditEntry, Webhook};
 use crate::domain::cluster::Backfill;
 use crate::domain::dataset::{Dataset, Item};
+use crate::domain::evaluation::{Evaluator, Experiment};
 use crate::domain::key::Key;
-use crate::domain::prompt::{Approval, LabelEvent, Project, Prompt, Version};
+use crate::domain::prompt::{Approval, LabelEvent, Project, Prompt, ScoringKey, Version};
 use crate::util::error::Result;
 use crate::util::time::Time;
 
@@ -35,6 +36,13 @@ pub enum Write {
     /// New or changed items.
     Items(Vec<Item>),
     DeleteItem(Uuid),
+    Evaluator(Box<Evaluator>),
+    DeleteEvaluator(Uuid),
+    AddExperiment(Box<Experiment>),
+    ResumeExperiment(Box<Experiment>),
+    CancelExperiment(Uuid),
+    DeleteExperiment(Box<Experiment>),
+    ClearScoringQueue(ScoringKey),
     Ignore(Project, Ignored),
     Unignore(Project, String),
     /// Starts linking a cluster's calls to a prompt.
@@ -87,6 +95,7 @@ pub(super) async fn apply(transaction: &mut DbTransaction, writes: &[Write]) -> 
             }
             Write::Key(key) => projects.push(&key.project),
             Write::Dataset(dataset) => projects.push(&dataset.project),
+            Write::Evaluator(evaluator) => projects.push(&evaluator.project),
             _ => {}
         }
     }
@@ -109,6 +118,13 @@ pub(super) async fn apply(transaction: &mut DbTransaction, writes: &[Write]) -> 
             Write::DeleteDataset(id) => delete(transaction, "datasets", *id).await?,
             Write::Items(items) => datasets::save_items(transaction, items).await?,
             Write::DeleteItem(id) => delete(transaction, "dataset_items", *id).await?,
+            Write::Evaluator(evaluator) => transaction.save("evaluators", &**evaluator).await?,
+            Write::DeleteEvaluator(id) => delete(transaction, "evaluators", *id).await?,
+            Write::AddExperiment(experiment) => experiments::add(transaction, experiment).await?,
+            Write::ResumeExperiment(experiment) => transaction.save("experiments", &**experiment).await?,
+            Write::CancelExperiment(id) => experiments::cancel(transaction, *id).await?,
+            Write::DeleteExperiment(experiment) => experiments::delete(transaction, experiment).await?,
+            Write::ClearScoringQueue(key) => live_scoring::clear_queue(transaction, *key).await?,
             Write::Backfill(project, fingerprint, backfill) => {
                 backfill::begin(transaction, project, fingerprint, backfill).await?
             }

@@ -10,7 +10,7 @@ use crate::domain::dataset::{Dataset, Item};
 use crate::domain::prompt::Project;
 
 /// Bounds the memory that a page of large items takes.
-const PAGE_BYTES: u32 = 8 << 20;
+pub(super) const PAGE_BYTES: u32 = 8 << 20;
 const INSERT_ROWS: usize = 1000;
 
 columns!(Dataset { id, project, name, description, item_count, created_by, created_at, updated_at });
@@ -24,14 +24,36 @@ impl Store {
         after: Option<&str>,
         limit: u32,
     ) -> sqlx::Result<Vec<Dataset>> {
-        let sql = Sql::new("SELECT * FROM datasets WHERE project = $1", args![project]).and("name >", after);
+        self.list_by_name("datasets", project, after, limit).await
+    }
+
+    pub(super) async fn list_by_name<T: Columns>(
+        &self,
+        table: &str,
+        project: &Project,
+        after: Option<&str>,
+        limit: u32,
+    ) -> sqlx::Result<Vec<T>> {
+        let sql = Sql::new(format!("SELECT * FROM {table} WHERE project = $1"), args![project])
+            .and("name >", after);
         self.db.list(sql.push("ORDER BY name LIMIT").bind(limit)).await
     }
 
     /// `key` is a name or a UUID.
     pub async fn dataset(&self, project: &Project, key: &str) -> sqlx::Result<Option<Dataset>> {
-        let (sql, id) =
-            (Sql::new("SELECT * FROM datasets WHERE project = $1", args![project]), key.parse::<Uuid>().ok());
+        self.find_by_key("datasets", project, key).await
+    }
+
+    pub(super) async fn find_by_key<T: Columns>(
+        &self,
+        table: &str,
+        project: &Project,
+        key: &str,
+    ) -> sqlx::Result<Option<T>> {
+        let (sql, id) = (
+            Sql::new(format!("SELECT * FROM {table} WHERE project = $1"), args![project]),
+            key.parse::<Uuid>().ok(),
+        );
         Ok(self.db.list(sql.and("id =", id).and("name =", id.is_none().then_some(key))).await?.pop())
     }
 
@@ -42,8 +64,20 @@ impl Store {
         after: Uuid,
         limit: u32,
     ) -> sqlx::Result<(Vec<Item>, Option<Uuid>)> {
+        self.page_of_items("dataset_items", dataset_id, after, limit).await
+    }
+
+    pub(super) async fn page_of_items(
+        &self,
+        table: &str,
+        dataset_id: Uuid,
+        after: Uuid,
+        limit: u32,
+    ) -> sqlx::Result<(Vec<Item>, Option<Uuid>)> {
         // With `dataset_id = $1`, PostgreSQL sorts all the items for each page until it has statistics about them.
-        let sql = "SELECT dataset_id, id, size FROM dataset_items WHERE (dataset_id, id) > ($1, $2) ORDER BY dataset_id, id LIMIT $3";
+        let sql = format!(
+            "SELECT dataset_id, id, size FROM {table} WHERE (dataset_id, id) > ($1, $2) ORDER BY dataset_id, id LIMIT $3"
+        );
         let (mut last, mut next, mut bytes) = (after, None, 0);
         for (mut row, count) in
             self.db.scan(Sql::new(sql, args![dataset_id, after, limit + 1])).await?.into_iter().zip(0..)
@@ -57,7 +91,7 @@ impl Store {
             }
             (last, bytes) = (row.take("id")?, bytes + row.take::<u32>("size")?);
         }
-        let sql = "SELECT * FROM dataset_items WHERE dataset_id = $1 AND id > $2 AND id <= $3 ORDER BY id";
+        let sql = format!("SELECT * FROM {table} WHERE dataset_id = $1 AND id > $2 AND id <= $3 ORDER BY id");
         let items =
             self.db.scan(Sql::new(sql, args![dataset_id, after, last])).await?.into_iter().map(Row::read);
         Ok((items.collect::<sqlx::Result<_>>()?, next))

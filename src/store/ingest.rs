@@ -9,8 +9,9 @@ use super::GENERATION_CALLS;
 use super::db::{Lock, Sql, Value, args};
 use super::learning::padded;
 use super::rollups::add_rollups;
-use super::{Settlement, Store, call_feed, provider_jobs, provider_objects, rows, samples};
+use super::{Settlement, Store, call_feed, live_scoring, provider_jobs, provider_objects, rows, samples};
 use crate::domain::call::{Call, CallRecord, Rollups};
+use crate::domain::prompt::Catalog;
 use crate::util::time::Time;
 
 impl Store {
@@ -21,6 +22,7 @@ impl Store {
         records: &[CallRecord],
         blocks: Vec<(Uuid, Vec<u8>)>,
         salt: u32,
+        catalog: &Catalog,
     ) -> sqlx::Result<Vec<Settlement>> {
         if records.is_empty() {
             return Ok(Vec::new());
@@ -42,6 +44,7 @@ impl Store {
             samples::count_new(&mut transaction, &calls).await?;
             call_feed::append(&mut transaction, calls.iter().flat_map(|call| call.id.into_bytes()).collect())
                 .await?;
+            live_scoring::enqueue(&mut transaction, &calls, catalog).await?;
             provider_objects::save(&mut transaction, &calls).await?;
             let mut settlements = Vec::new();
             for (call, link) in calls.iter().filter_map(|call| Some((call, call.job.as_ref()?))) {

@@ -16,7 +16,7 @@ pub(super) const BATCH_SIZE: usize = 200;
 
 columns!(Prompt {
     id, project, name, scope, prompt_type, description, tags, created_by, created_at, updated_at,
-    is_discovered, intercepts, protected as "protected_labels"; versions, labels
+    is_discovered, intercepts, gates, live_scoring, protected as "protected_labels"; versions, labels
 });
 columns!(LabelEvent {
     id,
@@ -64,6 +64,18 @@ impl Store {
             .fetch(sql.and("label =", label).and("position <", before).newest_first("position", limit))
             .await?;
         rows.into_iter().map(|mut row| Ok((row.take("position")?, row.read()?))).collect()
+    }
+
+    /// Every version that has ever been behind the label, also as a split's candidate.
+    pub async fn versions_ever_labelled(&self, prompt_id: Uuid, label: &Label) -> sqlx::Result<HashSet<u32>> {
+        let sql = "SELECT DISTINCT to_version, to_split FROM label_events WHERE prompt_id = $1 AND label = $2 AND to_version IS NOT NULL";
+        let mut versions = HashSet::new();
+        for mut row in self.db.fetch(Sql::new(sql, args![prompt_id, label])).await? {
+            versions.extend(
+                LabelTarget { version: row.take("to_version")?, split: row.take("to_split")? }.versions(),
+            );
+        }
+        Ok(versions)
     }
 
     /// The `ids` that are in some prompt's label history.

@@ -18,9 +18,13 @@ const CALL_CUTOFF: &str = "call cutoff";
 impl Store {
     /// Returns true for exactly one replica, and only if none has started the job since `since`.
     pub async fn claim_job(&self, name: &str, since: Time) -> sqlx::Result<bool> {
+        self.claim_job_at(name, Time::now(), since).await
+    }
+
+    pub(super) async fn claim_job_at(&self, name: &str, now: Time, since: Time) -> sqlx::Result<bool> {
         let sql = "INSERT INTO jobs VALUES ($1, $2)
              ON CONFLICT (name) DO UPDATE SET started_at = $2 WHERE jobs.started_at < $3";
-        self.db.execute(Sql::new(sql, args![name, Time::now(), since])).await
+        self.db.execute(Sql::new(sql, args![name, now, since])).await
     }
 
     /// Calls that started before this may have been deleted.
@@ -95,6 +99,13 @@ impl Store {
     pub async fn expire_scores(&self, before: Time) -> sqlx::Result<bool> {
         let sql =
             "DELETE FROM scores WHERE call_id IN (SELECT call_id FROM scores WHERE call_id < $1 LIMIT $2)";
+        self.db.execute(Sql::new(sql, args![Call::first_id_at(before), BATCH])).await
+    }
+
+    /// An evaluator's reason may quote the call, so it expires with the bodies.
+    pub async fn expire_score_reasons(&self, before: Time) -> sqlx::Result<bool> {
+        let sql = "UPDATE scores SET reason = NULL WHERE call_id IN
+             (SELECT call_id FROM scores WHERE reason IS NOT NULL AND call_id < $1 LIMIT $2)";
         self.db.execute(Sql::new(sql, args![Call::first_id_at(before), BATCH])).await
     }
 

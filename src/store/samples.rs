@@ -15,7 +15,7 @@ use crate::util::time::Time;
 
 const SCORE_KEY: &[&str] = &["prompt_id", "project", "hour", "version", "name"];
 
-columns!(Score { call_id, project, name, value as "millionths", is_boolean, created_by, created_at, is_counted });
+columns!(Score { call_id, project, name, value as "millionths", is_boolean, created_by, created_at, is_counted, evaluator_id, reason });
 columns!(ScoreRollup { prompt_id, project, hour, version, name, moments });
 
 pub struct ScoreRollup {
@@ -29,7 +29,7 @@ pub struct ScoreRollup {
 
 /// An open transaction for saving a score, with what the database has for the call.
 pub struct ScoreTransaction {
-    transaction: DbTransaction,
+    pub(super) transaction: DbTransaction,
     /// The call may belong to any project.
     pub call: Option<Call>,
     pub earlier: Vec<Score>,

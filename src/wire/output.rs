@@ -43,6 +43,15 @@ impl Output {
         output
     }
 
+    /// The text, and then a line for each tool call and for an error.
+    pub fn readable(&self) -> String {
+        let text = Some(self.text.clone()).filter(|text| !text.is_empty());
+        let calls =
+            self.tool_calls.iter().map(|call| format!("[tool call] {}({})", call.name, call.arguments));
+        let error = self.error.iter().map(|message| format!("error: {message}"));
+        Vec::from_iter(text.into_iter().chain(calls).chain(error)).join("\n")
+    }
+
     fn read_document(&mut self, document: &Value) {
         // Gemini streams a list, unless it is asked for events.
         items(document).filter(|chunk| chunk.is_object()).for_each(|chunk| self.read_document(chunk));

@@ -42,6 +42,24 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /replays/{id}/results", "", "ve", 200),
     ("POST /replays", r#"{"prompt": "{guarded}"}"#, "e", 202),
     ("POST /replays/{id}/cancel", "", "e", 200),
+    ("GET /evaluators", "", "ve", 200),
+    ("GET /evaluators/{evaluator}", "", "ve", 200),
+    ("GET /evaluators/{evaluator}/agreement", "", "ve", 200),
+    ("POST /evaluators", r#"{"name": "new", "kind": "json"}"#, "e", 201),
+    ("PUT /evaluators/{evaluator}", r#"{"description": "D"}"#, "e", 200),
+    ("GET /experiments", "", "ve", 200),
+    ("GET /experiments/{id}", "", "ve", 200),
+    ("GET /experiments/{id}/results", "", "ve", 200),
+    ("POST /experiments", r#"{"prompt": "{guarded}", "versions": [1], "dataset": "{dataset}", "model": "echo"}"#, "e", 202),
+    ("POST /experiments/{id}/cancel", "", "e", 200),
+    ("POST /experiments/{id}/resume", "", "e", 202),
+    ("DELETE /experiments/{id}", "", "e", 204),
+    ("GET /prompts/{prompt}/evaluators", "", "ve", 200),
+    ("PUT /prompts/{prompt}/evaluators/{evaluator}", r#"{"sample": 1}"#, "e", 200),
+    ("DELETE /prompts/{prompt}/evaluators/{evaluator}", "", "e", 204),
+    ("PUT /prompts/{prompt}/labels/{label}/gate", r#"{"dataset": "{dataset}", "evaluator": "{evaluator}", "min": 1}"#, "", 200),
+    ("GET /prompts/{prompt}/labels/{label}/gate", "", "veL", 200),
+    ("DELETE /prompts/{prompt}/labels/{label}/gate", "", "", 204),
     ("GET /datasets", "", "ve", 200),
     ("GET /datasets/{dataset}", "", "ve", 200),
     ("GET /datasets/{dataset}/items", "", "ve", 200),
@@ -52,6 +70,7 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("PUT /datasets/{dataset}/items/{id}", r#"{"expected": "E"}"#, "e", 200),
     ("DELETE /datasets/{dataset}/items/{id}", "", "e", 204),
     ("DELETE /datasets/{dataset}", "", "e", 204),
+    ("DELETE /evaluators/{evaluator}", "", "e", 204),
     ("GET /calls", "", "ve", 200),
     ("GET /calls/feed?cursor=30", "", "ve", 200),
     ("GET /calls/{id}", "", "ve", 200),
@@ -108,7 +127,8 @@ struct World {
 
 impl World {
     async fn new() -> Self {
-        let (gateway, receiver) = pair().await;
+        let slow = Provider::start().await;
+        let (gateway, receiver) = pair_with(&format!("providers.slow.base_url = '{}'", slow.url)).await;
         let made =
             async |path: &str, body| gateway.api("POST", path, body).await.expect(201).json()["id"].take();
         let webhook = made("/webhooks", json!({"url": receiver.url})).await;
@@ -129,7 +149,16 @@ impl World {
         let dataset = made("/datasets", json!({"name": "secret"})).await;
         let items =
             gateway.api("POST", "/datasets/secret/items", json!({"items": [{"expected": "secret"}]})).await;
+        let evaluator = made("/evaluators", json!({"name": "secret", "kind": "json"})).await;
+        // It stays running until it is cancelled.
+        let (_stalled, body) = (
+            slow.stall(),
+            json!({"prompt": "own/plan", "versions": [1], "dataset": "secret", "model": "slow/m"}),
+        );
+        let experiment = gateway.api("POST", "/experiments", body).await.expect(202).json();
+        slow.await_requests(1).await;
         let ids = json!({
+            "evaluator": evaluator, "experiments": experiment["id"],
             "dataset": dataset, "datasets": items.expect(201).json()["ids"][0],
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
@@ -150,6 +179,19 @@ impl World {
         }
         if path.ends_with("/promote") || path.ends_with("/abort") {
             self.split().await;
+        }
+        if family == "experiments" && method == "DELETE" {
+            self.gateway
+                .api("POST", &format!("/experiments/{}/cancel", ids[family].as_str().unwrap()), Value::Null)
+                .await;
+        }
+        if path.ends_with("/gate") {
+            let gate = json!({"dataset": "secret", "evaluator": "secret", "min": 0});
+            ids["label"] = "gated".into();
+            self.gateway.api("PUT", "/prompts/own%2Fguarded-secret/labels/gated/gate", gate).await;
+            ids["prompt"] = ids["guarded"].clone();
+        } else if path == "/datasets" {
+            self.gateway.api("DELETE", "/prompts/own%2Fguarded-secret/labels/gated/gate", Value::Null).await;
         }
         (ids["id"], ids["event"]) = (ids[family].clone(), ids[format!("{family} event")].clone());
         let fill = |text: &str| {

@@ -2,20 +2,11 @@
 
 use crate::support::*;
 
-const PRICED: &str = "prices.m = { input = 1000, output = 1000 }";
-
 async fn start(gateway: &Gateway, replay: Value) -> String {
     format!(
         "/replays/{}",
         gateway.api("POST", "/replays", replay).await.expect(202).json()["id"].as_str().unwrap()
     )
-}
-
-async fn ended(gateway: &Gateway, path: &str) -> Value {
-    eventually("the replay", async || {
-        Some(gateway.get(path).await).filter(|replay| replay["status"] != "running")
-    })
-    .await
 }
 
 #[tokio::test]
@@ -48,7 +39,7 @@ async fn calls_are_rerun_with_their_own_variables_however_they_used_the_prompt()
         (gateway.get("/prompts/a/metrics").await, gateway.get("/usage").await, gateway.discovered().await);
 
     let path = start(&gateway, json!({"prompt": "a", "version": 2})).await;
-    let replay = ended(&gateway, &path).await;
+    let replay = gateway.await_end(&path).await;
     assert_has(
         &replay,
         json!({"status": "done", "call_count": 5, "done_count": 5, "replayed": {"error_count": 0}}),
@@ -80,7 +71,7 @@ async fn calls_are_rerun_with_their_own_variables_however_they_used_the_prompt()
 
 #[tokio::test]
 async fn the_cost_is_stated_first_and_the_cap_holds() {
-    let (gateway, provider) = pair_with_two_versions(PRICED).await;
+    let (gateway, provider) = pair_with_two_versions(PRICED_MODEL).await;
     gateway.say_all([PRODUCTION; 10]).await;
     gateway.add_version("a", "One".to_owned() + &" 12".repeat(40)).await;
     assert!(
@@ -115,7 +106,7 @@ async fn a_plan_has_the_price_and_the_missing_variables_however_the_calls_used_t
         json!({"prompt_id": "a", "prompt_variables": variables}),
         chat(&text.replace("{{user}}", "Ada")),
     ] {
-        let (gateway, _provider) = pair_with(PRICED).await;
+        let (gateway, _provider) = pair_with(PRICED_MODEL).await;
         gateway.create_with("a", text, json!({"model": "m"})).await;
         gateway.record(&gateway.post(CHAT, body).await.expect(200)).await;
         gateway.add_version("a", "Greet {{user}} in {{tone}}.").await;
@@ -129,7 +120,7 @@ async fn a_plan_has_the_price_and_the_missing_variables_however_the_calls_used_t
 
 #[tokio::test]
 async fn a_replay_ends_when_it_is_cancelled_or_its_gateway_stops() {
-    let (gateway, provider) = pair_with_two_versions(PRICED).await;
+    let (gateway, provider) = pair_with_two_versions(PRICED_MODEL).await;
     gateway.say_all([PRODUCTION; 3]).await;
     let stalled = provider.stall();
     let path = start(&gateway, json!({"prompt": "a", "max_cost": 1})).await;
@@ -158,7 +149,7 @@ async fn what_cannot_be_replayed_says_why() {
         ("record.bodies = false", json!({"prompt": "a"}), "nothing_to_replay", "not recorded"),
         ("", json!({"prompt": "a", "from_version": 2}), "nothing_to_replay", "none has used v2"),
         ("", json!({"prompt": "a", "max_cost": 1}), "price_unknown", "no price"),
-        (PRICED, json!({"prompt": "a", "max_cost": 0.001}), "invalid_request", "first call"),
+        (PRICED_MODEL, json!({"prompt": "a", "max_cost": 0.001}), "invalid_request", "first call"),
         ("", json!({"prompt": "a", "last": 0}), "invalid_request", "`last`"),
     ] {
         let (gateway, _provider) = pair_with_two_versions(config).await;
@@ -186,7 +177,7 @@ async fn what_production_held_back_is_held_back_again() {
         )
         .await;
     gateway.add_version("a", "Three {{new}}").await;
-    let replay = ended(&gateway, &start(&gateway, json!({"prompt": "a"})).await).await;
+    let replay = gateway.await_end(&start(&gateway, json!({"prompt": "a"})).await).await;
     assert_has(
         &replay,
         json!({"done_count": 1, "missing_variables": ["new"], "skipped": {"its key's limits refused it": 1}}),

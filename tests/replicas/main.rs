@@ -5,6 +5,7 @@
 
 mod conversations;
 mod coordination;
+mod evaluation;
 mod moving;
 mod outage;
 mod provider_objects;

@@ -37,6 +37,12 @@ async fn an_installation_moves_whole_or_not_at_all() {
         gateway.get(&format!("{deliveries}?status=delivered")).await["data"].get(0).map(drop)
     })
     .await;
+    gateway.dataset("d", json!([{"variables": {"v": "NUL\0"}, "expected": "E"}])).await;
+    gateway.evaluator(json!({"name": "exact", "kind": "equals"})).await;
+    gateway.evaluator(json!({"name": "own", "kind": "http", "url": provider.url})).await;
+    gateway.run("prompt score a own --sample 0.5").await.ok();
+    gateway.run("prompt gate a production --dataset d --evaluator exact --min 0").await.ok();
+    let experiment = experiment_path(&gateway.experiment(json!({"model": "echo"})).await);
     let call = format!("/calls/{}", linked["id"].as_str().unwrap());
     let paths = [
         "/prompts/a",
@@ -54,6 +60,12 @@ async fn an_installation_moves_whole_or_not_at_all() {
         "/usage?group_by=day,prompt",
         "/prompts/discover",
         "/prompts/discover/ignored",
+        "/datasets/d/items",
+        "/evaluators",
+        "/prompts/a/evaluators",
+        "/prompts/a/labels/production/gate",
+        &experiment,
+        &format!("{experiment}/results"),
     ];
     let state = async |gateway: &Gateway| {
         let mut state = Vec::new();
@@ -71,7 +83,7 @@ async fn an_installation_moves_whole_or_not_at_all() {
     assert_eq!(Database::connect(&url).await.number("count(*)", "FROM calls").await, 0);
     gateway.database().await.run("ALTER TABLE webhooks DROP COLUMN stray").await;
     let moved = gateway.run(&migrate).await;
-    assert!(moved.err.contains("calls: 6004 of 6004 rows") && !moved.ok().contains("test-password"));
+    assert!(moved.err.contains("calls: 6006 of 6006 rows") && !moved.ok().contains("test-password"));
     gateway.run(&migrate).await.fails(1, "Give an empty one");
 
     let gateway = gateway.on_database(&url).start().await;

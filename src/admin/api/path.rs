@@ -22,6 +22,7 @@ const SUBROUTES: &[&str] = &[
     "dependents",
     "metrics",
     "intercept",
+    "evaluators",
 ];
 /// Routes under `/prompts` that have no prompt in them.
 const FIXED: &[&str] = &["discover/register-batch", "discover/ignored", "playground/compare"];

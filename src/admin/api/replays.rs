@@ -13,7 +13,7 @@ use super::render::selector;
 use super::services::{Services, State};
 use super::views::{Pair, ReplaySide, ReplayView, StartReplay};
 use crate::auth::ProviderKeys;
-use crate::domain::call::{Replay, Source, dollars, milliseconds};
+use crate::domain::call::{Replay, Source, cost_limit, dollars, milliseconds};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Label, SelectedVersion};
 use crate::record::unpack;
@@ -38,21 +38,18 @@ pub async fn start_replay(
     if !(1..=MAX_CALLS).contains(&last) {
         return Err(Error::invalid("`last` must be from 1 to 1,000."));
     }
-    if body.max_cost.is_some_and(|cap| !(0.0..=1e6).contains(&cap)) {
-        return Err(Error::invalid("`max_cost` must be from 0 to 1,000,000 US dollars."));
-    }
     let prompt = catalog.find(&caller.access, &body.prompt)?;
     let request = ReplayRequest {
         candidate: SelectedVersion::select(prompt, &selector(body.label, body.version), &Label::latest())?,
         last,
         from_version: body.from_version.map(|number| number.0),
-        max_cost: body.max_cost.map(|cap| (cap * 1e9).round() as i64),
+        max_cost: cost_limit("max_cost", body.max_cost)?,
     };
-    let plan = services.replayer.plan(&caller, request).await?;
+    let plan = services.runner.plan_replay(&caller, request).await?;
     if body.dry_run == Some(true) {
         return Ok((StatusCode::OK, Json(plan.replay.into())));
     }
-    Ok((StatusCode::ACCEPTED, Json(services.replayer.start(caller, provider_keys, plan).await?.into())))
+    Ok((StatusCode::ACCEPTED, Json(services.runner.start_replay(caller, provider_keys, plan).await?.into())))
 }
 
 #[derive(Default, Deserialize, IntoParams)]

@@ -14,9 +14,9 @@ use super::extract::{NoParams, Query};
 use super::path::PREFIX;
 use super::services::Services;
 use super::{
-    approvals, archives, audit, batch, calls, datasets, diff, discovery, export, impact, intercept, keys,
-    labels, listing, metrics, naming, openapi, playground, prompts, render, replays, rollouts, scores,
-    series, versions, webhooks,
+    approvals, archives, audit, batch, calls, datasets, diff, discovery, evaluators, experiments, export,
+    gates, impact, intercept, keys, labels, listing, metrics, naming, openapi, playground, prompts, render,
+    replays, rollouts, scores, series, versions, webhooks,
 };
 use crate::domain::key::{Caller, Permission};
 use crate::util::error::{Error, Result};
@@ -81,6 +81,7 @@ fn read_history_routes() -> Routes {
         .routes(routes!(impact::list_dependents))
         .routes(routes!(intercept::get_intercept))
         .routes(routes!(impact::preview_label_move))
+        .routes(routes!(gates::get_gate))
         .routes(routes!(labels::list_label_history))
         .routes(routes!(rollouts::list_rollouts))
         .routes(routes!(metrics::get_prompt_metrics))
@@ -108,6 +109,13 @@ fn read_calls_routes() -> Routes {
         .routes(routes!(datasets::list_items))
         .routes(routes!(datasets::get_item))
         .routes(routes!(datasets::export_items))
+        .routes(routes!(evaluators::list_evaluators))
+        .routes(routes!(evaluators::get_evaluator))
+        .routes(routes!(evaluators::get_agreement))
+        .routes(routes!(evaluators::list_live_scoring))
+        .routes(routes!(experiments::list_experiments))
+        .routes(routes!(experiments::get_experiment))
+        .routes(routes!(experiments::list_experiment_results))
         .routes(routes!(audit::list_audit_log))
 }
 
@@ -147,11 +155,19 @@ fn manage_traffic_routes() -> Routes {
         .routes(routes!(datasets::delete_dataset))
         .routes(routes!(datasets::add_items))
         .routes(routes!(datasets::update_item, datasets::delete_item))
+        .routes(routes!(evaluators::create_evaluator))
+        .routes(routes!(evaluators::update_evaluator, evaluators::delete_evaluator))
+        .routes(routes!(evaluators::set_live_scoring, evaluators::delete_live_scoring))
+        .routes(routes!(experiments::start_experiment))
+        .routes(routes!(experiments::cancel_experiment))
+        .routes(routes!(experiments::resume_experiment))
+        .routes(routes!(experiments::delete_experiment))
 }
 
 fn administer_routes() -> Routes {
     Routes::new()
         .routes(routes!(labels::protect_label, labels::unprotect_label))
+        .routes(routes!(gates::set_gate, gates::delete_gate))
         .routes(routes!(approvals::approve_request))
         .routes(routes!(approvals::reject_request))
         .routes(routes!(keys::list_keys, keys::create_key))

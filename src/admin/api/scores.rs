@@ -51,6 +51,8 @@ pub async fn score_call(
         created_by: caller.actor().to_owned(),
         created_at: Time::now(),
         is_counted: false,
+        evaluator_id: None,
+        reason: None,
     };
     if !try_save(&services, &caller, &id, &score).await? {
         tokio::time::sleep(WRITER_DELAY).await;

@@ -12,7 +12,7 @@ use crate::net::memory::MemoryLimit;
 use crate::proxy::{Limiter, Proxy, Upstreams};
 use crate::record::Journal;
 use crate::registry::Registry;
-use crate::rollout::Replayer;
+use crate::rollout::Runner;
 use crate::store::Store;
 use crate::telemetry::metrics::Metrics;
 use crate::util::error::Result;
@@ -29,7 +29,7 @@ pub struct Services {
     pub upstreams: Arc<ArcSwap<Upstreams>>,
     pub proxy: Arc<Proxy>,
     pub discovery: Arc<Discovery>,
-    pub replayer: Replayer,
+    pub runner: Runner,
 }
 
 pub type State = axum::extract::State<Services>;

@@ -10,7 +10,7 @@ use super::extract::{Body, NoParams, Path, Query};
 use super::page::{Cursor, Limit, Page, Paging};
 use super::services::State;
 use super::views::CreatedWebhook;
-use crate::domain::audit::{Delivery, DeliveryStatus, Webhook};
+use crate::domain::audit::{Delivery, DeliveryStatus, Webhook, encoded_secret};
 use crate::domain::key::Caller;
 use crate::registry::NewWebhook;
 use crate::store::DeliveryFilter;
@@ -40,7 +40,7 @@ pub async fn create_webhook(
     Body(new): Body<NewWebhook>,
 ) -> Result<(StatusCode, Json<CreatedWebhook>)> {
     let webhook = services.registry.create_webhook(&caller, new).await?;
-    Ok((StatusCode::CREATED, Json(CreatedWebhook { secret: webhook.encoded_secret(), webhook })))
+    Ok((StatusCode::CREATED, Json(CreatedWebhook { secret: encoded_secret(&webhook.secret), webhook })))
 }
 
 /// Deletes a webhook and its pending deliveries.

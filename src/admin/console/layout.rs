@@ -22,6 +22,8 @@ const SECTIONS: &[(&str, &str, Permission)] = &[
     ("playground", "Playground", Permission::UsePlayground),
     ("calls", "Calls", Permission::ReadCalls),
     ("datasets", "Datasets", Permission::ReadCalls),
+    ("evaluators", "Evaluators", Permission::ReadCalls),
+    ("experiments", "Experiments", Permission::ReadCalls),
     ("discovery", "Discovery", Permission::ReadCalls),
     ("keys", "Keys", Permission::Administer),
     ("projects", "Projects", Permission::ReadPrompts),
@@ -32,6 +34,8 @@ const WORDING: &[(&str, &str)] = &[
     (" Add ?force=true to go ahead all the same.", ""),
     (" with POST /api/v1/prompts.", "."),
     (" GET /api/v1/datasets lists them.", ""),
+    (" GET /api/v1/evaluators lists them.", ""),
+    (" with `promptgate dataset import`.", " on its page."),
     (
         "which is not `expected_version`. Look at its history, and try again.",
         "since someone has moved it. Reload the page to see the diff from there.",

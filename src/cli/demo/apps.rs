@@ -18,6 +18,9 @@ const QUESTIONS: &[&str] = &[
     "The parcel arrived damaged.",
 ];
 
+/// For `Apps::call_from`.
+pub const TRAVEL_APP: f64 = 0.85;
+
 /// From 0 to 1.
 pub fn random() -> f64 {
     f64::from(getrandom::u32().unwrap_or(0)) / 4_294_967_296.0
@@ -54,11 +57,16 @@ impl Apps {
 
     /// One call from one of the apps. Three of them have their prompts in their own code.
     pub async fn call(&self) -> anyhow::Result<()> {
+        self.call_from(random()).await
+    }
+
+    /// `app` is from 0 to 1, and chooses the app.
+    pub async fn call_from(&self, app: f64) -> anyhow::Result<()> {
         let (customer, question, order) =
             (pick(CUSTOMERS), pick(QUESTIONS), 10_000 + (random() * 89_999.0) as u32);
         let named = |name: &str, variables: Value| json!({"prompt_id": name, "prompt_label": "production", "prompt_variables": variables, "messages": [{"role": "user", "content": question}]});
         let hard_coded = |system: String| json!({"model": "simulated-small", "messages": [{"role": "system", "content": system}, {"role": "user", "content": question}]});
-        let (agent, body) = match random() {
+        let (agent, body) = match app {
             ..0.4 => ("helpdesk", named("support/reply", json!({"customer": customer, "order": order}))),
             ..0.72 => ("triage", named("support/triage", json!({}))),
             ..0.82 => ("digest", named("summarise", json!({"length": 50}))),
@@ -100,6 +108,11 @@ impl Apps {
                 random() < if header("x-promptgate-prompt-version") == "3" { 0.85 } else { 0.72 };
             let line = format!("POST /calls/{}/scores", header("x-promptgate-call-id"));
             self.api(&self.admin_key, &line, json!({"name": "helpful", "value": is_helpful})).await?;
+        }
+        if agent == "travel" && random() < 0.3 && reply.status().is_success() {
+            let is_liked = reply.body().to_string().contains("yourself") == (random() < 0.1);
+            let line = format!("POST /calls/{}/scores", header("x-promptgate-call-id"));
+            self.api(&self.admin_key, &line, json!({"name": "thumbs", "value": is_liked})).await?;
         }
         Ok(())
     }

@@ -16,6 +16,9 @@ use crate::wire::usage::estimate_tokens;
 
 /// A prompt that has this fails often, so that the guard has something to withdraw.
 pub const FRAGILE: &str = "as XML";
+/// A prompt that has this gets rude answers, which only a judge can notice.
+pub const BLUNT: &str = "Be blunt";
+const RUDE_ANSWER: &str = "Look it up yourself. Anyone could have planned this.";
 const ANSWERS: &[&str] = &[
     "Thanks for getting in touch. Your order left our warehouse this morning.",
     "I am sorry about the wait. I have asked the carrier for an update.",
@@ -49,9 +52,25 @@ async fn answer(request: Request<Incoming>) -> Response {
         let error = json!({"error": {"code": "simulated_failure", "message": "The simulated provider failed on purpose."}});
         return (StatusCode::INTERNAL_SERVER_ERROR, Json(error)).into_response();
     }
-    let text = format!("[Simulated] {}", Vec::from_iter((0..sentences).map(|_| pick(ANSWERS))).join(" "));
+    let text = if request["response_format"].is_object() {
+        judgement(&messages).to_string()
+    } else if messages.contains(BLUNT) {
+        format!("[Simulated] {RUDE_ANSWER}")
+    } else {
+        format!("[Simulated] {}", Vec::from_iter((0..sentences).map(|_| pick(ANSWERS))).join(" "))
+    };
     let usage = json!({"prompt_tokens": estimate_tokens(messages.len()), "completion_tokens": estimate_tokens(text.len())});
     let choice =
         json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"});
     Json(json!({"id": "simulated", "object": "chat.completion", "model": request["model"], "choices": [choice], "usage": usage})).into_response()
+}
+
+fn judgement(messages: &str) -> Value {
+    let (score, reason) = match () {
+        () if messages.contains(RUDE_ANSWER) => (0.0, "It mocks the customer."),
+        () if messages.contains("Score 1 if it is polite") => (1.0, "It is polite and calm."),
+        () if messages.contains(ANSWERS[1]) => (0.5, "It apologises, but gives no answer yet."),
+        () => (1.0, "It says what happens next."),
+    };
+    json!({"reason": format!("[Simulated] {reason}"), "score": score})
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use super::apps::Apps;
-use super::provider::FRAGILE;
+use super::apps::{Apps, TRAVEL_APP};
+use super::provider::{BLUNT, FRAGILE};
+use crate::util::json::items;
 
 const CALL_PERIOD: Duration = Duration::from_millis(125);
 /// Two hours' worth, so that a demo that is forgotten does not fill the disk.
@@ -89,11 +90,7 @@ pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     )
     .await?;
     calls(60).await?;
-    let recent = editor("GET /calls?prompt=support/reply&outcome=ok&limit=12", Value::Null).await?;
-    let call_ids = Vec::from_iter(recent["data"].as_array().into_iter().flatten().map(|call| &call["id"]));
-    editor("POST /datasets", json!({"name": "helpdesk", "description": "Questions that customers asked"}))
-        .await?;
-    editor("POST /datasets/helpdesk/items", json!({"call_ids": call_ids})).await?;
+    evaluate(apps, key["key"].as_str().unwrap_or_default()).await?;
     editor("POST /replays", json!({"prompt": "support/reply", "version": 3, "last": 8})).await?;
     editor(reply, json!({"split": split(2, 30), "guard": {"metric": "score:helpful", "min_calls": 300, "steps": [60]}, "reason": "The replay looked good"})).await?;
     admin("PUT /prompts/summarise/labels/production/protection", json!({})).await?;
@@ -104,6 +101,30 @@ pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     .await?;
     release_hard_coded_prompt(apps).await?;
     calls(180).await
+}
+
+/// Makes datasets of recorded calls, and compares two prompts' newest versions on them.
+async fn evaluate(apps: &Apps, key: &str) -> anyhow::Result<()> {
+    let editor = async |line: &str, body: Value| apps.api(key, line, body).await;
+    for name in ["helpfulness", "tone"] {
+        editor("POST /evaluators", json!({"name": name, "kind": "judge", "prompt": format!("judges/{name}"), "model": "simulated-small"})).await?;
+    }
+    editor("POST /evaluators", json!({"name": "short", "kind": "regex", "pattern": "^.{0,120}$", "description": "Fits in a text message"})).await?;
+    for (prompt, versions, dataset, description) in [
+        ("summarise", [1, 2], "conversations", "Conversations for the daily digest"),
+        ("support/reply", [2, 3], "helpdesk", "Questions that customers asked"),
+    ] {
+        let recent = editor(&format!("GET /calls?prompt={prompt}&outcome=ok&limit=12"), Value::Null).await?;
+        let call_ids = Vec::from_iter(items(&recent["data"]).iter().map(|call| &call["id"]));
+        editor("POST /datasets", json!({"name": dataset, "description": description})).await?;
+        // Few calls are the digest's, so there may be none yet.
+        if !call_ids.is_empty() {
+            editor(&format!("POST /datasets/{dataset}/items"), json!({"call_ids": call_ids})).await?;
+            let experiment = json!({"prompt": prompt, "versions": versions, "dataset": dataset, "evaluators": ["helpfulness", "short"]});
+            editor("POST /experiments", experiment).await?;
+        }
+    }
+    Ok(())
 }
 
 /// The travel app's prompt is in its code. It is found, edited and released to a tenth of the calls.
@@ -122,15 +143,38 @@ async fn release_hard_coded_prompt(apps: &Apps) -> anyhow::Result<()> {
     admin("POST /prompts/discover/register-batch", json!({"items": [item], "default_label": "production"}))
         .await?;
     admin("PUT /prompts/trip-planner/intercept", json!({"label": "production"})).await?;
-    let edited = found["template"].as_str().unwrap_or_default().replace("on foot", "on foot or by bike");
+    let template = found["template"].as_str().unwrap_or_default();
+    withdraw_rude_version(apps, template).await?;
+    let edited = template.replace("on foot", "on foot or by bike");
     admin(
         "POST /prompts/trip-planner/versions",
         json!({"content": edited, "commit_message": "Suggest cycling too"}),
     )
     .await?;
-    let split = json!([{"version": 1, "weight": 90}, {"version": 2, "weight": 10}]);
+    let split = json!([{"version": 1, "weight": 90}, {"version": 3, "weight": 10}]);
     let release = json!({"split": split, "reason": "No change to the travel app"});
     admin("PUT /prompts/trip-planner/labels/production", release).await.map(drop)
+}
+
+/// A judge scores the travel app's calls, and the guard withdraws a rude version. The app knows of neither.
+async fn withdraw_rude_version(apps: &Apps, template: &str) -> anyhow::Result<()> {
+    let admin = async |line: &str, body: Value| apps.api(&apps.admin_key, line, body).await;
+    admin("PUT /prompts/trip-planner/evaluators/tone", json!({"sample": 1, "daily_budget": 5})).await?;
+    admin(
+        "POST /prompts/trip-planner/versions",
+        json!({"content": format!("{template} {BLUNT}."), "commit_message": "Save tokens"}),
+    )
+    .await?;
+    let split = json!([{"version": 1, "weight": 50}, {"version": 2, "weight": 50}]);
+    let release = json!({"split": split, "guard": {"metric": "score:tone", "min_calls": 20}, "reason": "Shorter answers cost less"});
+    admin("PUT /prompts/trip-planner/labels/production", release).await?;
+    for _ in 0..60 {
+        stream::iter(0..16).map(Ok).try_for_each_concurrent(16, |_| apps.call_from(TRAVEL_APP)).await?;
+        if admin("GET /rollouts?prompt=trip-planner", Value::Null).await?["data"][0].is_null() {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// Failed calls are ignored, because the user may have changed or deleted the prompts.

@@ -2,6 +2,7 @@
 
 mod args;
 mod discover;
+mod evaluation;
 mod files;
 mod intercept;
 mod labels;
@@ -44,6 +45,10 @@ pub enum Command {
     Compare(playground::Compare),
     /// Rerun recorded calls with another version, and show both side by side
     Replay(replay::Replay),
+    /// Let a version behind a label only after it has passed an experiment
+    Gate(evaluation::Gate),
+    /// Have an evaluator score a share of a prompt's live calls
+    Score(evaluation::Score),
     /// Write each prompt's latest version to a file
     Pull(files::Pull),
     /// Make the prompts match their files, all or none
@@ -90,6 +95,8 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
         Command::Rollback(command) => command.run(client),
         Command::Rollout(command) => command.run(client),
         Command::Replay(command) => command.run(client),
+        Command::Gate(command) => command.run(client),
+        Command::Score(command) => command.run(client),
         Command::Render(command) => command.run(client),
         Command::Test(command) => command.run(client),
         Command::Compare(command) => command.run(client),

@@ -116,6 +116,7 @@ fn describe(prompt: &PromptView, version: &VersionView) -> String {
         ("Tags", |row| plain(&row.tags)),
         ("Labels", labels),
         ("Protected", |row| plain(&row.protected_labels)),
+        ("Gated", |row| plain(&row.gated_labels)),
     ];
     const VERSIONS: &[Column<VersionView>] = &[
         ("VERSION", |row| plain(&row.version)),

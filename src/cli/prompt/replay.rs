@@ -1,10 +1,6 @@
 //! `promptgate prompt replay`.
 
-use std::io::{IsTerminal, Write};
-use std::time::Duration;
-
 use anyhow::bail;
-use http::Method;
 use serde::Serialize;
 
 use super::args::{PromptArg, version_or_label};
@@ -12,9 +8,8 @@ use crate::admin::api::views::{Pair, ReplaySide, ReplayTotalsView, ReplayView, S
 use crate::cli::client::{ApiClient, UrlPath, Yes, field};
 use crate::cli::output::{Column, plain, side_by_side, table};
 use crate::cli::parsed::Parsed;
+use crate::cli::progress::follow;
 use crate::domain::call::ReplayStatus;
-
-const POLL_PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Replay {
@@ -80,7 +75,9 @@ impl Replay {
             ..estimate
         };
         let id = plain(&client.run_model::<ReplayView>(UrlPath::to(&["replays"]), &body)?.id);
-        let replay = follow(client, &id)?;
+        let progress =
+            |view: &ReplayView| (view.status, view.done_count.unsigned_abs(), view.call_count.into());
+        let replay = follow(client, ["replays", &id], progress)?;
         let results = client.list(UrlPath::to(&["replays", &id, "results"]), None)?;
         out.show(&Report { replay: &replay, results: &results }, || describe(&replay, &results))?;
         match replay.status {
@@ -91,30 +88,6 @@ impl Replay {
             status => bail!("the replay was {}", plain(&status)),
         }
         Ok(())
-    }
-}
-
-/// Shows the progress until it ends. Ctrl-C cancels it.
-fn follow(client: &ApiClient, id: &str) -> anyhow::Result<Parsed<ReplayView>> {
-    let (mut interrupts, mut shown, is_terminal) =
-        (client.interrupts()?, None, std::io::stderr().is_terminal());
-    loop {
-        let replay = client.get::<ReplayView>(UrlPath::to(&["replays", id]))?;
-        let (is_last, progress) = (
-            replay.status != ReplayStatus::Running,
-            format!("{} of {} calls", replay.done_count, replay.call_count),
-        );
-        if is_terminal {
-            write!(std::io::stderr(), "\r{progress}{}", if is_last { "\n" } else { "" })?;
-        } else if shown.replace(progress.clone()).as_ref() != Some(&progress) {
-            client.out.note(&progress);
-        }
-        if is_last {
-            return Ok(replay);
-        }
-        if client.is_interrupted_within(&mut interrupts, POLL_PERIOD) {
-            client.execute(Method::POST, UrlPath::to(&["replays", id, "cancel"]), &())?;
-        }
     }
 }
 

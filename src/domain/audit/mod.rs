@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 use uuid::Uuid;
-pub use webhook::{Delivery, DeliveryStatus, Webhook};
+pub use webhook::{Delivery, DeliveryStatus, Webhook, encoded_secret, origin, signature};
 
 use crate::domain::prompt::Project;
 use crate::util::error::{Error, Result};
@@ -55,6 +55,17 @@ actions! {
     DatasetItemsAdded = "dataset.items_added",
     DatasetItemUpdated = "dataset.item_updated",
     DatasetItemDeleted = "dataset.item_deleted",
+    EvaluatorCreated = "evaluator.created",
+    EvaluatorUpdated = "evaluator.updated",
+    EvaluatorDeleted = "evaluator.deleted",
+    ExperimentStarted = "experiment.started",
+    ExperimentResumed = "experiment.resumed",
+    ExperimentCancelled = "experiment.cancelled",
+    ExperimentDeleted = "experiment.deleted",
+    LiveScoringSet = "live_scoring.set",
+    LiveScoringRemoved = "live_scoring.removed",
+    GateSet = "gate.set",
+    GateRemoved = "gate.removed",
     KeyCreated = "key.created",
     KeyUpdated = "key.updated",
     KeyRotated = "key.rotated",
@@ -93,7 +104,7 @@ pub struct AuditEntry {
     /// Such as `label.moved`.
     pub action: String,
     pub project: Project,
-    /// The name of the prompt, dataset or key at the time, a webhook's host, or a fingerprint.
+    /// The name of the prompt, dataset, evaluator or key at the time, a webhook's host, or a fingerprint.
     pub subject: String,
     pub subject_id: Option<Uuid>,
     #[schema(value_type = Object)]

@@ -42,20 +42,20 @@ impl Webhook {
     pub fn origin(&self) -> String {
         origin(&self.url)
     }
-
-    /// The secret in the form that receivers' libraries expect.
-    pub fn encoded_secret(&self) -> String {
-        format!("whsec_{}", BASE64_STANDARD.encode(&self.secret))
-    }
-
-    pub fn signature(&self, id: Uuid, seconds: i64, body: &str) -> Option<String> {
-        let mac = Hmac::<Sha256>::new_from_slice(&self.secret).ok()?;
-        let signed = mac.chain_update(format!("{id}.{seconds}.")).chain_update(body).finalize();
-        Some(format!("v1,{}", BASE64_STANDARD.encode(signed.into_bytes())))
-    }
 }
 
-fn origin(url: &str) -> String {
+/// A secret in the form that receivers' libraries expect.
+pub fn encoded_secret(secret: &[u8]) -> String {
+    format!("whsec_{}", BASE64_STANDARD.encode(secret))
+}
+
+pub fn signature(secret: &[u8], id: Uuid, seconds: i64, body: &str) -> Option<String> {
+    let mac = Hmac::<Sha256>::new_from_slice(secret).ok()?;
+    let signed = mac.chain_update(format!("{id}.{seconds}.")).chain_update(body).finalize();
+    Some(format!("v1,{}", BASE64_STANDARD.encode(signed.into_bytes())))
+}
+
+pub fn origin(url: &str) -> String {
     let uri = url.parse::<Uri>().unwrap_or_default();
     uri.scheme().zip(uri.authority()).map(|(scheme, host)| format!("{scheme}://{host}")).unwrap_or_default()
 }

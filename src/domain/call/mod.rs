@@ -10,7 +10,8 @@ mod timing;
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
 pub use record::{
     ANY_VERSION, AttemptRecord, CLIENT_LEFT, Call, CallRecord, CreatedObjects, JobLink, LinkMethod,
-    ObjectOwner, Outcome, Precision, PromptUse, Source, UnlinkedCall, UsageSource, dollars, milliseconds,
+    ObjectOwner, Outcome, Precision, PromptUse, Source, UnlinkedCall, UsageSource, cost_limit, dollars,
+    milliseconds,
 };
 pub use replay::{Replay, ReplayProgress, ReplayStatus, ReplayTotals};
 pub use rollup::{ANY_PROMPT, Rollups, Totals, TotalsView, VersionKey, rollup_key_text};

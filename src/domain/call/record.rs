@@ -8,6 +8,7 @@ use uuid::Uuid;
 use super::timing::Timing;
 use crate::domain::prompt::{Assignment, Label, Name, Project, SelectedVersion, VersionChoice};
 use crate::util::digest::short_hash;
+use crate::util::error::{Error, Result};
 use crate::util::time::Time;
 use crate::wire::request::Author;
 use crate::wire::usage::Usage;
@@ -119,6 +120,14 @@ pub fn dollars(cost: i64) -> f64 {
     cost as f64 / 1e9
 }
 
+/// A limit that a request gives in dollars, as billionths of a dollar.
+pub fn cost_limit(field: &str, dollars: Option<f64>) -> Result<Option<i64>> {
+    if dollars.is_some_and(|dollars| !(0.0..=1e6).contains(&dollars)) {
+        return Err(Error::invalid(format!("`{field}` must be from 0 to 1,000,000 US dollars.")));
+    }
+    Ok(dollars.map(|dollars| (dollars * 1e9).round() as i64))
+}
+
 pub fn milliseconds(microseconds: i64) -> f64 {
     microseconds as f64 / 1e3
 }
@@ -171,6 +180,9 @@ pub enum Source {
     Proxy,
     Playground,
     Replay,
+    Experiment,
+    /// A judge's call, for an experiment or for a live call.
+    Judge,
 }
 
 /// Links the calls that are about one job, so that the job is charged once, to the call that started it.

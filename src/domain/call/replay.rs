@@ -74,15 +74,26 @@ pub struct ReplayTotals {
 }
 
 impl ReplayTotals {
-    pub fn add(&mut self, call: &Call) {
-        let usage = call.usage.unwrap_or_default();
-        self.call_count += 1;
-        self.error_count += i64::from(call.outcome.is_failure());
-        self.input_tokens += i64::from(usage.input);
-        self.output_tokens += i64::from(usage.output);
-        self.cost = self.cost.into_iter().chain(call.cost).reduce(i64::saturating_add);
-        if call.outcome == Outcome::Ok {
-            (self.timed_count, self.latency_us) = (self.timed_count + 1, self.latency_us + call.latency_us);
+    pub fn of(call: &Call) -> Self {
+        let (usage, is_timed) = (call.usage.unwrap_or_default(), call.outcome == Outcome::Ok);
+        Self {
+            call_count: 1,
+            error_count: call.outcome.is_failure().into(),
+            input_tokens: usage.input.into(),
+            output_tokens: usage.output.into(),
+            cost: call.cost,
+            timed_count: is_timed.into(),
+            latency_us: if is_timed { call.latency_us } else { 0 },
         }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.call_count += other.call_count;
+        self.error_count += other.error_count;
+        self.input_tokens += other.input_tokens;
+        self.output_tokens += other.output_tokens;
+        self.cost = self.cost.into_iter().chain(other.cost).reduce(i64::saturating_add);
+        self.timed_count += other.timed_count;
+        self.latency_us += other.latency_us;
     }
 }

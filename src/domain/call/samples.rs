@@ -25,6 +25,9 @@ pub struct Score {
     pub created_at: Time,
     /// False until the call is in the database.
     pub is_counted: bool,
+    /// None if a person or an app gave it.
+    pub evaluator_id: Option<Uuid>,
+    pub reason: Option<String>,
 }
 
 impl Score {

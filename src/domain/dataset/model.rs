@@ -7,14 +7,13 @@ use uuid::Uuid;
 
 use crate::domain::prompt::{Name, Project};
 use crate::util::error::{Error, Result};
+use crate::util::json::{MAX_DEPTH, depth};
 use crate::util::serde::present;
 use crate::util::text::byte_size;
 use crate::util::time::Time;
 
 pub const MAX_ITEMS: usize = 200_000;
 const MAX_ITEM_BYTES: usize = 1 << 20;
-/// JSON readers stop at 128 levels, and a reply adds some around the item.
-const MAX_DEPTH: usize = 64;
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Dataset {
@@ -128,13 +127,5 @@ impl Item {
             size,
             content,
         })
-    }
-}
-
-fn depth(value: &Value) -> usize {
-    match value {
-        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
-        _ => 0,
     }
 }

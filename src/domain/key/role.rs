@@ -23,13 +23,13 @@ pub enum Permission {
     ReadPrompts,
     /// Read a prompt's history and metrics.
     ReadHistory,
-    /// Read calls, usage, discovery, datasets and the audit log.
+    /// Read calls, usage, discovery, datasets, evaluations and the audit log.
     ReadCalls,
     /// Run prompts in the playground.
     UsePlayground,
     /// Change prompts.
     WritePrompts,
-    /// Act on recorded traffic: register and ignore what discovery finds, replay calls, and change datasets.
+    /// Act on recorded traffic: register and ignore what discovery finds, replay calls, change datasets and evaluators, and run experiments.
     ManageTraffic,
     Administer,
 }

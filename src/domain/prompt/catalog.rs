@@ -41,6 +41,8 @@ pub struct Catalog {
     /// For each project, the prompts for which it has intercept on, and those for which it has turned intercept off.
     intercepted: Index<Project, Uuid>,
     no_longer_intercepted: Index<Project, Uuid>,
+    /// The prompts whose live calls are scored.
+    scored: Index<(), Uuid>,
 }
 
 impl Catalog {
@@ -75,6 +77,9 @@ impl Catalog {
             let index = if intercept.is_on { &mut self.intercepted } else { &mut self.no_longer_intercepted };
             index.add(project.clone(), prompt.id);
         }
+        if !prompt.live_scoring.is_empty() {
+            self.scored.add((), prompt.id);
+        }
         for version in &prompt.versions[indexed..] {
             let key = (prompt.id, version.number);
             self.by_version_id.insert_mut(version.id, key);
@@ -103,10 +108,17 @@ impl Catalog {
 
     fn unindex(&mut self, prompt: &Prompt) {
         self.by_name.remove(&prompt.name, |id| *id == prompt.id);
+        if !prompt.live_scoring.is_empty() {
+            self.scored.remove(&(), |id| *id == prompt.id);
+        }
         for (project, intercept) in &prompt.intercepts {
             let index = if intercept.is_on { &mut self.intercepted } else { &mut self.no_longer_intercepted };
             index.remove(project, |id| *id == prompt.id);
         }
+    }
+
+    pub fn has_live_scoring(&self) -> bool {
+        self.scored.get(&()).next().is_some()
     }
 
     pub fn has_intercepts(&self, project: &Project) -> bool {

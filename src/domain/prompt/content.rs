@@ -9,6 +9,7 @@ use utoipa::openapi::{RefOr, Schema};
 use super::hash::Hash;
 use super::template::{Template, TemplateFormat, Text};
 use crate::util::error::{Error, Result};
+use crate::util::json::depth;
 use crate::util::text::quoted;
 use crate::wire::dialect::Dialect;
 use crate::wire::request::Request;
@@ -140,13 +141,6 @@ impl Content {
 }
 
 pub(super) fn check_depth<'a>(field: &str, members: impl IntoIterator<Item = &'a Value>) -> Result<()> {
-    fn depth(value: &Value) -> usize {
-        match value {
-            Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
-            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
-            _ => 0,
-        }
-    }
     match members.into_iter().any(|member| depth(member) >= MAX_DEPTH) {
         true => Err(Error::invalid(format!("`{field}` may be nested {MAX_DEPTH} levels deep, and no more."))),
         false => Ok(()),

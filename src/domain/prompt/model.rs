@@ -11,10 +11,12 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::content::{Content, PromptType, check_depth, instruction_text};
+use super::gate::Gate;
 use super::guard::Evidence;
 use super::hash::Hash;
 use super::intercept::{Intercept, InterceptRule};
 use super::jinja::{MAX_TOKENS, Program, too_many_tokens};
+use super::live_scoring::LiveScoring;
 use super::lookalike;
 use super::name::{Label, Name, Project};
 use super::reference::{Reference, Selector, has_mark};
@@ -56,6 +58,9 @@ pub struct Prompt {
     /// Whether it was registered from a cluster. A call is then linked to it only if the call has all its messages.
     pub is_discovered: bool,
     pub intercepts: BTreeMap<Project, Intercept>,
+    /// Like protection, a gate stays when its label does not exist.
+    pub gates: BTreeMap<Label, Gate>,
+    pub live_scoring: Vec<LiveScoring>,
 }
 
 /// Where a label points, and the event that put it there.
@@ -85,6 +90,8 @@ impl Prompt {
             protected: BTreeSet::new(),
             is_discovered: false,
             intercepts: BTreeMap::new(),
+            gates: BTreeMap::new(),
+            live_scoring: Vec::new(),
         }
     }
 
@@ -172,6 +179,14 @@ impl Prompt {
             "'{}' has the protected label '{label}', so it cannot be {action}. An admin can lift the protection.",
             self.name
         );
+        Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message))
+    }
+
+    /// Guards a change that would take calls away from a gated label. Admins may make it, as they may remove the gate.
+    pub fn require_no_gate(&self, action: &str) -> Result<()> {
+        let Some(label) = self.gates.keys().next() else { return Ok(()) };
+        let message =
+            format!("'{}' has a gate on the label '{label}', so only an admin can {action}.", self.name);
         Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message))
     }
 

@@ -2,8 +2,10 @@
 
 mod grouped;
 mod moments;
+mod scores;
 mod sequential;
 
 pub use grouped::{GroupedSample, UnitSums, UnitTotal};
 pub use moments::{MAX_VALUE, Moments, Sample, Summary};
+pub use scores::{ItemScores, PairedScores};
 pub use sequential::{Scale, SequentialTest};

@@ -105,7 +105,7 @@ impl Moments {
 }
 
 /// The 97.5th percentile of Student's t-distribution, from its series in 1 / degrees of freedom.
-fn student(degrees: i64) -> f64 {
+pub(super) fn student(degrees: i64) -> f64 {
     match degrees {
         1 => 12.706,
         2 => 4.303,

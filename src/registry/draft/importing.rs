@@ -170,7 +170,10 @@ impl Draft {
                 Some(state) if state.target == target => {
                     set.extend(self.events.iter().any(|event| event.label == label).then_some(label))
                 }
-                _ if self.prompt.protected.contains(&label) || target.versions().any(is_retired) => {
+                _ if self.prompt.protected.contains(&label)
+                    || self.prompt.gates.contains_key(&label)
+                    || target.versions().any(is_retired) =>
+                {
                     left.push(label)
                 }
                 state if !may_move && (state.is_some() || was_deleted(&label)) => left.push(label),

@@ -98,6 +98,9 @@ impl Draft {
         let prompt = &mut self.prompt;
         if let Some(name) = name.filter(|name| *name != prompt.name) {
             prompt.require_no_protection("renamed")?;
+            if !self.caller.is_admin() {
+                prompt.require_no_gate("rename it")?;
+            }
             prompt.name = name;
         }
         prompt.description =

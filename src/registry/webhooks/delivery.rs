@@ -1,21 +1,17 @@
 //! Delivers webhooks from the database, at least once each.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use http::header::{CONTENT_TYPE, USER_AGENT};
-use http::{Request, StatusCode};
+use http::StatusCode;
 use serde_json::json;
-use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::JoinMap;
 use uuid::Uuid;
 
 use crate::domain::audit::{AuditEntry, Delivery, DeliveryStatus, Webhook};
-use crate::net::client::{Client, Payload, Reuse, tls_config};
 use crate::registry::Registry;
 use crate::store::Store;
 use crate::util::tasks::resume_panic;
@@ -32,14 +28,11 @@ const POLL_PERIOD: Duration = Duration::from_secs(5);
 pub struct Outbox {
     store: Store,
     registry: Arc<Registry>,
-    extra_ca_file: Option<PathBuf>,
-    /// Made on first use, since reading the system's roots would slow every start.
-    client: OnceCell<Client>,
 }
 
 impl Outbox {
-    pub fn new(store: Store, registry: Arc<Registry>, extra_ca_file: Option<PathBuf>) -> Self {
-        Self { store, registry, extra_ca_file, client: OnceCell::new() }
+    pub fn new(store: Store, registry: Arc<Registry>) -> Self {
+        Self { store, registry }
     }
 
     /// Runs until `stop`. Each webhook has one attempt at a time, so a slow receiver delays no other.
@@ -111,25 +104,12 @@ impl Outbox {
         Ok(())
     }
 
-    /// A redirect is not followed, and the reply's body is not read.
+    /// The reply's body is not read.
     async fn send(&self, webhook: &Webhook, entry: &AuditEntry) -> anyhow::Result<StatusCode> {
-        // The config may have changed since the webhook was made.
-        self.registry.allowed_url(&webhook.url)?;
-        let connect = async || {
-            let tls = tokio::task::block_in_place(|| tls_config(true, self.extra_ca_file.as_deref()));
-            tls.map(|tls| Client::new(tls, TIMEOUT, TIMEOUT))
-        };
-        let client = self.client.get_or_try_init(connect).await?;
         let body = json!({"type": entry.action, "timestamp": entry.created_at, "data": entry}).to_string();
-        let seconds = Time::now().0 / 1000;
-        let request = Request::post(&webhook.url)
-            .header(CONTENT_TYPE, "application/json")
-            .header(USER_AGENT, concat!("promptgate/", env!("CARGO_PKG_VERSION")))
-            .header("webhook-id", entry.id.to_string())
-            .header("webhook-timestamp", seconds)
-            .header("webhook-signature", webhook.signature(entry.id, seconds, &body).unwrap_or_default())
-            .body(Payload::from_pieces(&[body.into()]))?;
-        let reply = client.send(request, Reuse::Fresh).await;
-        reply.map(|reply| reply.status()).map_err(|error| anyhow!(error.root_cause()))
+        self.registry
+            .post_signed(&webhook.url, &webhook.secret, entry.id, body)
+            .await
+            .map(|reply| reply.status())
     }
 }

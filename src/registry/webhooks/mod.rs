@@ -1,5 +1,6 @@
 //! Making and deleting webhooks.
 
+mod client;
 mod delivery;
 
 pub use delivery::Outbox;
@@ -35,15 +36,13 @@ pub struct NewWebhook {
 
 impl Registry {
     pub async fn create_webhook(&self, caller: &Caller, new: NewWebhook) -> Result<Webhook> {
-        let mut secret = vec![0; 32];
-        getrandom::fill(&mut secret).map_err(Error::internal)?;
         let webhook = Webhook {
             id: Uuid::now_v7(),
             project: caller.project().clone(),
             scope: new.scope.unwrap_or_default(),
             url: self.allowed_url(new.url.trim())?,
             events: known_events(new.events.unwrap_or_else(|| DEFAULT_EVENTS.map(Glob::new).into()))?,
-            secret,
+            secret: new_secret()?,
             created_by: caller.actor().to_owned(),
             created_at: Time::now(),
             disabled_at: None,
@@ -100,7 +99,7 @@ impl Registry {
     }
 
     /// No message repeats the URL, which may hold a token.
-    fn allowed_url(&self, url: &str) -> Result<String> {
+    pub(super) fn allowed_url(&self, url: &str) -> Result<String> {
         BaseUrl::try_from(url.to_owned()).map_err(|_| {
             Error::invalid("`url` must start with http:// or https://, and have a host and no password.")
         })?;
@@ -117,6 +116,11 @@ impl Registry {
         }
         Ok(url.to_owned())
     }
+}
+
+pub(super) fn new_secret() -> Result<Vec<u8>> {
+    let mut secret = vec![0; 32];
+    getrandom::fill(&mut secret).map(|()| secret).map_err(Error::internal)
 }
 
 fn subject<'a>(webhook: &'a Webhook, origin: &'a str) -> Subject<'a> {

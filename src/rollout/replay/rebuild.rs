@@ -11,14 +11,14 @@ use crate::domain::prompt::{
     Catalog, Pin, Resolver, ResolverRules, SelectedVersion, VersionChoice, reference,
 };
 use crate::proxy::{InternalCall, Overrides, Preview, Proxy, Route, Upstreams, VARIABLES};
+use crate::rollout::runner::estimate_cost;
 use crate::util::error::Result;
-use crate::wire::billing::Billing;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::json::{Edits, Raw};
 use crate::wire::reasoning::Reasoning;
 use crate::wire::request::Request;
 use crate::wire::toolset::Toolset;
-use crate::wire::usage::{Usage, estimate_tokens};
+use crate::wire::usage::estimate_tokens;
 use crate::wire::{stored_state, turns};
 
 const EXPAND: &str = "x-promptgate-expand";
@@ -198,29 +198,8 @@ impl Rebuilder<'_> {
         let input = usage.map_or(estimate_tokens(old_size), |usage| usage.input);
         let input =
             input.saturating_add(estimate_tokens(new.text_bytes)).saturating_sub(estimate_tokens(old_size));
-        let wanted = request.route.requirements(request.vendor());
-        let chosen = request.provider_header();
-        let Ok(targets) = upstreams.providers.route(new.model.as_deref(), chosen.as_deref(), wanted) else {
-            return Some(0);
-        };
-        let target = targets.first()?;
-        let call = Call {
-            id: uuid::Uuid::now_v7(),
-            provider: Some(target.provider_name().to_owned()),
-            model: target.model.map(str::to_owned),
-            usage: Some(Usage { input, output: usage.map_or(0, |usage| usage.output), ..Usage::default() }),
-            ..Call::default()
-        };
-        // Some prices come only with a reply, such as an Azure deployment's.
-        let as_before = self
-            .call
-            .cost
-            .filter(|_| (&call.provider, &call.model) == (&self.call.provider, &self.call.model));
-        upstreams
-            .prices
-            .cost(&call, &Billing::default())
-            .or(as_before)
-            .or(target.provider.is_none().then_some(0))
+        let tokens = [input, usage.map_or(0, |usage| usage.output)];
+        estimate_cost(upstreams, request, new.model.as_deref(), tokens, Some(self.call)).unwrap_or(Some(0))
     }
 }
 

@@ -43,6 +43,7 @@ pub struct Metrics {
     intercept_skipped: IntCounterVec,
     requests: IntCounterVec,
     playground_calls: IntCounterVec,
+    live_scores: IntCounterVec,
     overhead: Histogram,
     unregistered: IntCounter,
     pub journal_pending: IntGauge,
@@ -146,8 +147,13 @@ impl Metrics {
             )?,
             playground_calls: counters(
                 "playground_calls_total",
-                "Test, playground and replay calls, which no other metric counts.",
+                "Calls of the playground, replays, experiments and judges, which no other metric counts.",
                 &["outcome"],
+            )?,
+            live_scores: counters(
+                "live_scores_total",
+                "Sampled live calls, by whether an evaluator scored them.",
+                &["result"],
             )?,
             overhead: add(&registry, Histogram::with_opts(overhead.buckets(OVERHEAD_SECONDS.into())))?,
             unregistered: counter(
@@ -199,6 +205,10 @@ impl Metrics {
     /// Adds the models that the config names. They always have their own series.
     pub fn add_models(&self, models: impl Iterator<Item = String>) {
         models.for_each(|model| _ = self.models.insert(model));
+    }
+
+    pub fn observe_live_scores(&self, result: &str, count: u64) {
+        self.live_scores.with_label_values(&[result]).inc_by(count);
     }
 
     pub fn observe_call(&self, call: &Call, overhead: Duration) {

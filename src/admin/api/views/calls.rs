@@ -35,6 +35,9 @@ pub struct ScoreView {
     pub call_id: Uuid,
     pub name: String,
     pub value: ScoreValue,
+    /// Why an evaluator gave this score. It expires with the call's bodies.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     pub created_by: String,
     pub created_at: Time,
 }
@@ -50,6 +53,7 @@ impl From<Score> for ScoreView {
             } else {
                 ScoreValue::Number(number)
             },
+            reason: score.reason,
             created_by: score.created_by,
             created_at: score.created_at,
         }

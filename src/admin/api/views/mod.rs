@@ -6,6 +6,8 @@ mod calls;
 mod datasets;
 mod discovery;
 mod error;
+mod evaluators;
+mod experiments;
 mod intercept;
 mod keys;
 mod labels;
@@ -21,6 +23,12 @@ pub use calls::{BodiesView, BodyView, CallDetail, CallView, Feed, NewScore, Scor
 pub use datasets::{AddedItemsView, ItemView, MAX_CALL_IDS, NewItems, SkippedCall};
 pub use discovery::{Ignore, NameRequest, Registration, RegistrationResult, Skipped, SuggestedNames};
 pub use error::ErrorView;
+pub use evaluators::{
+    EvaluatorChanges, EvaluatorView, GateView, LiveScoringView, NewEvaluator, SetLiveScoring,
+};
+pub use experiments::{
+    ExperimentOutput, ExperimentView, ItemResultView, ResumeExperiment, StartExperiment, VersionOrLabel,
+};
 pub use intercept::{
     DriftedText, InterceptPreview, InterceptView, RewrittenCall, SetIntercept, SkippedCalls,
 };
@@ -44,7 +52,7 @@ pub use crate::domain::dataset::ItemChanges;
 pub use crate::proxy::PlaygroundResult;
 pub use crate::registry::impact::{Dependent, DependentVersion};
 pub use crate::registry::{
-    Batch, BatchOutcome, Import, Imported, KeyChanges, NewDataset, NewKey, NewWebhook,
+    Batch, BatchOutcome, Import, Imported, KeyChanges, NewDataset, NewGate, NewKey, NewWebhook,
 };
 pub use crate::rollout::Rollout;
 pub use crate::store::{Dimension, Ignored};

@@ -28,6 +28,9 @@ pub struct PromptView {
     pub labels: Vec<LabelView>,
     /// Labels that change only with approval. They need not exist.
     pub protected_labels: Vec<Label>,
+    /// Labels that take a new version only after an experiment. They need not exist.
+    #[serde(default)]
+    pub gated_labels: Vec<Label>,
     pub created_by: String,
     pub created_at: Time,
     pub updated_at: Time,
@@ -70,6 +73,7 @@ impl PromptView {
                 .map(|(label, version)| LabelView { split: split_of(&label), label, version })
                 .collect(),
             protected_labels: prompt.protected.iter().cloned().collect(),
+            gated_labels: prompt.gates.keys().cloned().collect(),
             created_by: prompt.created_by.clone(),
             created_at: prompt.created_at,
             updated_at: prompt.updated_at,

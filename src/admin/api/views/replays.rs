@@ -65,15 +65,20 @@ pub struct ReplayTotalsView {
     pub mean_latency_ms: Option<f64>,
 }
 
-impl From<Replay> for ReplayView {
-    fn from(replay: Replay) -> Self {
-        let view = |sums: ReplayTotals| ReplayTotalsView {
+impl From<ReplayTotals> for ReplayTotalsView {
+    fn from(sums: ReplayTotals) -> Self {
+        Self {
             error_count: sums.error_count,
             input_tokens: sums.input_tokens,
             output_tokens: sums.output_tokens,
             total_cost: sums.cost.map(dollars),
             mean_latency_ms: sums.latency_us.checked_div(sums.timed_count).map(milliseconds),
-        };
+        }
+    }
+}
+
+impl From<Replay> for ReplayView {
+    fn from(replay: Replay) -> Self {
         Self {
             id: (replay.status != ReplayStatus::Planned).then_some(replay.id),
             status: replay.status(),
@@ -86,8 +91,8 @@ impl From<Replay> for ReplayView {
             missing_variables: replay.missing_variables,
             estimated_cost: replay.estimated_cost.map(dollars),
             max_cost: replay.max_cost.map(dollars),
-            recorded: view(replay.progress.recorded),
-            replayed: view(replay.progress.replayed),
+            recorded: replay.progress.recorded.into(),
+            replayed: replay.progress.replayed.into(),
             created_by: replay.created_by,
             created_at: Time::of_id(replay.id),
         }

@@ -4,7 +4,7 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::impact;
+use super::{experiments, impact};
 use crate::admin::api::views::{Page, Reason};
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::time;
@@ -48,6 +48,9 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
     let (prompt, name) = (request.prompt(&approval.prompt_id.to_string())?, &approval.label);
     let mut diffs = Vec::new();
     for to in approval.versions_to_review() {
+        if let Some(version) = to.filter(|_| approval.status == ApprovalStatus::Pending) {
+            diffs.push(experiments::latest_results(request, &prompt, version).await?);
+        }
         diffs.push(impact::preview(request, &prompt, name, approval.from_version, to).await?);
     }
     let guard = approval.to_split.as_ref().and_then(|split| split.guard.as_ref());
@@ -71,6 +74,7 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
                 ("Asked", time(approval.created_at)),
                 ("Reason", html! { (or_empty(&approval.reason)) }),
                 ("Guard", html! { @if let Some(guard) = guard { code { (json!(guard)) } } }),
+                ("Gate", html! { @if let Some(gate) = prompt.gates.get(name) { "It needs " (gate) "." } }),
                 ("Forced", html! { @if approval.force { "Even if references break" } }),
                 ("Decided by", html! { (or_empty(&approval.decided_by)) }),
                 ("Because", html! { (or_empty(&approval.decision_reason)) }),

@@ -11,7 +11,7 @@ use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{count, duration, money, or_dash, tile, time};
 use crate::admin::console::parts::prompt_text::{bubble, messages_of, output, turn};
 use crate::admin::console::parts::{
-    badge, card, code, definition_list, empty, heading, input, label, notice, or_empty, status_badge,
+    badge, card, code, definition_list, empty, heading, hidden, input, label, notice, or_empty, status_badge,
 };
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::{Outcome, Source, UsageSource};
@@ -19,6 +19,11 @@ use crate::domain::key::Permission;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
 use crate::util::text::name_of;
+
+/// The name of the score that the thumbs give.
+const THUMBS: &str = "thumbs";
+const THUMB_ICON: &str =
+    "M1 7h3v8H1zM5 7l3-6c1.5 0 2 1 2 2L9.5 6H14c.8 0 1.2.7 1 1.4L13.5 14c-.2.6-.6 1-1.3 1H5z";
 
 pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
     let detail: CallDetail = request.get(UrlPath::to(&["calls", id])).await?;
@@ -148,9 +153,21 @@ fn attempts(call: &CallView) -> Markup {
 
 fn scores(request: &ConsoleRequest<'_>, detail: &CallDetail) -> Markup {
     let fields = html! { div.row.tight { (input("Name", "name", "", "helpful")) (input("Value", "value", "", "true or 0.8")) button { "Score" } } };
+    let thumb = detail.scores.iter().find(|score| score.name == THUMBS).map(|score| json!(score.value));
+    let thumbs = html! {
+        (hidden("name", THUMBS))
+        div.row { @for (value, title) in [(true, "Thumbs up"), (false, "Thumbs down")] {
+            button.thumb.down[!value] name="value" value=(value) aria-pressed=(thumb == Some(json!(value))) {
+                svg viewBox="0 0 16 16" width="14" height="14" aria-hidden="true" { path d=(THUMB_ICON) {} } (title)
+            }
+        } }
+    };
     html! {
-        @for score in &detail.scores { p { (score.name) ": " b { (json!(score.value)) } span.muted { " by " (score.created_by) } } }
+        @for score in &detail.scores {
+            div { p { (score.name) ": " b { (json!(score.value)) } span.muted { " by " (score.created_by) } } @if let Some(reason) = &score.reason { p.muted { (reason) } } }
+        }
         @if request.may(Permission::Call) {
+            (request.post_form(request.link(&["calls", &detail.call.id.to_string()]), thumbs))
             (request.post_form(request.link(&["calls", &detail.call.id.to_string()]), fields))
         } @else if detail.scores.is_empty() {
             p.muted { "None." }

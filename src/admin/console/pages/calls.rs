@@ -34,7 +34,13 @@ const OUTCOMES: [(&str, &str); 6] = [
     ("rejected", "Rejected"),
     ("cancelled", "Cancelled"),
 ];
-const SOURCES: [(&str, &str); 3] = [("", "Apps"), ("playground", "Playground"), ("replay", "Replays")];
+const SOURCES: [(&str, &str); 5] = [
+    ("", "Apps"),
+    ("playground", "Playground"),
+    ("replay", "Replays"),
+    ("experiment", "Experiments"),
+    ("judge", "Judges"),
+];
 
 pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let query = &request.query;

@@ -21,6 +21,7 @@ use crate::domain::key::Permission;
 use crate::net::body::parsed_size;
 use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
+use crate::util::json::as_text;
 use crate::util::text::first_chars;
 
 const PREVIEW_CHARS: usize = 160;
@@ -109,10 +110,6 @@ fn row(request: &ConsoleRequest<'_>, dataset: &str, item: &ItemView) -> Markup {
             td.wrap { @if let Some(expected) = &item.expected { (preview(&as_text(expected))) } }
         }
     }
-}
-
-fn as_text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
 pub async fn export(request: &ConsoleRequest<'_>, key: &str, format: &str) -> Result<Reply> {

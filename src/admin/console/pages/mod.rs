@@ -7,6 +7,9 @@ mod calls;
 mod datasets;
 mod discovery;
 mod editing;
+mod evaluate;
+mod evaluators;
+mod experiments;
 mod impact;
 mod intercept;
 mod keys;
@@ -40,6 +43,7 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
                 ["release", "review"] => release::review(request, &prompt).await,
                 ["intercept"] => intercept::show(request, &prompt).await,
                 ["metrics"] => metrics::show(request, &prompt).await,
+                ["evaluate"] => evaluate::show(request, &prompt).await,
                 ["replays"] => replays::list(request, &prompt).await,
                 _ => Err(no_such_page()),
             }
@@ -53,6 +57,10 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
         ["datasets", key] => datasets::show(request, key).await,
         ["datasets", key, format @ ("csv" | "jsonl")] => datasets::export(request, key, format).await,
         ["datasets", key, "items", id] => datasets::show_item(request, key, id).await,
+        ["evaluators"] => evaluators::list(request).await,
+        ["evaluators", key] => evaluators::show(request, key).await,
+        ["experiments"] => experiments::list(request).await,
+        ["experiments", id] => experiments::show(request, id).await,
         ["discovery"] => discovery::list(request).await,
         ["discovery", fingerprint] => discovery::show(request, fingerprint).await,
         ["keys"] => keys::list(request).await,
@@ -74,6 +82,7 @@ pub async fn route_post(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<R
                 ["release", "review"] => release::apply(request, &prompt).await,
                 ["release", "rollback"] => release::roll_back(request, &prompt).await,
                 ["release", action] => release::change(request, &prompt, action).await,
+                ["evaluate", action] => evaluate::change(request, &prompt, action).await,
                 ["replays"] => replays::start(request, &prompt).await,
                 _ => Err(no_such_page()),
             }
@@ -87,6 +96,9 @@ pub async fn route_post(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<R
         ["datasets", key, "import"] => datasets::import(request, key).await,
         ["datasets", key, "delete"] => datasets::delete(request, key).await,
         ["datasets", key, "items", id] => datasets::change_item(request, key, id).await,
+        ["evaluators"] => evaluators::create(request).await,
+        ["evaluators", key] => evaluators::change(request, key).await,
+        ["experiments", id] => experiments::change(request, id).await,
         ["discovery", fingerprint, action] => discovery::act(request, fingerprint, action).await,
         ["keys"] => keys::create(request).await,
         ["keys", id] => keys::change(request, id).await,

@@ -25,6 +25,7 @@ const TABS: &[(&str, &str, Permission)] = &[
     ("", "Versions", Permission::ReadPrompts),
     ("edit", "Edit", Permission::WritePrompts),
     ("compare", "Compare", Permission::ReadHistory),
+    ("evaluate", "Evaluate", Permission::ReadCalls),
     ("release", "Release", Permission::ReadHistory),
     ("intercept", "Intercept", Permission::ReadHistory),
     ("replays", "Replay", Permission::ReadCalls),

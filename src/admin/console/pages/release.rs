@@ -41,13 +41,14 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
 }
 
 fn labels(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Markup {
-    let names: std::collections::BTreeSet<_> = prompt.labels.keys().chain(&prompt.protected).collect();
+    let names: std::collections::BTreeSet<_> =
+        prompt.labels.keys().chain(&prompt.protected).chain(prompt.gates.keys()).collect();
     let review = request.prompt_link(prompt, &["release", "review"]);
     let rows = html! {
         @for name in &names {
             @let is_protected = prompt.protected.contains(*name);
             tr {
-                td { (label(name)) @if is_protected { " " (badge("warn", "protected")) } }
+                td { (label(name)) @if is_protected { " " (badge("warn", "protected")) } @if prompt.gates.contains_key(*name) { " " (badge("warn", "gated")) } }
                 td { @if let Some(state) = prompt.labels.get(*name) { (state.target) } @else { "not set" } }
                 td { div.row.end {
                     @if request.may(Permission::WritePrompts) {

@@ -47,23 +47,26 @@ pub fn texts(names: [&str; 2], old: &str, new: &str) -> Markup {
 }
 
 fn changed(old: &str, new: &str, tag: DiffTag, differ: &Differ) -> Markup {
+    let (old, new) = marked_words(old, new, differ);
+    html! { tr { td.removed[tag != DiffTag::Insert] { (old) } td.added[tag != DiffTag::Delete] { (new) } } }
+}
+
+/// Both texts, each with the words marked that the other lacks.
+pub fn marked_words(old: &str, new: &str, differ: &Differ) -> (Markup, Markup) {
     let (old, new) = (words(old), words(new));
     let operations = tokio::task::block_in_place(|| differ.operations(&old, &new));
     let parts = || operations.iter().map(|operation| operation.as_tag_tuple());
-    html! {
-        tr {
-            td.removed[tag != DiffTag::Insert] {
-                @for (tag, range, _) in parts().filter(|(_, range, _)| !range.is_empty()) {
-                    @if tag == DiffTag::Equal { (old[range].concat()) } @else { del { (old[range].concat()) } }
-                }
-            }
-            td.added[tag != DiffTag::Delete] {
-                @for (tag, _, range) in parts().filter(|(.., range)| !range.is_empty()) {
-                    @if tag == DiffTag::Equal { (new[range].concat()) } @else { ins { (new[range].concat()) } }
-                }
-            }
+    let removed = html! {
+        @for (tag, range, _) in parts().filter(|(_, range, _)| !range.is_empty()) {
+            @if tag == DiffTag::Equal { (old[range].concat()) } @else { del { (old[range].concat()) } }
         }
-    }
+    };
+    let added = html! {
+        @for (tag, _, range) in parts().filter(|(.., range)| !range.is_empty()) {
+            @if tag == DiffTag::Equal { (new[range].concat()) } @else { ins { (new[range].concat()) } }
+        }
+    };
+    (removed, added)
 }
 
 /// Splits text into runs of letters and digits. Any other character, or one from a script without spaces, stands alone.
