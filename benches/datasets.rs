@@ -1,4 +1,4 @@
-//! Importing, exporting and deleting datasets of several sizes with the real binary, each on a new gateway.
+//! Importing, exporting, running and deleting datasets of several sizes with the real binary, each on a new gateway.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark fails by panicking")]
 #![allow(clippy::disallowed_methods, reason = "its tasks end with its runtime")]
 
@@ -10,7 +10,13 @@ use std::time::Instant;
 
 use support::*;
 
-const COMMANDS: [&str; 4] = ["import d items.csv", "export d", "export d --format csv", "delete d --yes"];
+const COMMANDS: [&str; 5] = [
+    "dataset import d items.csv",
+    "dataset export d",
+    "dataset export d --format csv",
+    "eval run a --dataset d --evaluator e",
+    "dataset delete d --yes",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -21,10 +27,13 @@ async fn main() {
             .map(|_| format!("\"{}\",{},\"{}\"\n", prose.sentences(4), prose.word(), prose.sentences(1)));
         let file = format!("question,topic,expected\n{}", String::from_iter(rows));
         gateway.write("items.csv", &file);
+        gateway.create_with("a", "Answer {{question}}", json!({"model": "echo"})).await;
+        gateway.evaluator(json!({"name": "e", "kind": "contains"})).await;
         let mut seconds = Vec::new();
         for command in COMMANDS {
             let started = Instant::now();
-            gateway.run(&format!("dataset {command}")).await.ok();
+            // A long experiment outlasts the timeout of `Gateway::run`.
+            assert!(gateway.shell(command).output().unwrap().status.success(), "{command}");
             seconds.push(format!("{:.2}", started.elapsed().as_secs_f64()));
         }
         println!(

@@ -132,13 +132,11 @@ impl Settings {
 pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
     let (out, route) = (client.out, |name: &str| UrlPath::to(&["evaluators", name]));
     let saved = |verb: &str, evaluator: Parsed<EvaluatorView>| {
-        let secret = evaluator
-            .secret
-            .as_ref()
-            .map(|secret| format!(" Its signing secret is shown only now:\n\n  {secret}"));
-        out.show(&evaluator, || {
-            format!("{verb} the evaluator {}.{}", evaluator.name, secret.unwrap_or_default())
-        })
+        let message = format!("{verb} the evaluator {}.", evaluator.name);
+        if evaluator.secret.is_some() {
+            out.note(&format!("{message} Its signing secret is shown only now."));
+        }
+        out.show(&evaluator, || evaluator.secret.clone().unwrap_or(message))
     };
     match command {
         Command::List => {

@@ -117,6 +117,13 @@ impl Registry {
         prompt.live_scoring.retain(|scoring| scoring.evaluator_id != evaluator.id);
         let subject = Subject { project: caller.project(), ..Subject::from(&*old) };
         if let Some((sample, daily_budget)) = setting {
+            let is_same = |old: &LiveScoring| {
+                (old.evaluator_id, old.sample, old.daily_budget, old.key_id)
+                    == (evaluator.id, sample, daily_budget, caller.key_id())
+            };
+            if old.live_scoring.iter().any(is_same) {
+                return Ok(old);
+            }
             if prompt.live_scoring.iter().filter(|scoring| scoring.project == evaluator.project).count()
                 >= MAX_LIVE_EVALUATORS
             {

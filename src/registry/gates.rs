@@ -56,6 +56,13 @@ impl Registry {
             }
             let (dataset, evaluator) =
                 (self.find_dataset(caller, &dataset).await?, self.find_evaluator(caller, &evaluator).await?);
+            let is_same = |old: &Gate| {
+                (old.dataset_id, old.evaluator_id, old.min, &old.model)
+                    == (dataset.id, evaluator.id, min, &model)
+            };
+            if prompt.gates.get(&label).is_some_and(is_same) {
+                return Ok(prompt.into());
+            }
             let details = json!({"label": label, "dataset": dataset.name, "evaluator": evaluator.name, "min": min, "model": model});
             transaction.audit(Action::GateSet, Subject::from(&prompt), details);
             let gate = Gate {

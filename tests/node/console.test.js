@@ -265,3 +265,50 @@ test("a dataset gets a file and a call, and an item is edited", async () => {
   const [download] = await Promise.all([page.waitForEvent("download"), follow("Export CSV")]);
   assert.match(Buffer.concat(await (await download.createReadStream()).toArray()).toString(), /^"q","expected".*\n"Café","no"/);
 });
+
+test("an evaluator is made, an experiment passes a gate, and a call gets a thumb", async () => {
+  await gateway.api("/prompts", { name: "tested", content: "Answer {{q}}", labels: ["production"], config: { model: "echo" } });
+  await gateway.api("/prompts/tested/versions", { content: "Politely answer {{q}}" });
+  await gateway.api("/datasets", { name: "questions" });
+  await gateway.api("/datasets/questions/items", { items: [...Array(8).keys()].map((n) => ({ variables: { q: `${n} ${MARKUP}` }, expected: MARKUP })) });
+  await page.goto("/ui/prompts/tested/evaluate");
+  await follow("an evaluator");
+  await follow("Regex");
+  await page.getByLabel("Pattern").waitFor();
+  await fill("Name", "polite");
+  await fill("Pattern", "(Polite");
+  await press("Create evaluator");
+  await sees("unclosed group");
+  await fill("Pattern", "Rude");
+  await press("Create evaluator");
+  await sees("Agreement with people");
+  await fill("Pattern", "Polite");
+  await press("Save");
+  await sees("Saved.");
+
+  await page.goto("/ui/prompts/tested/evaluate");
+  await page.locator("form[action$='/gate'] [name=dataset]").selectOption("questions");
+  await press("Set the gate");
+  await sees("a mean of 0.9 from 'polite'");
+  await press("Score live calls");
+  await sees("Live scoring is on.");
+  await page.locator("form[action$='/start'] [name=dataset]").selectOption("questions");
+  await press("Show the likely cost");
+  await sees("The experiment makes 16 calls");
+  await press("Start the experiment");
+  await sees("16 of 16 calls");
+  await sees("better");
+  assert.match(await page.locator(".grid ins").first().textContent(), /Politely/);
+  assert.deepEqual([await page.locator(".planted, main script").count(), page.problems], [0, []]);
+
+  await gateway.api("/prompts/tested/labels/production/protection", {}, "PUT");
+  const { approval_id } = await gateway.api("/prompts/tested/labels/production", { version: 2 }, "PUT");
+  await page.goto(`/ui/approvals/${approval_id}`);
+  await sees("Latest results of v2");
+  await sees("On questions");
+
+  await page.goto(`/ui/calls/${(await gateway.api("/calls")).data[0].id}`);
+  await press("Thumbs down");
+  await page.getByRole("button", { name: "Thumbs down", pressed: true }).waitFor();
+  await sees("thumbs: false");
+});

@@ -32,7 +32,14 @@ def one_of_everything(gateway, client):
     for text in ["@@@prompt:base@@@", "Unregistered"]:
         client.chat.completions.create(model="echo", messages=[{"role": "system", "content": text}])
     call = gateway.api("GET", "/calls")["data"][0]
+    gateway.api("POST", "/datasets", {"name": "cases"})
+    gateway.api("POST", "/datasets/cases/items", {"items": [{"variables": {"x": "1"}}]})
+    gateway.api("POST", "/evaluators", {"name": "valid", "kind": "json"})
+    experiment = {"prompt": "base", "versions": [1, 2], "dataset": "cases", "evaluators": ["valid"]}
     return {
+        "dataset": "cases",
+        "evaluator": "valid",
+        "experiments id": gateway.api("POST", "/experiments", experiment)["id"],
         "prompt": prompt["id"],
         "version_id": prompt["version_id"],
         "version": "2",

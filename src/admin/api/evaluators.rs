@@ -152,13 +152,13 @@ pub async fn set_live_scoring(
     }
     let (registry, budget) = (&services.registry, cost_limit("daily_budget", body.daily_budget)?);
     registry.catalog().find(&caller.access, &prompt)?;
-    let warnings = services.runner.check_live_scoring(
-        &caller,
-        registry.find_evaluator(&caller, &evaluator).await?,
-        budget.is_some(),
-    )?;
-    let prompt = registry.set_live_scoring(&caller, &prompt, &evaluator, Some((body.sample, budget))).await?;
-    let setting = prompt.live_scoring.last().ok_or_else(|| Error::internal("a setting was not saved"))?;
+    let evaluator = registry.find_evaluator(&caller, &evaluator).await?;
+    let (id, warnings) =
+        (evaluator.id, services.runner.check_live_scoring(&caller, evaluator, budget.is_some())?);
+    let prompt =
+        registry.set_live_scoring(&caller, &prompt, &id.to_string(), Some((body.sample, budget))).await?;
+    let setting = prompt.live_scoring.iter().find(|setting| setting.evaluator_id == id);
+    let setting = setting.ok_or_else(|| Error::internal("a setting was not saved"))?;
     Ok(Json(LiveScoringView { warnings, ..live_view(&services, &prompt, setting).await? }))
 }
 
