@@ -143,13 +143,17 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
         experiment.model.as_ref().map(|model| format!(", on {model}")).unwrap_or_default()
     );
     let page = html! {
-        (heading(format!("{} on {}", experiment.prompt_name, experiment.dataset_name), &about, html! { a.button href=(all_link) { "View all experiments" } }))
+        (heading(format!("{} on {}", experiment.prompt_name, experiment.dataset_name), &about, html! {
+            a.button href=(all_link) { "View all experiments" }
+            @if request.may(Permission::ManageTraffic) && experiment.status == ReplayStatus::Done { (controls(request, &experiment, id)) }
+        }))
         div.stack #experiment data-refresh=[(experiment.status == ReplayStatus::Running).then_some(1)] {
             div.row.middle {
                 (status_badge(&experiment.status))
                 progress value=(experiment.done_count) max=(experiment.call_count) aria-label="Calls done" {}
                 span { (experiment.done_count) " of " (experiment.call_count) " calls, " (money(experiment.total_cost)) @if let Some(cap) = experiment.max_cost { " of at most " (money(cap)) } "." }
             }
+            @if request.may(Permission::ManageTraffic) && experiment.status != ReplayStatus::Done { (controls(request, &experiment, id)) }
             @if let Some(error) = &experiment.error { (notice("bad", html! { (error) })) }
             @for warning in &experiment.warnings { (notice("warn", html! { (warning) })) }
             (scores(&experiment))
@@ -159,7 +163,6 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
                 div.grid { (table("Items", &headings, html! { @for result in &results.data { (row(request, &experiment, result, &differ)) } })) }
             }
             (pager(request, &results.next_cursor))
-            @if request.may(Permission::ManageTraffic) { (controls(request, &experiment, id)) }
         }
     };
     Ok(Reply::page("Experiment", page))

@@ -1,5 +1,7 @@
 //! Two texts side by side, with the words that differ marked.
 
+use std::ops::Range;
+
 use maud::{Markup, html};
 use similar::DiffTag;
 
@@ -55,7 +57,15 @@ fn changed(old: &str, new: &str, tag: DiffTag, differ: &Differ) -> Markup {
 pub fn marked_words(old: &str, new: &str, differ: &Differ) -> (Markup, Markup) {
     let (old, new) = (words(old), words(new));
     let operations = tokio::task::block_in_place(|| differ.operations(&old, &new));
-    let parts = || operations.iter().map(|operation| operation.as_tag_tuple());
+    // A lone space between two changes is marked too, so that a changed phrase reads as one.
+    let is_gap =
+        |range: &Range<usize>| old[range.clone()] == [" "] && range.start > 0 && range.end < old.len();
+    let parts = || {
+        let parts = operations.iter().map(|operation| operation.as_tag_tuple());
+        parts.map(|(tag, before, after)| {
+            (if tag == DiffTag::Equal && is_gap(&before) { DiffTag::Replace } else { tag }, before, after)
+        })
+    };
     let removed = html! {
         @for (tag, range, _) in parts().filter(|(_, range, _)| !range.is_empty()) {
             @if tag == DiffTag::Equal { (old[range].concat()) } @else { del { (old[range].concat()) } }
