@@ -105,6 +105,9 @@ pub struct Settings {
     /// judge: its model
     #[arg(long, short)]
     model: Option<String>,
+    /// judge: the top of its scale, which starts at 0 [default: 1]
+    #[arg(long, value_name = "SCORE")]
+    max_score: Option<f64>,
     /// http: the service that gives the score
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
@@ -123,7 +126,7 @@ impl Settings {
             "name": name, "kind": kind, "description": self.description, "value": self.value,
             "ignore_case": self.ignore_case.then_some(true), "pattern": self.pattern,
             "schema": self.schema.as_ref().map(read).transpose()?, "tool": self.tool, "prompt": self.prompt,
-            "label": self.label, "model": self.model, "url": self.endpoint,
+            "label": self.label, "model": self.model, "max_score": self.max_score, "url": self.endpoint,
         });
         Ok(all.as_object().cloned().into_iter().flatten().filter(|(_, value)| !value.is_null()).collect())
     }

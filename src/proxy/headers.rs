@@ -12,6 +12,7 @@ use crate::wire::dialect::Vendor;
 
 pub const CALL_ID: HeaderName = HeaderName::from_static("x-promptgate-call-id");
 pub const VARIABLES: &str = "x-promptgate-variables";
+pub const EXPAND: &str = "x-promptgate-expand";
 pub const PROVIDER: &str = "x-promptgate-provider";
 const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const WARNING: HeaderName = HeaderName::from_static("x-promptgate-warning");

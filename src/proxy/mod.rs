@@ -36,7 +36,7 @@ mod target;
 
 pub use base_url::canonical as canonical_path;
 pub use errors::refusal;
-pub use headers::{CALL_ID, EndUser, VARIABLES};
+pub use headers::{CALL_ID, EXPAND, EndUser, VARIABLES};
 pub use internal_call::{InternalCall, InternalReply, Preview, RETRY_AFTER_MS};
 pub use limits::Limiter;
 pub use playground::{PlaygroundResult, PlaygroundRun};

@@ -91,6 +91,7 @@ impl Registry {
     ) -> Result<AddedItems> {
         let mut transaction = self.begin(WriteContext::by(caller)).await?;
         let mut dataset = self.find_dataset(caller, &dataset_id.to_string()).await?;
+        transaction.require_admin_if_gated(dataset.id, "add items")?;
         let call_ids = Vec::from_iter(items.iter().filter_map(|item| item.call_id));
         let mut known = self.store.calls_in_dataset(dataset_id, &call_ids).await?;
         let repeated = items.extract_if(.., |item| item.call_id.is_some_and(|id| !known.insert(id)));

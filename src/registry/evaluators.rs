@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::integrity::FORCE;
 use super::webhooks::new_secret;
 use super::{Batch, Registry, Subject, Transaction, WriteContext, check_free_text};
 use crate::domain::audit::{Action, origin};
@@ -101,6 +102,17 @@ impl Registry {
         transaction.audit(Action::EvaluatorDeleted, subject(&evaluator), json!({}));
         transaction.write(Write::DeleteEvaluator(evaluator.id));
         transaction.commit().await
+    }
+
+    /// An evaluator finds its judge by name.
+    pub(super) async fn require_not_a_judge(&self, prompt: &Prompt) -> Result<()> {
+        let evaluators = self.store.evaluators(&prompt.project, None, u32::MAX).await?;
+        let is_user = |evaluator: &&Evaluator| evaluator.check.prompt.as_deref() == Some(&prompt.name);
+        evaluators.iter().find(is_user).map_or(Ok(()), |evaluator| {
+            let message =
+                format!("'{}' is the judge of the evaluator '{}'. {FORCE}", prompt.name, evaluator.name);
+            Err(Error::conflict("prompt_in_use", message))
+        })
     }
 
     /// `setting` has the sample and the daily budget, or is None to stop. Any project that can see a prompt has its own.

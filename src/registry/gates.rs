@@ -11,9 +11,9 @@ use uuid::Uuid;
 use super::{Registry, Subject, Transaction, WriteContext};
 use crate::domain::audit::Action;
 use crate::domain::call::ReplayStatus;
-use crate::domain::evaluation::{Experiment, MAX_MISSING_SHARE};
+use crate::domain::evaluation::{Experiment, MAX_MISSING_SHARE, References};
 use crate::domain::key::Caller;
-use crate::domain::prompt::{Gate, Label, Prompt};
+use crate::domain::prompt::{Catalog, Gate, Label, Prompt, SelectedVersion};
 use crate::domain::statistics::MAX_VALUE;
 use crate::store::{ExperimentFilter, Write};
 use crate::util::error::{Error, Result};
@@ -84,23 +84,37 @@ impl Registry {
     }
 
     /// Why the version does not pass the gate, or None if it does.
-    async fn gate_failure(&self, prompt: &Prompt, gate: &Gate, version: u32) -> Result<Option<String>> {
+    async fn gate_failure(
+        &self,
+        catalog: &Catalog,
+        prompt: &Arc<Prompt>,
+        gate: &Gate,
+        version: u32,
+    ) -> Result<Option<String>> {
         let owner = Caller::internal("gate", gate.project.clone());
         let dataset = self.find_dataset(&owner, &gate.dataset_id.to_string()).await?;
         let evaluator = self.find_evaluator(&owner, &gate.evaluator_id.to_string()).await?;
-        let judge = evaluator.check.judge_version(&self.catalog(), &owner.access, &self.rules.default_label);
+        let judge = evaluator.check.judge_version(catalog, &owner.access, &self.rules.default_label);
         let judge_id = judge.ok().flatten().map(|judge| judge.version.id);
         let configured_model = prompt.version(version).and_then(|version| version.defaults().model.as_ref());
+        let references = prompt.version(version).and_then(|version| {
+            References::of(catalog, &self.rules, &owner.access, &SelectedVersion::of(prompt, version), None)
+                .ok()
+        });
 
         let failure = |experiment: &Experiment| {
             let used = experiment.setup.evaluators.iter().find(|used| used.id == evaluator.id)?;
             let scores = experiment.scores(version, &used.name)?;
+            let position = experiment.setup.versions.iter().position(|number| *number == version)?;
+            let tested = &experiment.setup.references.get(position)?.version_ids;
             Some(Some(if experiment.status != ReplayStatus::Done {
                 format!("its last experiment is {}, and not done", name_of(&experiment.status))
             } else if experiment.dataset_updated_at != dataset.updated_at {
                 "the dataset's items have changed since its last experiment".to_owned()
             } else if (used.revision, used.judge_version_id) != (evaluator.revision, judge_id) {
                 "the evaluator has changed since its last experiment".to_owned()
+            } else if references.as_ref().is_none_or(|now| now.version_ids != *tested) {
+                "its last experiment ran with other versions of the prompts that it refers to".to_owned()
             } else if gate.model.is_some()
                 && gate.model.as_ref() != experiment.setup.model.as_ref().or(configured_model)
             {
@@ -133,7 +147,7 @@ impl Registry {
     }
 
     /// A version that the label has had before needs no experiment, so that a rollback always works.
-    pub(super) async fn check_gates(&self, writes: &[Write]) -> Result<()> {
+    pub(super) async fn check_gates(&self, catalog: &Catalog, writes: &[Write]) -> Result<()> {
         for write in writes {
             let Write::Prompt(prompt, _, events) = write else { continue };
             for (event, gate) in
@@ -144,7 +158,9 @@ impl Registry {
                 for version in
                     event.versions_put_in_use().into_iter().filter(|version| !earlier.contains(version))
                 {
-                    let Some(cause) = self.gate_failure(prompt, gate, version).await? else { continue };
+                    let Some(cause) = self.gate_failure(catalog, prompt, gate, version).await? else {
+                        continue;
+                    };
                     let Gate { dataset, evaluator, .. } = gate;
                     let model =
                         gate.model.as_ref().map(|model| format!(" --model '{model}'")).unwrap_or_default();

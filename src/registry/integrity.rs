@@ -11,7 +11,7 @@ use crate::domain::prompt::{
 };
 use crate::util::error::{Error, Result};
 
-const FORCE: &str = "Add ?force=true to go ahead all the same.";
+pub const FORCE: &str = "Add ?force=true to go ahead all the same.";
 
 pub struct Checker<'a> {
     pub before: &'a Catalog,

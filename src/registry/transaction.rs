@@ -143,36 +143,45 @@ impl Transaction<'_> {
     /// Checks the whole transaction at once, so that prompts that need each other can be saved together.
     pub(super) async fn check(&mut self) -> Result<()> {
         tokio::task::block_in_place(|| self.check_references())?;
-        self.registry.check_gates(&self.writes).await
+        for prompt in self.removed_prompts().filter(|_| !self.change.force).cloned().collect::<Vec<_>>() {
+            self.registry.require_not_a_judge(&prompt).await?;
+        }
+        self.registry.check_gates(&self.catalog, &self.writes).await
+    }
+
+    /// The prompts that are deleted or renamed, as they were.
+    fn removed_prompts(&self) -> impl Iterator<Item = &Arc<Prompt>> {
+        self.writes.iter().filter_map(|write| match write {
+            Write::Prompt(prompt, ..) => {
+                self.base.catalog.by_id(prompt.id).filter(|old| old.name != prompt.name)
+            }
+            Write::DeletePrompt(id) => self.base.catalog.by_id(*id),
+            _ => None,
+        })
     }
 
     fn check_references(&self) -> Result<()> {
         let (checker, WriteContext { caller, force }) = (self.checker(), self.change);
-        let (mut changed, mut removed) = (Vec::new(), Vec::new());
+        let mut changed = Vec::new();
         for write in &self.writes {
-            match write {
-                Write::Prompt(prompt, versions, events) => {
-                    let old = self.base.catalog.by_id(prompt.id);
-                    // A version that only got a tag is not checked again.
-                    let is_new = |number: &u32| old.and_then(|old| old.version(*number)).is_none();
-                    let saved = versions.iter().map(|version| version.number).filter(is_new);
-                    let touched: BTreeSet<u32> =
-                        saved.chain(events.iter().flat_map(LabelEvent::versions_put_in_use)).collect();
-                    if !force {
-                        checker
-                            .check_change(prompt, &touched)
-                            .map_err(|error| error.with_detail("prompt", &*prompt.name))?;
-                    }
-                    changed.push(prompt);
-                    removed.extend(old.filter(|old| old.name != prompt.name));
-                }
-                Write::DeletePrompt(id) => removed.extend(self.base.catalog.by_id(*id)),
-                _ => {}
+            let Write::Prompt(prompt, versions, events) = write else { continue };
+            let old = self.base.catalog.by_id(prompt.id);
+            // A version that only got a tag is not checked again.
+            let is_new = |number: &u32| old.and_then(|old| old.version(*number)).is_none();
+            let saved = versions.iter().map(|version| version.number).filter(is_new);
+            let touched: BTreeSet<u32> =
+                saved.chain(events.iter().flat_map(LabelEvent::versions_put_in_use)).collect();
+            if !force {
+                checker
+                    .check_change(prompt, &touched)
+                    .map_err(|error| error.with_detail("prompt", &*prompt.name))?;
             }
+            changed.push(prompt);
         }
         let dependents = self.catalog.dependents(changed);
         if !caller.is_admin() {
-            let mut all = dependents.iter().cloned().chain(self.base.catalog.dependents(removed));
+            let mut all =
+                dependents.iter().cloned().chain(self.base.catalog.dependents(self.removed_prompts()));
             all.try_for_each(|dependent| checker.check_protected_references(&dependent))?;
         }
         dependents.iter().filter(|_| !force).try_for_each(|dependent| checker.check_still_works(dependent))

@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 
+use http::{HeaderName, HeaderValue};
 use serde_json::{Map, Value, json};
 
 use super::runner::{Runner, estimate_cost};
 use crate::domain::call::Source;
 use crate::domain::key::Caller;
-use crate::domain::prompt::{Pin, Resolver, SelectedVersion, reference};
-use crate::proxy::{InternalCall, Overrides, Route};
+use crate::domain::prompt::{Pin, Resolver, SelectedVersion, VersionChoice, reference};
+use crate::proxy::{EXPAND, InternalCall, Overrides, Route};
 use crate::util::error::{Error, Result};
 use crate::util::json::text;
 use crate::wire::usage::estimate_tokens;
@@ -17,6 +18,7 @@ use crate::wire::usage::estimate_tokens;
 pub struct PromptCall {
     pub selected: SelectedVersion,
     source: Source,
+    pins: Vec<Pin>,
     model: String,
     /// The variables that the version uses, those of its references included.
     variable_names: Vec<String>,
@@ -32,12 +34,13 @@ pub struct PlannedCall {
 }
 
 impl PromptCall {
-    /// `model` overrides the config's.
+    /// `pins` are for its references, and `model` overrides the config's.
     pub fn new(
         runner: &Runner,
         caller: &Caller,
         source: Source,
         selected: SelectedVersion,
+        mut pins: Vec<Pin>,
         model: Option<&str>,
     ) -> Result<Self> {
         let model = model.or(selected.version.defaults().model.as_deref());
@@ -54,11 +57,17 @@ impl PromptCall {
             })?;
         let catalog = runner.registry.catalog();
         // Without values, every variable is reported as missing.
-        let mut resolver = Resolver::new(&catalog, &runner.registry.rules, &caller.access, None, false);
+        let mut resolver = Resolver::new(&catalog, &runner.registry.rules, &caller.access, None, false)
+            .with_choice(VersionChoice { pins: &pins, ..VersionChoice::default() });
         resolver.render(&selected)?;
         resolver.config(&selected)?;
         let variable_names = Vec::from_iter(resolver.finish().missing);
-        Ok(Self { source, model: model.to_owned(), variable_names, parameters: Map::new(), selected })
+        pins.insert(0, Pin { prompt_id: selected.prompt.id, label: None, version: selected.version.number });
+        Ok(Self { source, pins, model: model.to_owned(), variable_names, parameters: Map::new(), selected })
+    }
+
+    pub fn uses(&self, variable: &str) -> bool {
+        self.variable_names.iter().any(|name| name.eq_ignore_ascii_case(variable))
     }
 
     pub fn plan(
@@ -77,16 +86,16 @@ impl PromptCall {
         ]);
         body.extend((!parts.is_empty()).then(|| ("prompt_parts".to_owned(), parts.into())));
         body.extend(messages.map(|messages| ("messages".to_owned(), json!(messages))));
-        let SelectedVersion { prompt, version, .. } = &self.selected;
+        let prompt = &self.selected.prompt;
+        // The text under judgement stays text.
+        let no_expansion = (self.source == Source::Judge)
+            .then(|| (HeaderName::from_static(EXPAND), HeaderValue::from_static("none")));
         let mut request = InternalCall {
             source: self.source,
             route: Route::CHAT,
-            headers: http::HeaderMap::new(),
+            headers: no_expansion.into_iter().collect(),
             body: Value::from(body).to_string().into(),
-            overrides: Overrides {
-                pins: vec![Pin { prompt_id: prompt.id, label: None, version: version.number }],
-                ..Overrides::default()
-            },
+            overrides: Overrides { pins: self.pins.clone(), ..Overrides::default() },
         };
         let catalog = runner.registry.catalog();
         let preview = |request: &InternalCall| runner.proxy.preview(caller, &catalog, request);

@@ -259,3 +259,48 @@ async fn an_evaluator_is_changed_in_part_or_whole() {
     gateway.run("evaluator delete r --yes").await.ok();
     gateway.run("evaluator show r").await.fails(3, "`promptgate evaluator list`");
 }
+
+#[tokio::test]
+async fn a_score_outside_the_judges_scale_is_missing() {
+    let (gateway, provider) = evaluating("", 1).await;
+    provider.answer_with(|_| saying(r#"{"score": 10}"#));
+    for (max_score, mean) in [(Value::Null, Value::Null), (json!(10), json!(10.0))] {
+        gateway.api("PUT", "/evaluators/loud", json!({"max_score": max_score})).await.expect(200);
+        let experiment = gateway.experiment(json!({"versions": [1], "evaluators": ["loud"]})).await;
+        assert_has(
+            &experiment["versions"][0],
+            json!({"judge_cost": 0.029, "scores": {"loud": {"mean": mean}}}),
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_judge_that_is_only_instructions_gets_the_output_as_a_message() {
+    let (gateway, provider) = evaluating("", 1).await;
+    gateway.create_with("rubric", "Judge kindly.", json!({"model": "m"})).await;
+    gateway.evaluator(json!({"name": "kind", "kind": "judge", "prompt": "rubric"})).await;
+    provider.answer_with(|_| saying(PRODUCTION));
+    gateway.experiment(json!({"versions": [1], "evaluators": ["kind"]})).await;
+    let material =
+        format!("<input>\nw0\n</input>\n\n<expected>\nW0\n</expected>\n\n<output>\n{PRODUCTION}\n</output>");
+    assert_eq!(
+        provider.last().json()["messages"],
+        json!([message("system", "Judge kindly."), message("user", material)])
+    );
+
+    gateway.api("PUT", "/prompts/rubric", json!({"name": "b"})).await.expect_error(409, "prompt_in_use");
+    gateway.api("DELETE", "/prompts/rubric", Value::Null).await.expect_error(409, "prompt_in_use");
+    gateway.api("DELETE", "/prompts/rubric?force=true", Value::Null).await.expect(204);
+}
+
+#[tokio::test]
+async fn a_services_url_survives_being_read_and_sent_back() {
+    let (gateway, provider) = evaluating("", 1).await;
+    gateway
+        .evaluator(json!({"name": "own", "kind": "http", "url": format!("{}/score/token", provider.url)}))
+        .await;
+    let shown = gateway.get("/evaluators/own").await["url"].take();
+    let saved =
+        gateway.api("PUT", "/evaluators/own", json!({"kind": "http", "url": shown})).await.expect(200);
+    assert_eq!(saved.json()["revision"], 1);
+}

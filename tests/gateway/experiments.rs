@@ -356,3 +356,44 @@ async fn a_backup_has_datasets_evaluators_experiments_and_gates() {
         assert_eq!(restored.get(path).await, gateway.get(path).await, "{path}");
     }
 }
+
+#[tokio::test]
+async fn what_failed_or_hit_a_quota_is_tried_again_and_nothing_else_is() {
+    let quota =
+        r#"{"error": {"message": "Pay up.", "type": "insufficient_quota", "code": "insufficient_quota"}}"#;
+    for (status, body, wait, end) in [
+        (429, "{}", "3600", "capped"),
+        (429, quota, "1", "capped"),
+        (401, "{}", "1", "done"),
+        (200, "<html>", "1", "done"),
+        (200, r#"{"choices": []}"#, "1", "done"),
+    ] {
+        let (gateway, provider) = evaluating("retry.attempts = 1", 3).await;
+        provider.answer_with(move |request| match request.text().contains("w2") {
+            true => Answer::json(status, body).header("retry-after", wait),
+            false => model(request),
+        });
+        let path = gateway.start_experiment(json!({"versions": [1], "concurrency": 1})).await;
+        let scored = |count: u32| json!([{"scores": {"exact": {"count": count, "mean": 1.0}}}]);
+        assert_has(&gateway.await_end(&path).await, json!({"status": end, "versions": scored(2)}));
+        provider.answer_with(model);
+        gateway.api("POST", &format!("{path}/resume"), Value::Null).await.expect(202);
+        assert_has(&gateway.await_end(&path).await, json!({"status": "done", "versions": scored(3)}));
+        assert_eq!(provider.seen().len(), 4);
+    }
+}
+
+#[tokio::test]
+async fn only_one_long_reply_goes_over_the_cap_also_after_a_resume() {
+    let (gateway, provider) = evaluating("", 20).await;
+    let mut count = 0;
+    provider.answer_with(move |_| {
+        count += 1;
+        let usage = json!({"prompt_tokens": 1, "completion_tokens": if count <= 3 { 1 } else { 2000 }});
+        Answer::json(200, json!({"choices": [{"message": {"content": "A"}}], "usage": usage}).to_string())
+    });
+    let path = gateway.start_experiment(json!({"max_cost": 0.5})).await;
+    assert_has(&gateway.await_end(&path).await, json!({"status": "capped", "total_cost": 2.007}));
+    gateway.api("POST", &format!("{path}/resume"), json!({"max_cost": 4})).await.expect(202);
+    assert_has(&gateway.await_end(&path).await, json!({"status": "capped", "total_cost": 2.007}));
+}

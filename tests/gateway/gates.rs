@@ -160,7 +160,6 @@ async fn an_approval_is_checked_when_it_is_asked_for_and_when_it_is_given() {
     };
     gateway
         .api("POST", "/datasets/d/items", json!({"items": [{"variables": {"word": "n"}, "expected": "N"}]}))
-        .bearer(&editor)
         .await
         .expect(201);
     approve().await.expect_error(409, "gate_not_passed");
@@ -184,6 +183,7 @@ async fn an_editor_cannot_get_around_a_gate() {
         ("PUT", "/evaluators/exact", json!({"ignore_case": true})),
         ("PUT", &item, json!({"expected": "w0"})),
         ("DELETE", &item, Value::Null),
+        ("POST", "/datasets/d/items", json!({"items": [{"expected": "easy"}]})),
         ("PUT", "/prompts/a", json!({"name": "b"})),
         ("DELETE", "/prompts/a", Value::Null),
         ("PUT", "/prompts/a/intercept", json!({"label": "latest"})),
@@ -196,4 +196,19 @@ async fn an_editor_cannot_get_around_a_gate() {
     gateway.run("prompt gate a latest --dataset d --evaluator exact --min 1").await.fails(1, "latest");
     let ran = gateway.run("prompt gate a production --dataset d --evaluator loud --min 1").await;
     assert!(ran.err.contains("Any editor can change the judge 'judge'"), "{ran:?}");
+}
+
+#[tokio::test]
+async fn a_result_holds_only_for_the_referenced_text_that_it_ran_with() {
+    let (gateway, _provider) = gated("exact").await;
+    gateway.create("verb", "Shout").await;
+    gateway.add_version("verb", "Say").await;
+    gateway.add_version("a", "@@@prompt:verb|production@@@ {{word}}").await;
+    gateway.set_label("verb", "production", 2).await.expect(200);
+    gateway.set_label("verb", "next", 1).await.expect(200);
+    let experiment = gateway.experiment(json!({"versions": [4], "reference_label": "next"})).await;
+    assert_eq!(experiment["versions"][0]["scores"]["exact"]["mean"], 1.0);
+    assert_refused(&gateway, 4, "other versions of the prompts that it refers to").await;
+    gateway.set_label("verb", "production", 1).await.expect(200);
+    gateway.set_label("a", "production", 4).await.expect(200);
 }

@@ -113,6 +113,18 @@ def test_a_pull_request_is_checked_and_only_a_good_one_is_released(shell, gatewa
     assert {label["label"]: label["version"] for label in labels} == {"production": 3, "latest": 3}
 
 
+def test_a_pull_request_that_changes_only_a_referenced_prompt_is_checked_too(shell, gateway, tmp_path):
+    verb = tmp_path / "prompts/verb.prompt"
+    verb.write_text("Sort\n")
+    propose(tmp_path, "@@@prompt:verb|production@@@")
+    shell("promptgate prompt push prompts --label pr-7 --force")
+    shell(SCRIPTS[1])
+    shell(SCRIPTS[2])
+    assert gateway.api("GET", "/prompts?label=pr-7")["data"] == []
+    verb.write_text("Guess\n")
+    assert "is run with v2 of 'verb'" in shell(SCRIPTS[1], status=8).stderr
+
+
 def test_the_commands_for_live_scoring_and_evaluators(shell, gateway, tmp_path):
     shell("promptgate prompt update triage --text 'Sort it: {{ticket}}'")
     shell("promptgate eval run triage --dataset tickets --evaluator exact")

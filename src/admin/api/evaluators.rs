@@ -8,6 +8,7 @@ use super::extract::{Body, NoParams, Path, Query};
 use super::page::{Page, Paging};
 use super::services::{Services, State};
 use super::views::{EvaluatorChanges, EvaluatorView, LiveScoringView, NewEvaluator, SetLiveScoring};
+use crate::domain::audit::origin;
 use crate::domain::call::cost_limit;
 use crate::domain::evaluation::{Agreement, Evaluator};
 use crate::domain::key::Caller;
@@ -73,7 +74,11 @@ pub async fn update_evaluator(
             ("description".to_owned(), json!(old.description)),
         ]);
         members.extend(changes);
-        let new = read(members)?;
+        let mut new = read(members)?;
+        // A client may send back the shortened URL that it was shown.
+        if new.check.url.is_some() && new.check.url == old.check.url.as_deref().map(origin) {
+            new.check.url.clone_from(&old.check.url);
+        }
         if new.name != *old.name {
             return Err(Error::invalid(
                 "An evaluator cannot be renamed, because its scores have its name. Make a new one.",

@@ -29,6 +29,7 @@ pub async fn start_experiment(
     let request = ExperimentRequest {
         prompt: body.prompt,
         versions: body.versions.iter().map(VersionOrLabel::selector).collect::<Result<_>>()?,
+        reference_label: body.reference_label,
         dataset: body.dataset,
         evaluators: body.evaluators,
         model: body.model,
@@ -116,7 +117,7 @@ pub async fn cancel_experiment(
     Ok(Json(services.registry.find_experiment(&caller, id).await?.into()))
 }
 
-/// Goes on with an experiment that is `capped`, `cancelled` or `interrupted`. Finished calls are not made again.
+/// Goes on with an experiment that stopped early, or tries its failed calls again. Finished calls are not made again.
 #[utoipa::path(post, path = "/experiments/{id}/resume", request_body = ResumeExperiment, responses((status = 202, body = ExperimentView)))]
 pub async fn resume_experiment(
     services: State,

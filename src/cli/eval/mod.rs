@@ -20,7 +20,7 @@ use super::progress::follow;
 use crate::admin::api::views::{
     ExperimentView, PromptView, ResumeExperiment, StartExperiment, VersionOrLabel,
 };
-use crate::domain::prompt::Selector;
+use crate::domain::prompt::{Label, Selector};
 
 /// On a terminal, a run with no cap asks first if it may cost more than this many dollars.
 const UNASKED_COST: f64 = 1.0;
@@ -59,7 +59,7 @@ pub enum Command {
     },
     /// Stop an experiment
     Cancel { id: String },
-    /// Go on with an experiment that stopped early. Finished calls are not made again
+    /// Go on with an experiment that stopped early, or try its failed calls again. Finished calls are not made again
     Resume {
         id: String,
         /// A new cap for the whole experiment
@@ -91,6 +91,9 @@ pub struct Run {
     /// Also run this version or label, and compare the two item by item
     #[arg(long, value_name = "LABEL")]
     against: Option<String>,
+    /// Have the tested version's references follow this label, where the referenced prompt has it
+    #[arg(long, value_name = "LABEL")]
+    references: Option<String>,
     /// Use this model in place of the versions' own
     #[arg(long, short)]
     model: Option<String>,
@@ -172,6 +175,9 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
 impl Run {
     fn run(self, client: &ApiClient) -> anyhow::Result<()> {
         let (out, route) = (client.out, UrlPath::to(&["experiments"]));
+        if !self.dry_run {
+            self.report.empty_files()?;
+        }
         let prompt = client.get::<PromptView>(UrlPath::to(&["prompts", &self.prompt]))?;
         // Labels are read once, since they may move meanwhile. The gateway explains a label that does not exist.
         let pinned = |text: &String| -> anyhow::Result<_> {
@@ -193,6 +199,7 @@ impl Run {
         let estimate = StartExperiment {
             prompt: prompt.id.to_string(),
             versions,
+            reference_label: self.references.as_deref().map(Label::parse).transpose()?,
             dataset: self.dataset,
             evaluators: self.evaluators,
             model: self.model,
@@ -214,7 +221,6 @@ impl Run {
         } else {
             out.confirm(false, &statement)?;
         }
-        self.report.empty_files()?;
         let id = plain(
             &client.run_model::<ExperimentView>(route, &StartExperiment { dry_run: None, ..estimate })?.id,
         );

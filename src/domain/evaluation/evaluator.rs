@@ -70,6 +70,9 @@ pub struct Check {
     /// `judge`: overrides the model in the prompt's config.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub model: Option<String>,
+    /// `judge`: the top of its scale, which starts at 0; 1 by default. A score outside the scale counts as missing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_score: Option<f64>,
     /// `http`. Replies show only its scheme and host.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
@@ -83,7 +86,7 @@ impl EvaluatorKind {
             Self::Regex => (&["pattern", "ignore_case"], Some("pattern")),
             Self::Json => (&["schema"], None),
             Self::ToolCall => (&["tool"], None),
-            Self::Judge => (&["prompt", "label", "model"], Some("prompt")),
+            Self::Judge => (&["prompt", "label", "model", "max_score"], Some("prompt")),
             Self::Http => (&["url"], Some("url")),
         }
     }
@@ -104,6 +107,8 @@ impl Check {
                 format!("`{name}` cannot be empty.")
             } else if self.kind == EvaluatorKind::Contains && given["value"] == "" {
                 "`value` cannot be empty, because every output would pass.".to_owned()
+            } else if self.max_score.is_some_and(|max| max <= 0.0) {
+                "`max_score` must be more than 0.".to_owned()
             } else if depth(&given) > MAX_DEPTH {
                 format!("A value may be nested {MAX_DEPTH} levels deep.")
             } else if given.to_string().len() > MAX_CHECK_BYTES {

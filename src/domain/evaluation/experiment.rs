@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::evaluator::EvaluatorKind;
 use super::grade::Grade;
+use super::references::References;
 use crate::domain::call::{ReplayStatus, ReplayTotals};
 use crate::domain::prompt::{Name, Project};
 use crate::util::time::Time;
@@ -47,6 +48,8 @@ pub struct Experiment {
 pub struct ExperimentSetup {
     /// The baseline first.
     pub versions: Vec<u32>,
+    /// In the order of `versions`.
+    pub references: Vec<References>,
     pub evaluators: Vec<EvaluatorUse>,
     pub model: Option<String>,
     pub repeats: u32,
@@ -107,6 +110,11 @@ pub struct Generation {
 }
 
 impl Generation {
+    /// A resumed experiment makes such a call again.
+    pub fn is_free_failure(&self) -> bool {
+        self.output.error.is_some() && self.totals.cost.unwrap_or(0) == 0
+    }
+
     pub fn judge_cost(&self) -> i64 {
         self.grades.iter().filter_map(|grade| grade.cost).sum()
     }
@@ -116,11 +124,18 @@ impl Generation {
 pub struct ExperimentSummary {
     pub versions: Vec<VersionSummary>,
     pub comparisons: Vec<Comparison>,
+    /// Of one call, a judge's included.
+    pub highest_cost: Option<i64>,
 }
 
 impl ExperimentSummary {
     pub fn done_count(&self) -> i64 {
         self.versions.iter().map(|version| version.totals.call_count).sum()
+    }
+
+    pub fn has_failures(&self) -> bool {
+        let has_missing = |version: &VersionSummary| version.scores.values().any(|scores| scores.missing > 0);
+        self.versions.iter().any(|version| version.totals.error_count > 0 || has_missing(version))
     }
 }
 

@@ -34,6 +34,21 @@ impl Grade {
         Self { error: Some(shortened(error)), ..Self::default() }
     }
 
+    /// A resumed experiment asks for such a score again.
+    pub fn is_free_failure(&self) -> bool {
+        self.error.is_some() && self.cost.unwrap_or(0) == 0
+    }
+
+    /// One score on another scale would outweigh many right ones.
+    pub fn within(self, max: f64) -> Self {
+        match self.value {
+            Some(value) if !self.is_boolean && !(0.0..=max).contains(&value) => Self::missing(&format!(
+                "The judge's score, {value}, is not from 0 to {max}. If its scale is larger, set the evaluator's `max_score`."
+            )),
+            _ => self,
+        }
+    }
+
     /// Reads `{"score": ..., "reason": ...}` from a judge or a service.
     pub fn from_reply(reply: &str) -> Self {
         let read = |object: &Map<String, Value>| {

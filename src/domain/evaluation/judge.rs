@@ -38,6 +38,14 @@ pub fn variables(item: &ItemContent, output: &Output) -> Map<String, Value> {
     variables
 }
 
+/// Follows a judge's prompt that has no `{{output}}`, and so is only the instructions.
+pub fn material(item: &ItemContent, output: &Output) -> Map<String, Value> {
+    let expected = item.expected.iter().map(|expected| ("expected", as_text(expected)));
+    let parts = [("input", input(item))].into_iter().chain(expected).chain([("output", output.readable())]);
+    let text = Vec::from_iter(parts.map(|(tag, text)| format!("<{tag}>\n{text}\n</{tag}>"))).join("\n\n");
+    Map::from_iter([("role".to_owned(), "user".into()), ("content".to_owned(), text.into())])
+}
+
 /// What the prompt was given. The prompt's own text is left out, so that every version is judged by one standard.
 pub fn input(item: &ItemContent) -> String {
     let values = item.variables.iter().map(|(name, value)| (name.as_str(), value_text(value)));

@@ -5,6 +5,7 @@ mod evaluator;
 mod experiment;
 mod grade;
 pub mod judge;
+mod references;
 mod rule;
 #[cfg(test)]
 mod simulation;
@@ -17,5 +18,6 @@ pub use experiment::{
     ItemResult, MAX_MISSING_SHARE, ScoreSummary, decimal, signed,
 };
 pub use grade::Grade;
+pub use references::References;
 pub use rule::{Rule, offers_tool};
 pub use tally::{Tally, sort_key, worst_change};

@@ -13,6 +13,7 @@ pub struct Tally(Vec<VersionTally>);
 struct VersionTally {
     totals: ReplayTotals,
     judge_cost: i64,
+    highest_cost: Option<i64>,
     /// In the order of the setup's evaluators.
     scores: Vec<ScoreTally>,
 }
@@ -35,6 +36,8 @@ impl Tally {
         for (tally, version) in self.0.iter_mut().zip(&setup.versions) {
             for generation in generations.iter().filter(|generation| generation.version == *version) {
                 tally.totals.merge(&generation.totals);
+                let costs = generation.grades.iter().map(|grade| grade.cost).chain([generation.totals.cost]);
+                tally.highest_cost = costs.fold(tally.highest_cost, Option::max);
                 tally.judge_cost += generation.judge_cost();
                 for (ScoreTally { counts, .. }, grade) in tally.scores.iter_mut().zip(&generation.grades) {
                     *if grade.value.is_some() { &mut counts.count } else { &mut counts.missing } += 1;
@@ -55,6 +58,7 @@ impl Tally {
         let mut summary = ExperimentSummary::default();
         for (tally, version) in self.0.iter().zip(setup.versions.iter().copied()) {
             let named = || setup.evaluators.iter().map(|evaluator| &evaluator.name).zip(&tally.scores);
+            summary.highest_cost = summary.highest_cost.max(tally.highest_cost);
             summary.versions.push(VersionSummary {
                 version,
                 totals: tally.totals,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::catalog::SelectedVersion;
@@ -27,8 +28,8 @@ pub enum Assignment<'a> {
     Arm(usize),
 }
 
-/// A version that a replay uses, wherever its prompt's labels are now.
-#[derive(Debug, Clone)]
+/// A version that a replay or an experiment uses, wherever its prompt's labels are now.
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Pin {
     pub prompt_id: Uuid,
     /// None to replace the version whichever label or number is asked for.

@@ -66,7 +66,7 @@ impl Policy {
     /// A header can only make the policy tighter.
     pub fn narrowed_by(self, headers: &HeaderMap) -> Result<Self> {
         let setting = |name| headers::text(headers, name).map(|value| value.to_ascii_lowercase());
-        let expand = match setting("x-promptgate-expand").as_deref() {
+        let expand = match setting(headers::EXPAND).as_deref() {
             None | Some("all") => Expand::All,
             Some("standalone") => Expand::Standalone,
             Some("system") => Expand::System,

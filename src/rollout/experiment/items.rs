@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::domain::call::{ReplayTotals, Source};
 use crate::domain::dataset::Item;
-use crate::domain::evaluation::{Experiment, ExperimentSetup, Generation, ItemResult, sort_key};
+use crate::domain::evaluation::{Experiment, ExperimentSetup, Generation, ItemResult, References, sort_key};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Label, SelectedVersion, Selector};
 use crate::rollout::prompt_call::PromptCall;
@@ -33,12 +33,23 @@ impl ItemRunner {
         let (setup, catalog) = (experiment.setup.clone(), runner.registry.catalog());
         let (prompt, model) =
             (catalog.find(&caller.access, &experiment.prompt_id.to_string())?, setup.model.as_deref());
-        let call = |number: &u32| {
+        let call = |(number, references): (&u32, &References)| {
             let selected = SelectedVersion::select(prompt, &Selector::Version(*number), &Label::latest())?;
             let config = selected.version.config.to_map().into();
-            Ok((PromptCall::new(runner, caller, Source::Experiment, selected, model)?, config))
+            Ok((
+                PromptCall::new(
+                    runner,
+                    caller,
+                    Source::Experiment,
+                    selected,
+                    references.pins.clone(),
+                    model,
+                )?,
+                config,
+            ))
         };
-        let (calls, mut scorers) = (setup.versions.iter().map(call).collect::<Result<_>>()?, Vec::new());
+        let (calls, mut scorers) =
+            (setup.versions.iter().zip(&setup.references).map(call).collect::<Result<_>>()?, Vec::new());
         for used in &setup.evaluators {
             let evaluator = runner.store.evaluator(&experiment.project, &used.id.to_string()).await?;
             let judge = used.judge_version_id.and_then(|id| catalog.by_version_id(&caller.access, id));
@@ -74,13 +85,16 @@ impl ItemRunner {
     ) -> Option<()> {
         for index in 0..self.setup.repeats as usize * self.calls.len() {
             let (call, config) = &self.calls[index % self.calls.len()];
-            if generations.len() == index {
+            if generations.get(index).is_none_or(Generation::is_free_failure) {
                 self.save(sender, item, generations, is_saved).await?;
-                generations
-                    .push(self.generate(sender, call, item, (index / self.calls.len() + 1) as u32).await?);
+                let repeat = (index / self.calls.len() + 1) as u32;
+                put(generations, index, self.generate(sender, call, item, repeat).await?);
                 *is_saved = false;
             }
-            while let Some(scorer) = self.scorers.get(generations[index].grades.len()) {
+            for (position, scorer) in self.scorers.iter().enumerate() {
+                if generations[index].grades.get(position).is_some_and(|grade| !grade.is_free_failure()) {
+                    continue;
+                }
                 if scorer.is_remote() {
                     self.save(sender, item, generations, is_saved).await?;
                 }
@@ -94,7 +108,7 @@ impl ItemRunner {
                     version: *version,
                     call_id: *call_id,
                 };
-                grades.push(scorer.score(&self.runner, sender, &subject).await?);
+                put(grades, position, scorer.score(&self.runner, sender, &subject).await?);
                 *is_saved = false;
             }
         }
@@ -158,5 +172,13 @@ impl ItemRunner {
         }
         *is_saved = true;
         Some(())
+    }
+}
+
+/// Replaces the item at `index`, or adds it at the end.
+fn put<T>(list: &mut Vec<T>, index: usize, item: T) {
+    match list.get_mut(index) {
+        Some(old) => *old = item,
+        None => list.push(item),
     }
 }

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::items::ItemRunner;
 use crate::domain::call::{Outcome, ReplayStatus};
 use crate::domain::dataset::{Dataset, ItemContent};
-use crate::domain::evaluation::{Experiment, ExperimentSetup, Tally};
+use crate::domain::evaluation::{Experiment, ExperimentSetup, References, Tally};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Label, SelectedVersion, Selector};
 use crate::rollout::runner::{CostCap, DEFAULT_CONCURRENCY, Runner};
@@ -35,6 +35,7 @@ const DEFAULT_OUTPUT_TOKENS: u32 = 200;
 pub struct ExperimentRequest {
     pub prompt: String,
     pub versions: Vec<Selector>,
+    pub reference_label: Option<Label>,
     pub dataset: String,
     pub evaluators: Vec<String>,
     pub model: Option<String>,
@@ -56,11 +57,13 @@ struct Estimate {
 
 impl Runner {
     pub async fn plan_experiment(&self, caller: &Caller, request: ExperimentRequest) -> Result<Experiment> {
-        let prompt = self.registry.catalog().find(&caller.access, &request.prompt)?.clone();
-        let number =
-            |selector| Ok(SelectedVersion::select(&prompt, selector, &Label::latest())?.version.number);
+        let catalog = self.registry.catalog();
+        let prompt = catalog.find(&caller.access, &request.prompt)?;
+        let select = |selector| SelectedVersion::select(prompt, selector, &Label::latest());
+        let versions = request.versions.iter().map(select).collect::<Result<Vec<_>>>()?;
         let mut setup = ExperimentSetup {
-            versions: request.versions.iter().map(number).collect::<Result<_>>()?,
+            versions: versions.iter().map(|selected| selected.version.number).collect(),
+            references: Vec::new(),
             evaluators: Vec::new(),
             model: request.model,
             repeats: request.repeats.unwrap_or(1),
@@ -69,6 +72,27 @@ impl Runner {
             warnings: Vec::new(),
         };
         check_limits(&setup, request.evaluators.len())?;
+        for (index, selected) in versions.iter().enumerate() {
+            let references =
+                |label| References::of(&catalog, &self.registry.rules, &caller.access, selected, label);
+            let is_baseline = index == 0 && versions.len() > 1;
+            let (usual, used) =
+                (references(None), references(request.reference_label.as_ref().filter(|_| !is_baseline))?);
+            let is_other = |id: &&Uuid| !usual.as_ref().is_ok_and(|usual| usual.version_ids.contains(id));
+            for other in used
+                .version_ids
+                .iter()
+                .filter(is_other)
+                .filter_map(|id| catalog.by_version_id(&caller.access, *id))
+            {
+                let (number, name) = (selected.version.number, &other.prompt.name);
+                setup.warnings.push(format!(
+                    "v{number} is run with v{} of '{name}', which it does not use yet.",
+                    other.version.number
+                ));
+            }
+            setup.references.push(used);
+        }
         for key in &request.evaluators {
             let evaluator = self.registry.find_evaluator(caller, key).await?;
             if setup.evaluators.iter().all(|used| used.id != evaluator.id) {
@@ -146,8 +170,8 @@ impl Runner {
         let unscored = estimate.unscored.iter().take(MAX_EVALUATORS).map(|((evaluator, name), count)| {
             format!("'{evaluator}' cannot score {count} {checked}, because they have no {}.", quoted(name))
         });
-        (experiment.setup.warnings, experiment.setup.missing_variables) =
-            (no_value.into_iter().chain(unscored).collect(), missing);
+        experiment.setup.warnings.extend(no_value.into_iter().chain(unscored));
+        experiment.setup.missing_variables = missing;
         Ok(experiment)
     }
 }

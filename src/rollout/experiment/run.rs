@@ -60,7 +60,7 @@ impl Runner {
         self.launch(id, provider_keys, adding).await
     }
 
-    /// Goes on with an experiment that stopped early. `max_cost` replaces its cap.
+    /// Goes on with an experiment that stopped early, or in which something failed. `max_cost` replaces its cap.
     pub async fn resume_experiment(
         &self,
         caller: &Caller,
@@ -72,8 +72,11 @@ impl Runner {
             Experiment { status: ReplayStatus::Running, .. } => {
                 Err(Error::conflict("experiment_running", "The experiment is running already."))
             }
-            Experiment { status: ReplayStatus::Done, .. } => {
-                Err(Error::conflict("experiment_done", "The experiment is done. Start a new one."))
+            Experiment { status: ReplayStatus::Done, summary, .. } if !summary.has_failures() => {
+                Err(Error::conflict(
+                    "experiment_done",
+                    "The experiment is done, and nothing in it failed. Start a new one.",
+                ))
             }
             stopped => Ok(stopped),
         };
@@ -175,10 +178,7 @@ impl Runner {
         let caller = self.caller_with_key(experiment.key_id, &experiment.project)?;
         let item_runner = ItemRunner::new(self, &caller, experiment).await?.into();
         let spent = self.store.experiment_cost(experiment.id).await?;
-        let mean_cost = spent
-            .checked_div(experiment.summary.done_count() * (1 + experiment.setup.evaluators.len() as i64));
-        let cap =
-            CostCap::new(experiment.max_cost.map(|cap| cap - spent), mean_cost.filter(|cost| *cost > 0));
+        let cap = CostCap::new(experiment.max_cost.map(|cap| cap - spent), experiment.summary.highest_cost);
         let sender = self.sender(caller, provider_keys, cap, experiment.setup.concurrency as usize);
         let (tally, page) = (Tally::new(&experiment.setup), Vec::new().into_iter());
         self.run(

@@ -2,19 +2,18 @@
 
 use crate::util::error::{Error, Result};
 
-/// Calls run side by side only while the remaining budget covers this many of the most expensive call for each of them.
-const HEADROOM: i64 = 10;
-
 /// The next call starts only if the remaining budget covers the most expensive call so far.
 pub struct CostCap {
     /// None if there is no cap.
     remaining: Option<i64>,
     highest_cost: Option<i64>,
+    /// The most that one call is feared to cost.
+    worst_cost: Option<i64>,
 }
 
 impl CostCap {
     pub fn new(remaining: Option<i64>, highest_cost: Option<i64>) -> Self {
-        Self { remaining, highest_cost }
+        Self { remaining, highest_cost, worst_cost: None }
     }
 
     /// Refuses a cap that could not hold, or that would allow nothing.
@@ -37,9 +36,8 @@ impl CostCap {
 
     /// Near the cap, calls run one at a time, so that only one call can exceed it.
     pub fn concurrency(&self, wanted: usize) -> usize {
-        let is_far = |left: i64| {
-            self.highest_cost.is_some_and(|cost| cost.saturating_mul(HEADROOM * wanted as i64) <= left)
-        };
+        let is_far =
+            |left: i64| self.worst_cost.is_some_and(|cost| cost.saturating_mul(wanted as i64) <= left);
         if self.remaining.is_none_or(is_far) { wanted } else { 1 }
     }
 
@@ -52,8 +50,9 @@ impl CostCap {
     }
 
     /// A call that cost nothing, such as a refused one, says nothing about what the next will cost.
-    pub fn record_cost(&mut self, reserved: i64, cost: Option<i64>) {
+    pub fn record_cost(&mut self, reserved: i64, cost: Option<i64>, worst_cost: Option<i64>) {
         self.remaining = self.remaining.map(|left| left + reserved - cost.unwrap_or(0));
-        self.highest_cost = self.highest_cost.max(cost.filter(|cost| *cost > 0));
+        self.highest_cost = self.highest_cost.max(cost);
+        self.worst_cost = self.worst_cost.max(worst_cost.filter(|cost| *cost > 0));
     }
 }

@@ -6,6 +6,15 @@ use crate::util::error::Result;
 use crate::wire::billing::Billing;
 use crate::wire::usage::Usage;
 
+const LONG_REPLY_TOKENS: u32 = 8192;
+const WORST_COST_FACTOR: i64 = 10;
+
+/// What a call like this one would cost if it went badly: ten times as much, or with a long reply.
+pub fn worst_cost(upstreams: &Upstreams, call: &Call) -> Option<i64> {
+    let long = Call { usage: Some(Usage { output: LONG_REPLY_TOKENS, ..call.usage? }), ..call.clone() };
+    upstreams.prices.cost(&long, &Billing::default()).max(Some(call.cost?.saturating_mul(WORST_COST_FACTOR)))
+}
+
 /// In billionths of a dollar. None if the model has no price, and an error if no provider serves it. Some prices come
 /// only with a reply, such as an Azure deployment's, so the cost of an `earlier` call to the same model may stand in.
 pub fn estimate_cost(

@@ -101,7 +101,8 @@ impl Runner {
         cap: CostCap,
         concurrency: usize,
     ) -> Arc<Sender> {
-        Sender::new(self.proxy.clone(), caller, provider_keys, cap, concurrency).into()
+        Sender::new(self.proxy.clone(), self.upstreams.clone(), caller, provider_keys, cap, concurrency)
+            .into()
     }
 
     pub(super) async fn run<W: Workload>(&self, sender: Arc<Sender>, work: &mut W) {

@@ -3,23 +3,26 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
+use serde_json::Value;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::cost_cap::CostCap;
+use super::estimate::worst_cost;
 use crate::auth::{ProviderKeys, Secrets};
 use crate::domain::call::{Call, Outcome, ReplayStatus};
 use crate::domain::key::Caller;
 use crate::net::backoff::{backoff, retry_after};
-use crate::proxy::{InternalCall, InternalReply, Proxy, RETRY_AFTER_MS};
+use crate::proxy::{InternalCall, InternalReply, Proxy, RETRY_AFTER_MS, Upstreams};
 use crate::util::error::Result;
 use crate::wire::output::Output;
 
 /// How often one call is sent while it gets 429s. The proxy's own retries come on top.
 const MAX_TRIES: u32 = 8;
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-/// A 429 that asks for a longer wait counts as a failure.
+/// A 429 that asks for a longer wait is not waited for.
 const MAX_WAIT: Duration = Duration::from_secs(600);
 /// After a 429 the concurrency is halved. It rises by one after this many calls without a 429.
 const CALLS_TO_RECOVER: u32 = 10;
@@ -28,6 +31,7 @@ const OUT_OF_BUDGET: &str = "insufficient_quota";
 
 pub struct Sender {
     proxy: Arc<Proxy>,
+    upstreams: Arc<ArcSwap<Upstreams>>,
     pub caller: Caller,
     provider_keys: ProviderKeys,
     max_concurrency: usize,
@@ -63,6 +67,7 @@ pub struct Sent {
 impl Sender {
     pub fn new(
         proxy: Arc<Proxy>,
+        upstreams: Arc<ArcSwap<Upstreams>>,
         caller: Caller,
         provider_keys: ProviderKeys,
         cap: CostCap,
@@ -72,6 +77,7 @@ impl Sender {
         let aborted = CancellationToken::new();
         Self {
             proxy,
+            upstreams,
             caller,
             provider_keys,
             max_concurrency: concurrency,
@@ -121,7 +127,7 @@ impl Sender {
             };
             tries += 1;
             let sent = Sent { call, reply };
-            let wait = sent.wait(tries);
+            let wait = sent.wait(tries).filter(|wait| *wait <= MAX_WAIT);
             self.end_call(&sent.call, reserved, wait);
             if wait.is_none() || tries == MAX_TRIES {
                 return Some(sent);
@@ -129,16 +135,21 @@ impl Sender {
         }
     }
 
-    /// Like `send`, but the run stops when its key's budget is spent, since every later call would fail.
+    /// Like `send`, but the run stops if a budget or a quota is spent, since every later call would fail.
     pub async fn send_within_budget(&self, request: &InternalCall, likely_cost: i64) -> Option<Sent> {
         let sent = self.send(request, likely_cost).await?;
-        match &sent.reply {
-            Err(error) if error.code == OUT_OF_BUDGET => {
-                self.stop(ReplayStatus::Capped, Some(error.message.clone()));
-                None
+        let cause = match sent.wait(1) {
+            Some(wait) if wait > MAX_WAIT => {
+                format!("A rate limit asks to wait {} minutes.", wait.as_secs().div_ceil(60))
             }
-            _ => Some(sent),
-        }
+            _ if sent.call.error_code.as_deref() != Some(OUT_OF_BUDGET) => return Some(sent),
+            _ => match sent.reply {
+                Err(error) => error.message,
+                Ok(_) => "The provider says that its quota is spent.".to_owned(),
+            },
+        };
+        self.stop(ReplayStatus::Capped, Some(cause));
+        None
     }
 
     /// Waits for the call's turn. Returns the amount that is reserved for it, or None at the cap.
@@ -171,7 +182,7 @@ impl Sender {
         let was_limited = wait.is_some() || call.attempts.iter().any(|attempt| attempt.status == Some(429));
         self.state.send_modify(|state| {
             state.open -= 1;
-            state.cap.record_cost(reserved, call.cost);
+            state.cap.record_cost(reserved, call.cost, worst_cost(&self.upstreams.load(), call));
             state.paused_until = state.paused_until.max(Instant::now() + wait.unwrap_or_default());
             state.calls_since_limited = if was_limited { 0 } else { state.calls_since_limited + 1 };
             if was_limited {
@@ -196,8 +207,13 @@ impl Sent {
             Ok(reply) => Output::of(&reply.body),
             Err(error) => Output { error: Some(error.message.clone()), ..Output::default() },
         };
+        let has_choice = |reply: &InternalReply| {
+            serde_json::from_slice::<Value>(&reply.body).is_ok_and(|reply| reply["choices"][0].is_object())
+        };
         if self.call.outcome != Outcome::Ok {
             output.error.get_or_insert_with(|| format!("The provider answered {}.", self.call.status));
+        } else if output == Output::default() && !self.reply.as_ref().is_ok_and(has_choice) {
+            output.error = Some("The provider's reply has no answer in it. Check its base_url.".to_owned());
         }
         output
     }
@@ -215,6 +231,6 @@ impl Sent {
                 .and_then(|details| details.get(RETRY_AFTER_MS)?.as_u64())
                 .map(Duration::from_millis),
         };
-        Some(asked.unwrap_or_else(|| backoff(FIRST_BACKOFF, tries))).filter(|wait| *wait <= MAX_WAIT)
+        Some(asked.unwrap_or_else(|| backoff(FIRST_BACKOFF, tries)))
     }
 }

@@ -68,6 +68,7 @@ impl Scorer {
                     caller,
                     Source::Judge,
                     judge,
+                    Vec::new(),
                     check.model.as_deref().or(fallback_model),
                 )?;
                 call.parameters
@@ -125,7 +126,10 @@ impl Scorer {
             (Method::Rule(rule), _) => {
                 block_if_large(output.text.len(), || rule.grade(output, item.expected.as_ref()))
             }
-            (Method::Judge(call), _) => ask_judge(call, runner, sender, subject).await?,
+            (Method::Judge(call), _) => {
+                let grade = ask_judge(call, runner, sender, subject).await?;
+                Grade { cost: grade.cost, ..grade.within(check.max_score.unwrap_or(1.0)) }
+            }
             (Method::Http, _) => {
                 let request = json!({
                     "evaluator": name, "prompt": subject.prompt, "version": subject.version, "call_id": subject.call_id,
@@ -152,7 +156,8 @@ fn plan(
     item: &ItemContent,
     output: &Output,
 ) -> PlannedCall {
-    call.plan(runner, caller, &judge::variables(item, output), None)
+    let material = (!call.uses("output")).then(|| [judge::material(item, output)]);
+    call.plan(runner, caller, &judge::variables(item, output), material.as_ref().map(|one| &one[..]))
 }
 
 async fn ask_judge(

@@ -12,7 +12,7 @@ use crate::domain::dataset::Item;
 use crate::domain::evaluation::{
     Comparison, EvaluatorUse, Experiment, ExperimentSetup, Generation, ItemResult, ScoreSummary, worst_change,
 };
-use crate::domain::prompt::{Name, Selector};
+use crate::domain::prompt::{Label, Name, Selector};
 use crate::util::error::Result;
 use crate::util::time::Time;
 use crate::wire::output::Output;
@@ -24,6 +24,8 @@ pub struct StartExperiment {
     pub prompt: String,
     /// Numbers or labels. The first is the baseline.
     pub versions: Vec<VersionOrLabel>,
+    /// The candidates' references follow this label in place of their own, where the referenced prompt has it.
+    pub reference_label: Option<Label>,
     pub dataset: String,
     #[serde(default)]
     pub evaluators: Vec<String>,

@@ -99,6 +99,7 @@ fn settings(check: &Check, first: Markup) -> Markup {
                     datalist #judges { @for judge in judge::built_in() { option value=(judge.name) { (judge.description) } } }
                     (input("Label", "label", check.label.as_deref().unwrap_or_default(), "The default label"))
                     (input("Model", "model", or_empty(&check.model), "The prompt's own"))
+                    (input("Highest score", "max_score", &check.max_score.map(|max| max.to_string()).unwrap_or_default(), "1"))
                 }
                 EvaluatorKind::Http => (input("URL", "url", "", check.url.as_ref().map_or("https://", |_| "Unchanged"))),
             }
@@ -121,6 +122,11 @@ fn read_form(request: &ConsoleRequest<'_>) -> Result<Map<String, Value>> {
             _ if text.trim().is_empty() => Value::Null,
             "schema" | "ignore_case" => serde_json::from_str(text)
                 .map_err(|cause| Error::invalid(format!("The schema is not JSON: {cause}.")))?,
+            "max_score" => text
+                .trim()
+                .parse::<f64>()
+                .map_err(|_| Error::invalid("The highest score must be a number."))?
+                .into(),
             "value" | "pattern" => text.as_str().into(),
             _ => text.trim().into(),
         };

@@ -172,6 +172,9 @@ fn controls(request: &ConsoleRequest<'_>, experiment: &ExperimentView, id: &str)
     let fields = html! { div.row {
         @if experiment.status == ReplayStatus::Running { button.danger name="action" value="cancel" { "Cancel" } } @else {
             @if experiment.status != ReplayStatus::Done { (input("New cap, in $", "max_cost", "", "Unchanged")) button.primary name="action" value="resume" { "Resume" } }
+            @else if experiment.versions.iter().any(|version| version.totals.error_count > 0 || version.scores.values().any(|scores| scores.missing > 0)) {
+                button name="action" value="resume" { "Retry what failed" }
+            }
             button.danger name="action" value="delete" data-confirm="The experiment and its outputs will be deleted." { "Delete" }
         }
     } };
