@@ -3,6 +3,7 @@
 pub mod admin_key;
 mod browser;
 mod secrets;
+pub mod sso;
 pub mod throttle;
 
 use std::sync::Arc;

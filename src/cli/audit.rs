@@ -27,7 +27,7 @@ pub struct Command {
     /// A prompt's name, or the ID of any prompt, key or webhook
     #[arg(long, alias = "prompt")]
     subject: Option<String>,
-    /// A key's name
+    /// A key's or a person's name
     #[arg(long)]
     actor: Option<String>,
     /// A time, or a duration such as 7d

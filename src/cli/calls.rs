@@ -7,7 +7,7 @@ use super::client::{ApiClient, UrlPath};
 use super::failure::Failure;
 use super::output::{Column, fields, padded, plain, time};
 use super::time_args::time_back;
-use crate::admin::api::views::{BodiesView, CallDetail, CallView, Feed, ScoreView};
+use crate::admin::api::views::{BodiesView, CallDetail, CallView, Feed, Preview, ScoreView};
 use crate::domain::call::PromptUse;
 use crate::util::time::Time;
 
@@ -23,6 +23,12 @@ const COLUMNS: &[Column<CallView>] = &[
     ("COST", |row| plain(&row.cost)),
     ("MODEL", |row| plain(&row.model)),
     ("PROMPT", |row| plain(&row.prompt.as_ref().map(name_and_version))),
+];
+const SEARCH_COLUMNS: &[Column<CallView>] = &[
+    COLUMNS[0],
+    COLUMNS[1],
+    ("ASKED", |row| plain(&row.preview.as_ref().map(Preview::asked))),
+    ("ANSWERED", |row| plain(&row.preview.as_ref().map(|preview| preview.reply.readable()))),
 ];
 /// `tail` cannot wait to see how wide the rows are.
 const TAIL_WIDTHS: [usize; 9] = [20, 36, 9, 6, 6, 5, 10, 20, 0];
@@ -51,6 +57,7 @@ const FIELDS: &[Column<CallDetail>] = &[
     ("Counted by", |row| plain(&row.call.usage_source)),
     ("Cost, USD", |row| plain(&row.call.cost)),
     ("From the cache", |row| plain(&row.call.cached.then_some("yes"))),
+    ("Erased", |row| plain(&row.call.erased.then_some("yes"))),
     ("Scores", |row| plain(&Vec::from_iter(row.scores.iter().map(name_and_value)))),
 ];
 
@@ -63,6 +70,19 @@ pub enum Command {
         #[command(flatten)]
         period: Period,
         /// The most to list
+        #[arg(long, short = 'n', default_value_t = 20)]
+        limit: usize,
+    },
+    /// Find calls by the words in their messages or reply, newest first
+    Search {
+        /// All must be there, in any letter case. Put a phrase in double quotes, as in '"order 12"'
+        #[arg(required = true)]
+        words: Vec<String>,
+        #[command(flatten)]
+        filter: Filter,
+        #[command(flatten)]
+        period: Period,
+        /// Stop at this many
         #[arg(long, short = 'n', default_value_t = 20)]
         limit: usize,
     },
@@ -163,6 +183,17 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
         Command::List { filter, period, limit } => {
             let calls = client.list(period.of(filter.on(&["calls"])), Some(limit))?;
             client.out.list(&calls, COLUMNS, "No call matches.")
+        }
+        Command::Search { words, filter, period, limit } => {
+            let route = period
+                .of(filter.on(&["calls"]))
+                .with("search", Some(words.join(" ")))
+                .with("preview", Some(true));
+            client.out.list(
+                &client.list(route, Some(limit))?,
+                SEARCH_COLUMNS,
+                "No call that still has its bodies has all those words.",
+            )
         }
         Command::Export { filter, period, format } => {
             client.download(period.of(filter.on(&["calls", "export", &format])), std::io::stdout())

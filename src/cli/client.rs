@@ -1,6 +1,5 @@
 //! Finds the gateway and a key for it, and makes requests to its admin API.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
@@ -8,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderValue, Method, Request, Response};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
@@ -128,8 +127,8 @@ impl ApiClient {
         self.send::<IgnoredAny>(method, route, body).map(drop)
     }
 
-    /// Has no timeout, because the gateway limits how long a model may take.
-    pub fn run_model<T: DeserializeOwned>(
+    /// Has no timeout. It is for work that takes as long as it needs, such as running a model.
+    pub fn post_slow<T: DeserializeOwned>(
         &self,
         route: UrlPath,
         body: &impl Serialize,
@@ -255,9 +254,7 @@ fn find_key(config: &Config, is_local: bool) -> anyhow::Result<String> {
 }
 
 fn is_loopback(url: &str) -> bool {
-    let uri = url.parse::<Uri>().unwrap_or_default();
-    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    BaseUrl::try_from(url.to_owned()).is_ok_and(|url| url.is_loopback())
 }
 
 /// Converts a flag's value for the request field `name`. It fails as the gateway would for that value.

@@ -18,10 +18,13 @@ mod keys;
 mod local;
 mod output;
 mod parsed;
+mod people;
 mod progress;
 mod prompt;
+mod sessions;
 mod time_args;
 mod transfer;
+mod usage;
 mod webhooks;
 
 use std::process::ExitCode;
@@ -54,6 +57,12 @@ enum Command {
     Prompt(Remote<prompt::Command>),
     /// Look at recorded calls
     Calls(Remote<calls::Command>),
+    /// Look at conversations and agents' runs
+    Sessions(Remote<sessions::Command>),
+    /// Show calls, tokens and cost by model, key, agent, user or prompt
+    Usage(usage::Command),
+    /// Show each provider's health, cool-downs and last error
+    Providers(ConnectionArgs),
     /// Keep inputs and expected outputs, from files and recorded calls
     #[command(alias = "datasets")]
     Dataset(Remote<datasets::Command>),
@@ -66,6 +75,10 @@ enum Command {
     Approvals(Remote<approvals::Command>),
     /// Make, rotate and revoke gateway keys
     Keys(Remote<keys::Command>),
+    /// List the people who use single sign-on, and end their sessions
+    People(Remote<people::Command>),
+    /// Erase the data of one of your apps' users from a project
+    Erase(people::Erase),
     /// List the projects that this key can reach
     Projects(ConnectionArgs),
     /// Have changes sent to other systems
@@ -113,6 +126,13 @@ pub fn run() -> ExitCode {
         Command::Prompt(Remote { command: prompt::Command::Convert(command), .. }) => command.run(out),
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),
+        Command::Sessions(remote) => remote.run(out, sessions::run),
+        Command::Usage(command) => command.run(out),
+        Command::Providers(connection) => {
+            ApiClient::open(connection, out).and_then(|client| usage::list_providers(&client))
+        }
+        Command::People(remote) => remote.run(out, people::run),
+        Command::Erase(command) => command.run(out),
         Command::Dataset(remote) => remote.run(out, datasets::run),
         Command::Evaluator(remote) => remote.run(out, evaluators::run),
         Command::Eval(remote) => remote.run(out, eval::run),

@@ -62,6 +62,7 @@ fn table_of(key: &str) -> Option<String> {
         "[cache]",
         "[limits]",
         "[timeouts]",
+        "[sso]",
         "[providers.NAME]",
         "[models.NAME]",
         "[prices.MODEL]",

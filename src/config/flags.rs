@@ -22,6 +22,9 @@ pub struct Flags {
     /// The address to listen on [default: 127.0.0.1:4400]
     #[arg(long, env = "PROMPTGATE_LISTEN", value_name = "ADDR")]
     pub listen: Option<String>,
+    /// Where people reach the gateway, such as https://tools.example.com/llm, if a proxy is in front
+    #[arg(long, env = "PROMPTGATE_PUBLIC_URL", value_name = "URL")]
+    pub public_url: Option<String>,
     /// The database, as sqlite:PATH or postgres://USER@HOST/DATABASE [default: promptgate.db in the data directory]
     #[arg(long, env = "PROMPTGATE_DATABASE_URL", value_name = "URL", hide_env_values = true)]
     pub database_url: Option<String>,

@@ -4,7 +4,9 @@ use anyhow::{Context, bail, ensure};
 
 use super::env::if_set;
 use super::presets::PRESETS;
-use super::{BaseUrl, Config, Flags, Location, Preset, ProviderConfig, env_value, file};
+use super::{
+    BaseUrl, Config, Flags, Location, Preset, ProviderConfig, PublicUrl, SsoSettings, env_value, file,
+};
 
 const UPSTREAM_KEY_ENV: &str = "PROMPTGATE_UPSTREAM_API_KEY";
 
@@ -22,6 +24,8 @@ impl Config {
         config.upstream = upstream.or(config.upstream);
         let collector = flags.otlp_endpoint.map(BaseUrl::try_from).transpose().context("--otlp-endpoint")?;
         config.otlp_endpoint = collector.or(config.otlp_endpoint);
+        let public_url = flags.public_url.map(PublicUrl::try_from).transpose().context("--public-url")?;
+        config.public_url = public_url.or(config.public_url);
         config.listen = flags.listen.or(config.listen);
         config.database_url = flags.database_url.or(config.database_url);
         config.extra_ca_file = flags.extra_ca_file.or(config.extra_ca_file);
@@ -29,6 +33,7 @@ impl Config {
         config.tls_key_file = flags.tls_key_file.or(config.tls_key_file);
         config.log_format = flags.log_format.unwrap_or(config.log_format);
         config.log_level = flags.log_level.or(config.log_level);
+        config.sso.iter().try_for_each(SsoSettings::check)?;
         config.resolve_providers()?;
         Ok(config)
     }

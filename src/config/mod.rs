@@ -8,6 +8,7 @@ mod load;
 mod presets;
 mod providers;
 mod settings;
+mod sso;
 mod tables;
 mod values;
 
@@ -17,7 +18,8 @@ pub use flags::{Flags, Location};
 pub use presets::{Endpoint, Preset, ProviderKind};
 pub use providers::{Alias, ProviderConfig};
 pub use settings::Config;
+pub use sso::SsoSettings;
 pub use tables::{
     CacheSettings, JournalSettings, Price, RecordSettings, RetrySettings, SizeLimits, Timeouts,
 };
-pub use values::{BaseUrl, LogFormat, Origin, WhenFull};
+pub use values::{BaseUrl, LogFormat, Origin, PublicUrl, WhenFull};

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::env::platform_data_dir;
 use super::{
     Alias, BaseUrl, CacheSettings, DatabaseUrl, JournalSettings, LogFormat, Origin, Price, ProviderConfig,
-    RecordSettings, RetrySettings, SizeLimits, Timeouts,
+    PublicUrl, RecordSettings, RetrySettings, SizeLimits, SsoSettings, Timeouts,
 };
 use crate::domain::prompt::{Expand, Label, ResolverRules};
 use crate::util::glob::Glob;
@@ -20,6 +20,8 @@ use crate::wire::capabilities::Capabilities;
 pub struct Config {
     pub(super) listen: Option<String>,
     pub(super) data_dir: Option<PathBuf>,
+    pub public_url: Option<PublicUrl>,
+    pub sso: Option<SsoSettings>,
     pub database_url: Option<String>,
     pub(super) upstream: Option<BaseUrl>,
     pub otlp_endpoint: Option<BaseUrl>,

@@ -1,6 +1,7 @@
 //! Settings that are checked as they are read, so that an error can name its line.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -75,6 +76,12 @@ impl BaseUrl {
     pub fn is_https(&self) -> bool {
         self.origin.starts_with("https:")
     }
+
+    pub fn is_loopback(&self) -> bool {
+        let uri = self.origin.parse::<Uri>().unwrap_or_default();
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
 }
 
 impl TryFrom<String> for BaseUrl {
@@ -107,6 +114,55 @@ impl TryFrom<String> for BaseUrl {
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.origin, self.path)
+    }
+}
+
+/// Where people reach the gateway.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PublicUrl(pub BaseUrl);
+
+impl PublicUrl {
+    /// What follows the prefix in a path and query. None if the path does not have the prefix.
+    pub fn strip_prefix<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let rest = path.strip_prefix(&self.0.path).filter(|_| !self.0.path.is_empty())?;
+        (rest.is_empty() || rest.starts_with(['/', '?'])).then_some(rest)
+    }
+}
+
+impl TryFrom<String> for PublicUrl {
+    type Error = anyhow::Error;
+
+    fn try_from(url: String) -> anyhow::Result<Self> {
+        const ROUTES: [&str; 10] = [
+            "/ui/",
+            "/api/v1/",
+            "/api/public/",
+            "/api/prompts/",
+            "/v1/",
+            "/v1beta/",
+            "/openai/",
+            "/metrics/",
+            "/healthz/",
+            "/readyz/",
+        ];
+        let url = BaseUrl::try_from(url)?;
+        let is_plain = |segment: &str| {
+            !segment.trim_matches('.').is_empty()
+                && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.~".contains(&byte))
+        };
+        ensure!(
+            url.query.is_none() && url.path.split('/').skip(1).all(is_plain),
+            "expected a URL such as https://tools.example.com/llm, with only letters, digits and - _ . ~ in its path"
+        );
+        // A request is served with or without the prefix, so it must be clear which it is.
+        let path = format!("{}/", url.path);
+        ensure!(
+            path == "/" || !ROUTES.iter().any(|route| route.starts_with(&path) || path.starts_with(route)),
+            "the path {} is part of the gateway's own routes; give the URL without /ui or /v1, or choose another prefix",
+            url.path
+        );
+        Ok(Self(url))
     }
 }
 

@@ -16,7 +16,12 @@ pub struct Health {
 
 impl Health {
     pub fn is_cooling(&self) -> bool {
-        self.failures.load(Relaxed) >= FAILURES_IN_A_ROW && Time::now().0 < self.cool_until.load(Relaxed)
+        self.cooling_until().is_some()
+    }
+
+    pub fn cooling_until(&self) -> Option<Time> {
+        let until = Time(self.cool_until.load(Relaxed));
+        (self.failures.load(Relaxed) >= FAILURES_IN_A_ROW && Time::now() < until).then_some(until)
     }
 
     /// Returns whether this result starts a cool-down. After a cool-down, one more failure starts the next.

@@ -11,6 +11,7 @@ use crate::config::{Config, Preset};
 use crate::net::client;
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
+use crate::util::time::Time;
 use crate::wire::capabilities::Capabilities;
 use crate::wire::dialect::{Dialect, Vendor};
 use crate::wire::echo;
@@ -173,6 +174,18 @@ impl Providers {
             .flatten()
             .filter_map(|target| self.named_by(&target.name)?.model)
             .chain([echo::MODEL])
+    }
+
+    /// The provider's targets that are tried last: each one's alias, its name, and when that ends.
+    pub fn cool_downs(&self, provider: &str) -> impl Iterator<Item = (&str, &str, Time)> {
+        let all = self
+            .aliases
+            .iter()
+            .flat_map(|(alias, targets)| targets.iter().map(move |target| (alias, target)));
+        all.filter(move |(_, target)| {
+            self.named_by(&target.name).is_some_and(|target| target.provider_name() == provider)
+        })
+        .filter_map(|(alias, target)| Some((&**alias, &*target.name, target.health.cooling_until()?)))
     }
 
     pub fn aliases_for(&self, vendor: Vendor) -> impl Iterator<Item = &str> {

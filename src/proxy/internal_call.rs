@@ -37,6 +37,8 @@ pub struct InternalCall {
     pub headers: HeaderMap,
     pub body: Bytes,
     pub overrides: Overrides,
+    /// The end user whose text it has, so that erasing them reaches it. It chooses no version.
+    pub user: Option<String>,
 }
 
 pub struct InternalReply {
@@ -105,7 +107,7 @@ impl Proxy {
     ) -> Result<(Call, Result<InternalReply>)> {
         self.journal.check_capacity()?;
         let (vendor, mut head) = (internal.vendor(), Request::new(()).into_parts().0);
-        let InternalCall { source, route, headers, body, overrides } = internal;
+        let InternalCall { source, route, headers, body, overrides, user } = internal;
         (head.method, head.uri, head.headers) =
             (Method::POST, http::Uri::from_static(route.template), headers);
         head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
@@ -116,7 +118,9 @@ impl Proxy {
         (recording.call.source, recording.report) = (source, Some(report));
         let sending = async {
             let prepared =
-                block_if_large(body.len(), || self.prepare(&mut recording, &head.headers, &body, overrides))?;
+                block_if_large(body.len(), || self.prepare(&mut recording, &head.headers, &body, overrides));
+            recording.call.user = user.or(recording.call.user.take());
+            let prepared = prepared?;
             let outbound = Outbound { head: &head, vendor, provider_keys: provider_keys.clone() };
             self.forward(&mut recording, &outbound, &prepared)
                 .await

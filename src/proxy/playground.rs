@@ -92,6 +92,7 @@ impl Proxy {
             headers: passed.map(|(name, value)| (name.clone(), value.clone())).collect(),
             body: run.request()?,
             overrides: Overrides { named: Some(run.version.clone()), ..Overrides::default() },
+            user: None,
         };
         let (call, answer) = self.send_internal(caller, provider_keys, internal).await?;
         let call_id = call.id.to_string();

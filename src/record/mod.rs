@@ -1,5 +1,7 @@
 //! From a finished call to the database: the journal, its writer, prices and retention.
 
+mod bodies;
+mod erasure;
 mod expired;
 pub mod journal;
 mod packing;
@@ -7,6 +9,8 @@ mod prices;
 pub mod retention;
 pub mod writer;
 
+pub use bodies::BodyReader;
+pub use erasure::erase_stored;
 pub use journal::{Journal, Written};
-pub use packing::unpack;
+pub use packing::{BLOCK_MS, unpack};
 pub use prices::Prices;

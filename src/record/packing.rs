@@ -1,18 +1,20 @@
 //! The writer compresses many calls' bodies into one block. Calls that are close in time share prompts and histories,
 //! so a block is smaller and quicker to make than separate bodies.
 
+use std::collections::HashSet;
 use std::io;
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, Bytes};
 use uuid::Uuid;
 
 use crate::domain::call::{Bodies, CallRecord};
 
 const BLOCK_FORMAT: u8 = 2;
+const LEVEL: i32 = 1;
 /// Reading one call unpacks its whole block.
 const BLOCK_BYTES: usize = 2 << 20;
 /// A block expires with its last call, so its first must not be much older.
-const BLOCK_MS: i64 = 60_000;
+pub const BLOCK_MS: i64 = 60_000;
 
 pub struct Packer {
     compressor: zstd::bulk::Compressor<'static>,
@@ -21,7 +23,7 @@ pub struct Packer {
 
 impl Packer {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { compressor: zstd::bulk::Compressor::new(1)?, block: Vec::new() })
+        Ok(Self { compressor: zstd::bulk::Compressor::new(LEVEL)?, block: Vec::new() })
     }
 
     /// Returns each block with the ID of its last call, and sets that ID in its calls. `records` must be sorted by ID.
@@ -36,9 +38,7 @@ impl Packer {
                 .get(count)
                 .filter(|next| self.block.len() < BLOCK_BYTES && next.call.started_at().0 - start < BLOCK_MS)
             {
-                self.block.put_slice(call.id.as_bytes());
-                self.block.put_u32_le(bodies.len() as u32);
-                self.block.put_slice(bodies);
+                put_entry(&mut self.block, call.id, bodies);
                 count += 1;
             }
             let id = rest[count - 1].call.id;
@@ -49,15 +49,35 @@ impl Packer {
     }
 }
 
-/// `packed` is a block, or a single call's bodies.
-pub fn unpack(packed: &[u8], id: Uuid) -> Option<Bodies> {
-    let decoded = zstd::decode_all(packed).ok()?;
-    let Some(mut rest) = decoded.strip_prefix(&[BLOCK_FORMAT]) else { return Bodies::decode(&decoded) };
-    loop {
-        let (call_id, length) = (rest.try_get_u128().ok()?, rest.try_get_u32_le().ok()?);
-        let bodies = rest.split_off(..length as usize)?;
-        if call_id == id.as_u128() {
-            return Bodies::decode(bodies);
-        }
+fn put_entry(block: &mut Vec<u8>, id: Uuid, bodies: &[u8]) {
+    block.put_slice(id.as_bytes());
+    block.put_u32_le(bodies.len() as u32);
+    block.put_slice(bodies);
+}
+
+/// Each call's ID and encoded bodies. `packed` is a block, or else only the bodies of the call `id`.
+pub(super) fn entries(packed: &[u8], id: Uuid) -> Vec<(Uuid, Bytes)> {
+    let mut rest = Bytes::from(zstd::decode_all(packed).unwrap_or_default());
+    if rest.first() != Some(&BLOCK_FORMAT) {
+        return vec![(id, rest)];
     }
+    rest.advance(1);
+    let next = || {
+        let (id, length) = (rest.try_get_u128().ok()?, rest.try_get_u32_le().ok()? as usize);
+        (length <= rest.len()).then(|| (Uuid::from_u128(id), rest.split_to(length)))
+    };
+    std::iter::from_fn(next).collect()
+}
+
+pub fn unpack(packed: &[u8], id: Uuid) -> Option<Bodies> {
+    Bodies::decode(&entries(packed, id).into_iter().find(|(call_id, _)| *call_id == id)?.1)
+}
+
+/// The block `id` without those calls. None if it has no others.
+pub(super) fn without(packed: &[u8], id: Uuid, calls: &HashSet<Uuid>) -> io::Result<Option<Vec<u8>>> {
+    let mut block = vec![BLOCK_FORMAT];
+    for (id, bodies) in entries(packed, id).into_iter().filter(|(id, _)| !calls.contains(id)) {
+        put_entry(&mut block, id, &bodies);
+    }
+    (block.len() > 1).then(|| zstd::bulk::compress(&block, LEVEL)).transpose()
 }

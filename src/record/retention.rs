@@ -49,6 +49,8 @@ async fn sweep(store: &Store, settings: config::RecordSettings) -> sqlx::Result<
     if let Some(before) = settings.call_cutoff(Time::now()) {
         store.save_call_cutoff(before).await?;
         while store.expire_calls(before).await? {}
+        while store.expire_user_rollups(before).await? {}
+        store.expire_erasures(before).await?;
         while store.expire_scores(before).await? {}
         while store.expire_replays(before).await? {}
         while store.expire_clusters(before).await? {}

@@ -7,6 +7,7 @@ use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::erasure::erase_late;
 use super::expired::ExpiredCalls;
 use super::journal::{Journal, JournalReader, open_calls};
 use super::packing::Packer;
@@ -160,6 +161,7 @@ async fn catch_up(
         clusterer.assign(store, &mut batch.records).await?;
         let catalog = clusterer.catalog();
         insert_or_quarantine(&reader.0, store, &catalog, &mut packer, batch.salt, &mut batch.records).await?;
+        erase_late(store, &batch.records).await?;
         block_in_place(|| reader.release(&batch));
     }
     Ok(())

@@ -120,7 +120,7 @@ impl Registry {
     ) -> Result<Approval> {
         let mut transaction = self.begin(WriteContext::by(caller)).await?;
         let mut approval = self.find_approval(caller, id).await?;
-        check_may_decide(caller, &approval, decision)?;
+        check_may_decide(caller.is_same_as(approval.requested_by_key, &self.keyring()), &approval, decision)?;
         let action;
         (approval.status, action) = match decision {
             Decision::Approve => (ApprovalStatus::Approved, Action::ApprovalApproved),
@@ -137,16 +137,16 @@ impl Registry {
     }
 }
 
-fn check_may_decide(caller: &Caller, approval: &Approval, decision: Decision) -> Result<()> {
-    match (decision, caller.key_id() == approval.requested_by_key) {
+fn check_may_decide(is_requester: bool, approval: &Approval, decision: Decision) -> Result<()> {
+    match (decision, is_requester) {
         (Decision::Approve, true) => Err(Error::new(
             StatusCode::FORBIDDEN,
             "self_approval",
-            "This key made the request, so another admin key must approve it.",
+            "This key or person made the request, so another admin must approve it.",
         )),
-        (Decision::Withdraw, false) => {
-            Err(Error::forbidden("Only the key that made a request can withdraw it. An admin can reject it."))
-        }
+        (Decision::Withdraw, false) => Err(Error::forbidden(
+            "Only the key or person that made a request can withdraw it. An admin can reject it.",
+        )),
         _ if approval.status != ApprovalStatus::Pending => {
             let status = name_of(&approval.status);
             let message =

@@ -76,6 +76,7 @@ impl Registry {
             limits: new.limits.unwrap_or_default(),
             expires_at: new.expires_at.map(in_future).transpose()?,
             created_by: caller.actor().to_owned(),
+            owners: caller.people().collect(),
             ..Key::root(&secret)
         };
         key.set_secret(&secret);
@@ -105,6 +106,7 @@ impl Registry {
         let (mut key, secret) = (self.unrevoked_key(caller, id)?, new_secret().map_err(Error::internal)?);
         (key.previous_hash, key.previous_expires_at) = (Some(key.hash), Some(Time::now().plus(grace)));
         key.set_secret(&secret);
+        key.owners.extend(caller.people());
         Ok((transaction.commit_key(Action::KeyRotated, key).await?, secret))
     }
 
@@ -119,9 +121,16 @@ impl Registry {
     }
 
     pub fn find_key(&self, caller: &Caller, id: Uuid) -> Result<Arc<Key>> {
-        self.keyring().get(id).filter(|key| caller.manages(&key.project)).cloned().ok_or_else(|| {
-            Error::not_found("key_not_found", format!("There is no key {id}. GET /api/v1/keys lists them."))
-        })
+        self.keyring()
+            .get(id)
+            .filter(|key| key.person.is_none() && caller.manages(&key.project))
+            .cloned()
+            .ok_or_else(|| {
+                Error::not_found(
+                    "key_not_found",
+                    format!("There is no key {id}. GET /api/v1/keys lists them."),
+                )
+            })
     }
 
     /// Audits the replacement of the gateway's admin key in the data directory.

@@ -12,6 +12,7 @@ mod import;
 mod integrity;
 mod intercepts;
 mod keys;
+mod people;
 mod prompts;
 mod snapshots;
 mod transaction;

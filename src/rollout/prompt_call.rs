@@ -92,6 +92,7 @@ impl PromptCall {
             .then(|| (HeaderName::from_static(EXPAND), HeaderValue::from_static("none")));
         let mut request = InternalCall {
             source: self.source,
+            user: None,
             route: Route::CHAT,
             headers: no_expansion.into_iter().collect(),
             body: Value::from(body).to_string().into(),

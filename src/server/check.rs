@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::{listener, logging, reload};
+use crate::auth::sso::Sso;
 use crate::config::{Config, Flags};
 
 #[derive(Serialize)]
@@ -25,6 +26,7 @@ pub fn check(flags: Flags) -> anyhow::Result<Summary> {
     let address = listener::resolve(config.listen())?;
     let upstreams = reload::upstreams(config, address, "")?;
     reload::tls(config)?;
+    Sso::new(config)?;
     Ok(Summary {
         listen: address.to_string(),
         database: config.database()?.to_string(),

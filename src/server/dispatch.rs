@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use axum::response::{IntoResponse, Redirect, Response};
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{Method, Request, StatusCode};
+use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 
 use super::cors;
@@ -15,7 +15,7 @@ use crate::admin::api::{Api, Services};
 use crate::admin::compat::{Compat, CompatApi};
 use crate::admin::console::Console;
 use crate::auth::{self, Throttle, throttle};
-use crate::config::Origin;
+use crate::config::{Origin, PublicUrl};
 use crate::domain::key::Permission;
 use crate::proxy;
 use crate::util::error::{Error, Result};
@@ -36,9 +36,13 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub async fn handle(&self, request: Request<Incoming>, peer: IpAddr, is_draining: bool) -> Response {
+    pub async fn handle(&self, mut request: Request<Incoming>, peer: IpAddr, is_draining: bool) -> Response {
+        if let Some(uri) = self.console.public_url.as_ref().and_then(|url| without_prefix(request.uri(), url))
+        {
+            *request.uri_mut() = uri;
+        }
         let has_key = auth::has_key(request.headers())
-            || request.uri().path().starts_with("/ui/sign-in")
+            || ["/ui/sign-in", "/ui/sso"].iter().any(|path| request.uri().path().starts_with(path))
             || request.uri().query().is_some_and(|query| query.contains("key="));
         let origin = (!self.cors_origins.is_empty())
             .then(|| cors::allowed_origin(&request, &self.cors_origins))
@@ -88,14 +92,18 @@ impl Gateway {
             "" if is_read
                 && request.headers().get("sec-fetch-dest").is_some_and(|kind| kind == "document") =>
             {
-                Redirect::to("/ui/").into_response()
+                Redirect::to(&format!("{}/ui/", self.prefix())).into_response()
             }
-            "" if is_read => INDEX.into_response(),
+            "" if is_read => INDEX.replace(" /", &format!(" {}/", self.prefix())).into_response(),
             path if path == "/ui" || path.starts_with("/ui/") => Box::pin(self.console.handle(request)).await,
             path if CompatApi::of(path).is_some() => Box::pin(self.compat.handle(request)).await,
             path if is_for_api(request.method(), path) => Box::pin(self.api.handle(request)).await,
             _ => self.services.proxy.handle(request).await,
         }
+    }
+
+    fn prefix(&self) -> &str {
+        self.console.public_url.as_ref().map_or("", |url| &url.0.path)
     }
 
     fn readiness(&self) -> Response {
@@ -133,4 +141,12 @@ fn is_for_api(method: &Method, path: &str) -> bool {
     path.strip_prefix("/api").is_some_and(|rest| {
         rest.is_empty() || rest.starts_with('/') && proxy::canonical_path(method, rest, false).is_none()
     })
+}
+
+/// A proxy in front may or may not have removed the prefix. None if the path has none.
+fn without_prefix(uri: &Uri, public_url: &PublicUrl) -> Option<Uri> {
+    let (rest, mut parts) =
+        (public_url.strip_prefix(uri.path_and_query()?.as_str())?, uri.clone().into_parts());
+    parts.path_and_query = format!("/{}", rest.strip_prefix('/').unwrap_or(rest)).parse().ok();
+    Uri::from_parts(parts).ok()
 }

@@ -34,6 +34,7 @@ use tokio::sync::oneshot;
 use crate::admin::api::{Api, Services};
 use crate::admin::compat::Compat;
 use crate::admin::console::{Console, Sessions};
+use crate::auth::sso::Sso;
 use crate::auth::{Authenticator, Throttle, admin_key};
 use crate::config::{Config, Flags};
 use crate::net::body::BodyLimits;
@@ -59,6 +60,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     let hang_ups = signal(SignalKind::hangup())?;
     let (data_dir, database) = (config.data_dir()?, config.database()?);
     let tls = Tls::new(reload::tls(&config)?.into());
+    let sso = Sso::new(&config)?;
     let is_first_start = !data_dir.join("snapshot.db").exists();
     let _lock = lock_data_dir(&data_dir)?;
     let listener = listener::bind(config.listen())?;
@@ -78,6 +80,11 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
             "the admin key is short enough to guess, and other machines can reach {address}; use at least {} random characters, \
              such as the output of `openssl rand -hex 24`",
             admin_key::MIN_SAFE_LENGTH
+        );
+    }
+    if is_loopback && config.public_url.as_ref().is_some_and(|url| !url.0.is_loopback()) {
+        tracing::warn!(
+            "calls from this machine need no key, so the proxy in front must pass on the Host header; those from outside then need one"
         );
     }
 
@@ -103,14 +110,22 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     let (timeout, is_tls) = (config.timeouts.client_seconds.0, tls.load().is_some());
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", timeout };
     let api = Arc::new(Api::new(services.clone(), limits, &tasks.background));
-    let console = Console { api: api.clone(), sessions: Sessions::new(is_tls), is_demo: demo.is_some() };
+    let public_url = config.public_url.clone();
+    let console = Console {
+        api: api.clone(),
+        sessions: Sessions::new(sso),
+        public_url,
+        is_tls,
+        is_demo: demo.is_some(),
+    };
     let compat = Compat { api: api.clone(), tasks: tasks.background.clone() };
 
     let runtime_file = RuntimeFile::of(address, is_tls, &admin_key);
     runtime_file.write(&data_dir)?;
     let url = runtime_file.url;
     let sign_in_path = if is_first_start { console.sessions.one_time_path()? } else { "/ui/".to_owned() };
-    let sign_in_url = format!("{url}{sign_in_path}");
+    let public_url = config.public_url.as_ref().map_or(url.clone(), |url| url.0.to_string());
+    let sign_in_url = format!("{public_url}{sign_in_path}");
     match demo {
         Some(report) => drop(report.send(Started { url, admin_key: admin_key.secret, sign_in_url })),
         None => {

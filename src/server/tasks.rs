@@ -93,6 +93,7 @@ impl Tasks {
             resume_experiments(runner).await;
         });
         self.spawn("live_scoring", &services.runner, run_live_scoring);
+        self.spawn("cache_erasures", services, |Services { proxy, store, .. }| proxy.follow_erasures(store));
         self.spawn("follower", services, |Services { registry, metrics, .. }| registry.follow(metrics));
         self.spawn("retention", &(services.clone(), record, started), |(services, record, started)| {
             retention::run(services.store, services.journal, record, started)

@@ -1,6 +1,6 @@
 //! Links a registered cluster's past calls, and their totals, to its prompt. The column `adoption` holds the progress.
 
-use super::db::{Database, DbTransaction, Lock, Sql, args};
+use super::db::{DbTransaction, Lock, Sql, args};
 use super::learning::{latest_revision, next_revision, padded};
 use super::rollups::{add_rollups, delete_empty_usage};
 use super::{Store, clusters, rows, samples};
@@ -44,8 +44,7 @@ impl Store {
             let (project, fingerprint): (Project, String) = (row.take("project")?, row.take("fingerprint")?);
             let (backfill, members): (Backfill, _) =
                 (row.take("adoption")?, clusters::members(&mut transaction, &project, &fingerprint).await?);
-            let index =
-                if matches!(*self.db, Database::Sqlite(_)) { "INDEXED BY calls_by_cluster" } else { "" };
+            let index = self.index_hint("calls_by_cluster");
             let sql = format!(
                 "SELECT * FROM calls {index} WHERE project = $1 AND id > $2 AND prompt_name IS NULL AND cluster IS NOT NULL AND cluster"
             );

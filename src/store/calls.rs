@@ -32,6 +32,8 @@ pub struct CallFilter {
     pub key: Option<String>,
     pub user: Option<String>,
     pub session: Option<String>,
+    /// Only the calls that have a session.
+    pub has_session: bool,
     pub model: Option<String>,
     pub outcome: Option<Outcome>,
     pub from: Option<Time>,
@@ -109,6 +111,16 @@ impl Store {
         Ok(Some((call(row)?, packed)))
     }
 
+    pub async fn body_block(&self, id: Uuid) -> sqlx::Result<Option<Vec<u8>>> {
+        let sql = Sql::new("SELECT packed FROM call_bodies WHERE call_id = $1", args![id]);
+        self.db.scan(sql).await?.pop().map(|mut row| row.take("packed")).transpose()
+    }
+
+    pub async fn oldest_body_block(&self) -> sqlx::Result<Option<Uuid>> {
+        let row = self.db.scan("SELECT call_id FROM call_bodies ORDER BY call_id LIMIT 1").await?.pop();
+        row.map(|mut row| row.take("call_id")).transpose()
+    }
+
     /// Narrows the time range. An index serves only one filter, but the rollups know when an old version was in use,
     /// and when several filters matched at once.
     async fn narrow(&self, project: &Project, filter: &mut CallFilter) -> sqlx::Result<()> {
@@ -158,7 +170,9 @@ impl Store {
         // scanning a project's calls when a few IDs are given. PostgreSQL is only stopped from using a merge join.
         let index = best
             .filter(|_| filter.source == Source::Proxy)
-            .map_or("calls_by_project", |best| indexed[best].1);
+            .map_or(if filter.has_session { "calls_in_sessions" } else { "calls_by_project" }, |best| {
+                indexed[best].1
+            });
         let index = if varies { "varying_calls_by_prompt_hash" } else { index };
         let (calls, plus) = match (&*self.db, is_led_by_prompt || filter.ids.is_some()) {
             (Database::Sqlite(_), true) => ("calls".to_owned(), "+"),
@@ -203,6 +217,7 @@ impl Store {
             Some(_) => sql.push("AND generation IS NULL"),
             None => sql,
         };
+        let sql = if filter.has_session { sql.push("AND session IS NOT NULL") } else { sql };
         // Written exactly as in the partial index, so that the index can be used.
         let sql = match filter.outcome {
             Some(Outcome::Ok) => sql.push("AND outcome = 'ok'"),

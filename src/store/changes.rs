@@ -10,6 +10,7 @@ use super::{
     prompts, unavailable, updates, webhooks,
 };
 use crate::domain::audit::{AuditEntry, Webhook};
+use crate::domain::call::Erasure;
 use crate::domain::cluster::Backfill;
 use crate::domain::dataset::{Dataset, Item};
 use crate::domain::evaluation::{Evaluator, Experiment};
@@ -43,6 +44,7 @@ pub enum Write {
     CancelExperiment(Uuid),
     DeleteExperiment(Box<Experiment>),
     ClearScoringQueue(ScoringKey),
+    Erasure(Erasure),
     Ignore(Project, Ignored),
     Unignore(Project, String),
     /// Starts linking a cluster's calls to a prompt.
@@ -128,6 +130,7 @@ pub(super) async fn apply(transaction: &mut DbTransaction, writes: &[Write]) -> 
             Write::Backfill(project, fingerprint, backfill) => {
                 backfill::begin(transaction, project, fingerprint, backfill).await?
             }
+            Write::Erasure(erasure) => transaction.save("erasures", erasure).await?,
             Write::Ignore(project, ignored) => clusters::ignore(transaction, project, ignored).await?,
             Write::Unignore(project, fingerprint) => {
                 clusters::unignore(transaction, project, fingerprint).await?

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use super::calls::EACH_GENERATION;
-use super::db::{Columns, Database, DbTransaction, ReadPool, Row, Sql, args, columns};
+use super::db::{Columns, DbTransaction, ReadPool, Row, Sql, args, columns};
 use super::learning::padded;
 use super::totals::sums;
 use crate::domain::call::{Totals, rollup_key_text};
@@ -75,7 +75,7 @@ impl Store {
         let rank = if matches!(filter.order, ClusterOrder::Calls) { "call_count" } else { "cost" };
         let (after_rank, after_name) =
             filter.after.as_ref().map_or((i64::MAX, ""), |(rank, name)| (*rank, name));
-        let hint = if matches!(*self.db, Database::Sqlite(_)) { "INDEXED BY recurring_clusters" } else { "" };
+        let hint = self.index_hint("recurring_clusters");
         let members = match filter.min_calls > 1 {
             true => families(&format!(
                 "IN (SELECT coalesce(parent, fingerprint) FROM clusters {hint} WHERE {IS_RECURRING} AND project = $1)"

@@ -25,7 +25,9 @@ columns!(Key {
     expires_at,
     revoked_at,
     created_by,
-    created_at
+    created_at,
+    person,
+    owners
 });
 
 impl Store {
@@ -42,11 +44,12 @@ impl Store {
     /// By name, each with the time of its first use.
     pub async fn projects(
         &self,
-        only: Option<&Project>,
+        only: Option<&[Project]>,
         after: &str,
         limit: u32,
     ) -> sqlx::Result<Vec<(Project, Time)>> {
-        let sql = Sql::new("SELECT * FROM projects WHERE name > $1", args![after]).and("name =", only);
+        let sql = Sql::new("SELECT * FROM projects WHERE name > $1", args![after]);
+        let sql = only.into_iter().fold(sql, |sql, names| sql.push("AND name").in_list(names));
         let rows = self.db.fetch(sql.push("ORDER BY name LIMIT").bind(limit)).await?;
         rows.into_iter().map(|mut row| Ok((row.take("name")?, row.take("created_at")?))).collect()
     }

@@ -4,11 +4,13 @@ mod approvals;
 mod audit;
 mod backfill;
 mod call_feed;
+mod call_sessions;
 mod calls;
 mod changes;
 mod clusters;
 mod datasets;
 mod db;
+mod erasures;
 mod evaluators;
 mod experiments;
 mod ingest;
@@ -39,6 +41,7 @@ use std::sync::atomic::AtomicI64;
 
 pub use approvals::ApprovalFilter;
 pub use audit::AuditFilter;
+pub use call_sessions::SessionSummary;
 pub use calls::CallFilter;
 pub use changes::{Write, WriteLock};
 pub use clusters::{ClusterFilter, ClusterOrder, ClusterStats, Ignored};
@@ -54,7 +57,7 @@ pub use samples::ScoreRollup;
 pub use series::{SeriesRange, Slot};
 pub use snapshot::Snapshot;
 pub use splits::SplitSamples;
-pub use totals::{Dimension, UsageGroup};
+pub use totals::{Dimension, UsageFilter, UsageGroup, UsageOrder};
 pub use updates::{Checkpoint, Notifications, Update};
 pub use webhooks::DeliveryFilter;
 
@@ -92,6 +95,11 @@ impl Store {
     /// Whether other replicas may write to it.
     pub fn is_shared(&self) -> bool {
         matches!(*self.db, Database::Postgres(_))
+    }
+
+    /// SQLite has no statistics here, so a query names its index.
+    fn index_hint(&self, index: &str) -> String {
+        if self.is_shared() { String::new() } else { format!("INDEXED BY {index}") }
     }
 
     pub async fn close(&self) {

@@ -96,6 +96,22 @@ impl Store {
         transaction.commit().await.map(|()| last_id.is_some())
     }
 
+    /// They name users, so they go with the calls. The day of `before` goes too, since it has lost some of its calls.
+    pub async fn expire_user_rollups(&self, before: Time) -> sqlx::Result<bool> {
+        let key = "source, project, hour, end_user";
+        let sql = format!(
+            "DELETE FROM user_rollups WHERE ({key}) IN (SELECT {key} FROM user_rollups WHERE hour < $1 LIMIT $2)"
+        );
+        let mut transaction = self.db.write().await?;
+        transaction.lock(Lock::Rollups).await?;
+        let had_any = transaction.execute(Sql::new(sql, args![before, 10 * BATCH])).await?;
+        transaction.commit().await.map(|()| had_any)
+    }
+
+    pub async fn expire_erasures(&self, before: Time) -> sqlx::Result<bool> {
+        self.db.execute(Sql::new("DELETE FROM erasures WHERE created_at < $1", args![before])).await
+    }
+
     pub async fn expire_scores(&self, before: Time) -> sqlx::Result<bool> {
         let sql =
             "DELETE FROM scores WHERE call_id IN (SELECT call_id FROM scores WHERE call_id < $1 LIMIT $2)";

@@ -60,7 +60,18 @@ pub(super) async fn add_rollups(transaction: &mut DbTransaction, rollups: &Rollu
     add(transaction, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
     let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
     add(transaction, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
+    add_user_rollups(transaction, rollups).await?;
     add_cluster_activity(transaction, rollups).await
+}
+
+pub(super) async fn add_user_rollups(
+    transaction: &mut DbTransaction,
+    rollups: &Rollups<'_>,
+) -> sqlx::Result<()> {
+    let rows = with_totals(sorted_by(&rollups.users, |key| key.user), |key| {
+        args![key.source, key.project, key.day, key.user]
+    });
+    add(transaction, "user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows).await
 }
 
 /// Deletes the rows that calls have left, from the day of `first` to the hour of `last`.

@@ -49,7 +49,7 @@ const PER_CALL: &[&str] = &[
 columns!(Call {
     id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
     status, outcome, error_code, attempts, latency_us, ttft_us, usage_source, cost, prompt_hash, fingerprint,
-    cluster, prompts, variables, conversation, cached; usage, key_id, unlinked, body_block_id, job, created_objects
+    cluster, prompts, variables, conversation, cached, body_block_id as "bodies_in"; usage, key_id, unlinked, job, created_objects
 });
 columns!(Usage {
     input as "input_tokens", output as "output_tokens", cached_input as "cached_input_tokens",

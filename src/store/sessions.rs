@@ -6,14 +6,15 @@ use crate::domain::prompt::Hash;
 use crate::util::time::Time;
 
 impl Store {
-    /// Also deletes expired sessions.
-    pub async fn add_session(&self, id: Hash, expires_at: Time) -> sqlx::Result<()> {
+    /// Returns false if it exists already. Also deletes expired sessions.
+    pub async fn add_session(&self, id: Hash, expires_at: Time) -> sqlx::Result<bool> {
         let mut transaction = self.db.write().await?;
         transaction
             .execute(Sql::new("DELETE FROM sessions WHERE expires_at < $1", args![Time::now()]))
             .await?;
-        transaction.execute(Sql::new("INSERT INTO sessions VALUES ($1, $2)", args![id, expires_at])).await?;
-        transaction.commit().await
+        let sql = "INSERT INTO sessions VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        let is_new = transaction.execute(Sql::new(sql, args![id, expires_at])).await?;
+        transaction.commit().await.map(|()| is_new)
     }
 
     pub async fn has_session(&self, id: Hash) -> sqlx::Result<bool> {

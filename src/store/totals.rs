@@ -1,11 +1,14 @@
 //! Sums over calls, read from the rollups where possible.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Store;
 use super::db::{Columns, Row, Sql, args, columns};
-use crate::domain::call::{Call, Source, Timing, Totals};
+use super::learning::padded;
+use crate::domain::call::{ANY_VERSION, Call, Source, Timing, Totals};
 use crate::domain::prompt::Project;
 use crate::util::time::{DAY_MS, HOUR_MS, Time};
 
@@ -47,7 +50,7 @@ impl Dimension {
         format!("coalesce({column}, '')")
     }
 
-    fn format_value(self, value: String) -> Option<String> {
+    pub fn format_value(self, value: String) -> Option<String> {
         let time = || value.parse().map(|time| Time(time).to_string()).ok();
         match self {
             Self::Day => Some(time()?.split_once('T')?.0.to_owned()),
@@ -55,17 +58,30 @@ impl Dimension {
             _ => Some(value).filter(|value| !value.is_empty()),
         }
     }
+}
 
-    /// Users and sessions are too many to roll up.
-    fn is_rolled_up(self) -> bool {
-        !matches!(self, Self::User | Self::Session)
-    }
+#[derive(Clone, Copy, Default, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum UsageOrder {
+    #[default]
+    Calls,
+    Cost,
+}
+
+#[derive(Clone)]
+pub struct UsageFilter {
+    pub source: Source,
+    pub from: Time,
+    pub to: Time,
+    pub order: UsageOrder,
+    /// Only the groups that have one of these as their first value.
+    pub first_values: Option<Vec<String>>,
 }
 
 #[derive(Debug)]
 pub struct UsageGroup {
-    /// One for each dimension.
-    pub values: Vec<Option<String>>,
+    /// One for each dimension, for `Dimension::format_value`.
+    pub values: Vec<String>,
     pub totals: Totals,
 }
 
@@ -82,7 +98,7 @@ columns!(Totals {
 });
 
 /// The columns of `Totals` for one row of `calls`.
-const TOTALS_OF_A_CALL: &str = "1 AS call_count,
+pub(super) const TOTALS_OF_A_CALL: &str = "1 AS call_count,
     CASE WHEN outcome IN ('ok', 'cancelled') THEN 0 ELSE 1 END AS error_count, input_tokens, output_tokens,
     cached_input_tokens, cache_write_tokens, reasoning_tokens,
     CASE WHEN cost IS NULL THEN 0 ELSE 1 END AS priced_count, cost";
@@ -96,6 +112,20 @@ pub(super) fn sums() -> String {
 /// The tables that hold usage, and the milliseconds that a row of each covers.
 const TIERS: [(&str, i64); 3] = [("daily_usage_rollups", DAY_MS), ("usage_rollups", HOUR_MS), ("calls", 1)];
 
+/// There are too many users to roll them up by the hour, or with other dimensions.
+const USER_TIERS: [(&str, i64); 2] = [("user_rollups", DAY_MS), TIERS[2]];
+
+fn tiers_for(dimensions: &[Dimension]) -> &'static [(&'static str, i64)] {
+    let has = |dimension| dimensions.contains(&dimension);
+    match has(Dimension::User) {
+        true if dimensions.iter().all(|dimension| matches!(dimension, Dimension::User | Dimension::Day)) => {
+            &USER_TIERS
+        }
+        false if !has(Dimension::Session) => &TIERS[usize::from(has(Dimension::Hour))..],
+        _ => &TIERS[2..],
+    }
+}
+
 /// Covers a period with the coarsest of `tiers` that fit.
 fn cover(from: i64, to: i64, tiers: &[(&'static str, i64)]) -> Vec<(&'static str, Time, Time)> {
     let Some((&(table, size), finer)) = tiers.split_first().filter(|_| from < to) else { return Vec::new() };
@@ -107,58 +137,86 @@ fn cover(from: i64, to: i64, tiers: &[(&'static str, i64)]) -> Vec<(&'static str
 }
 
 impl Store {
-    /// The `limit` busiest groups of calls in `from..to`. Whole days and hours come from the rollups, and the remaining
-    /// minutes at each end from the calls.
+    /// The first `limit` groups. Whole days and hours come from the rollups, and the remaining minutes at each end from the calls.
     pub async fn usage(
         &self,
         project: &Project,
-        source: Source,
+        filter: &UsageFilter,
         dimensions: &[Dimension],
-        from: Time,
-        to: Time,
         limit: u32,
     ) -> sqlx::Result<Vec<UsageGroup>> {
-        let coarsest = match dimensions.iter().all(|dimension| dimension.is_rolled_up()) {
-            true => usize::from(dimensions.contains(&Dimension::Hour)),
-            false => 2,
-        };
         let names: String = (0..dimensions.len()).map(|index| format!("key{index}, ")).collect();
-        let keys = |time_column: &str| -> String {
+        let keys = |time_column: &str, has_user: bool| -> String {
+            let value = |dimension: Dimension| {
+                if dimension == Dimension::User && !has_user {
+                    "''".to_owned()
+                } else {
+                    dimension.sql(time_column)
+                }
+            };
             dimensions
                 .iter()
                 .enumerate()
-                .map(|(index, dimension)| format!("{} AS key{index}, ", dimension.sql(time_column)))
+                .map(|(index, dimension)| format!("{} AS key{index}, ", value(*dimension)))
                 .collect()
         };
-        let parts = cover(from.0, to.0, &TIERS[coarsest..]);
-        if parts.is_empty() {
+        let counts = |sign: &str| {
+            Vec::from_iter(Totals::NAMES.iter().map(|name| format!("{sign}{name} AS {name}"))).join(", ")
+        };
+        let mut selects = Vec::new();
+        for (table, from, to) in cover(filter.from.0, filter.to.0, tiers_for(dimensions)) {
+            let rollups = |table: &str, has_user, sign| {
+                (format!("{}{} FROM {table}", keys("hour", has_user), counts(sign)), "hour", args![from, to])
+            };
+            match table {
+                "calls" => {
+                    let ids = args![Call::first_id_at(from), Call::first_id_at(to)];
+                    selects.push((
+                        format!("{}{TOTALS_OF_A_CALL} FROM calls", keys("started_at", true)),
+                        "id",
+                        ids,
+                    ));
+                }
+                // The calls with no user are the whole day's, less those of the users.
+                "user_rollups" => selects.extend([
+                    rollups(table, true, ""),
+                    rollups(table, false, "-"),
+                    rollups(TIERS[0].0, false, ""),
+                ]),
+                _ => selects.push(rollups(table, true, "")),
+            }
+        }
+        if selects.is_empty() {
             return Ok(Vec::new());
         }
-        let mut sql = Sql::new(format!("SELECT {names}{} FROM (", sums()), args![project, source]);
-        for (index, (table, from, to)) in parts.into_iter().enumerate() {
-            let select = if index == 0 { "SELECT" } else { "UNION ALL SELECT" };
-            let rest = format!("FROM {table} WHERE project = $1 AND source = $2");
-            sql = if table == "calls" {
-                let sql = sql.push(format_args!("{select} {}{TOTALS_OF_A_CALL} {rest}", keys("started_at")));
-                sql.and("id >=", Some(Call::first_id_at(from))).and("id <", Some(Call::first_id_at(to)))
-            } else {
-                let sql =
-                    sql.push(format_args!("{select} {}{} {rest}", keys("hour"), Totals::NAMES.join(", ")));
-                sql.and("hour >=", Some(from)).and("hour <", Some(to))
-            };
+        let (mut parts, mut values) = (Vec::new(), args![project, filter.source]);
+        for (select, column, ends) in selects {
+            values.extend(ends);
+            let (from, to) = (values.len() - 1, values.len());
+            parts.push(format!("SELECT {select} WHERE project = $1 AND source = $2 AND {column} >= ${from} AND {column} < ${to}"));
         }
-        let grouping = names
-            .strip_suffix(", ")
-            .map(|names| format!("GROUP BY {names} ORDER BY call_count DESC, {names}"));
-        let sql = sql.push(") AS parts").push(grouping.unwrap_or_default()).push("LIMIT").bind(limit);
+        let sql = Sql::new(
+            format!("SELECT {names}{} FROM ({}) AS parts", sums(), parts.join(" UNION ALL ")),
+            values,
+        );
+        let sql = filter
+            .first_values
+            .iter()
+            .fold(sql, |sql, values| sql.push("WHERE key0").in_list(padded(values)));
+        let order = if matches!(filter.order, UsageOrder::Cost) { "cost DESC, " } else { "" };
+        let grouping = names.strip_suffix(", ").map(|names| {
+            format!("GROUP BY {names} HAVING sum(call_count) > 0 ORDER BY {order}call_count DESC, {names}")
+        });
         let group = |mut row: Row| {
-            let values = dimensions
-                .iter()
-                .enumerate()
-                .map(|(index, dimension)| Ok(dimension.format_value(row.take(&format!("key{index}"))?)));
+            let values = (0..dimensions.len()).map(|index| row.take(&format!("key{index}")));
             Ok(UsageGroup { values: values.collect::<sqlx::Result<_>>()?, totals: row.read()? })
         };
-        self.db.scan(sql).await?.into_iter().map(group).collect()
+        self.db
+            .scan(sql.push(grouping.unwrap_or_default()).push("LIMIT").bind(limit))
+            .await?
+            .into_iter()
+            .map(group)
+            .collect()
     }
 
     /// By version number, from the hour that `since` is in.
@@ -175,6 +233,28 @@ impl Store {
         );
         let rows = self.db.scan(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
         rows.into_iter().map(|mut row| Ok((row.take("version")?, row.read()?))).collect()
+    }
+
+    /// The totals of those of the prompts that have calls, from the hour that `since` is in.
+    pub async fn prompt_totals(
+        &self,
+        project: &Project,
+        ids: &[Uuid],
+        since: Time,
+    ) -> sqlx::Result<HashMap<Uuid, Totals>> {
+        let sql = format!(
+            "SELECT prompt_id, {} FROM version_rollups WHERE project = $1 AND hour >= $2 AND version = $3 AND prompt_id",
+            sums()
+        );
+        let sql = Sql::new(sql, args![project, since.hour(), ANY_VERSION])
+            .in_list(padded(ids))
+            .push("GROUP BY prompt_id");
+        self.db
+            .scan(sql)
+            .await?
+            .into_iter()
+            .map(|mut row| Ok((row.take("prompt_id")?, row.read()?)))
+            .collect()
     }
 
     /// Version number, timing, histogram bucket and count.

@@ -132,7 +132,7 @@ async fn subjects_since(
         let (action, details): (String, serde_json::Value) = (row.take("action")?, row.take("details")?);
         let Some(id) = row.take("subject_id")? else { continue };
         match action.split('.').next() {
-            Some("key") => subjects.keys.push(id),
+            Some("key" | "person") => subjects.keys.push(id),
             Some("prompt" | "version" | "label" | "intercept" | "gate" | "live_scoring") => {
                 let first = subjects.prompts.entry(id).or_insert(u32::MAX);
                 *first = details["version"].as_u64().map_or(*first, |number| (number as u32).min(*first));

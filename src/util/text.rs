@@ -49,3 +49,15 @@ pub fn byte_size(bytes: usize) -> String {
 pub fn name_of(variant: &impl serde::Serialize) -> String {
     serde_json::to_string(variant).unwrap_or_default().trim_matches('"').to_owned()
 }
+
+pub fn with_commas(number: i64) -> String {
+    let digits = number.unsigned_abs().to_string();
+    let groups = Vec::from_iter(digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy));
+    format!("{}{}", if number < 0 { "-" } else { "" }, groups.join(","))
+}
+
+/// As in "1 call" and "1,200 calls".
+pub fn counted(number: impl TryInto<i64>, noun: &str) -> String {
+    let number = number.try_into().unwrap_or(i64::MAX);
+    format!("{} {noun}{}", with_commas(number), if number == 1 { "" } else { "s" })
+}

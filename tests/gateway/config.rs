@@ -100,7 +100,7 @@ async fn the_example_is_valid_as_it_stands_and_with_every_setting_turned_on() {
         example.lines().map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line)).collect();
     assert!(all_on.contains(&"[timeouts]") && all_on.contains(&"idle_seconds = 900"));
     for config in [example.to_owned(), all_on.join("\n")] {
-        let gateway = Gateway::new(config);
+        let gateway = Gateway::new(config).env("SSO_CLIENT_SECRET", "secret");
         let certified = rcgen::generate_simple_self_signed([]).unwrap();
         for (file, text) in [
             ("ca.pem", certified.cert.pem()),
@@ -173,4 +173,48 @@ async fn a_tilde_in_the_file_is_the_home_directory() {
     let gateway =
         Gateway::new("data_dir = '~/mine'").on_sqlite().without_env("PROMPTGATE_DATA_DIR").start().await;
     assert!(gateway.path("mine/promptgate.db").exists());
+}
+
+#[tokio::test]
+async fn a_wrong_sso_table_or_public_url_is_refused_with_its_cause() {
+    let sso = |issuer: &str, rest: &str| format!("[sso]\nissuer = '{issuer}'\nclient_id = 'c'\n{rest}");
+    let with_rule = |rule: &str| sso("https://id.example", &format!("roles = [{{ {rule} }}]"));
+    for (config, cause) in [
+        (sso("http://id.example", ""), "must start with https"),
+        (sso("https://id.example", ""), "at least one [[sso.roles]]"),
+        (with_rule("role = 'viewer'"), "number 1: give either `group` or `email`"),
+        (with_rule("group = 'g', role = 'app'"), "viewer, editor or admin"),
+        (with_rule("group = 'g', role = 'admin', project = 'p'"), "cannot be limited to a project"),
+        (
+            with_rule("group = 'g', role = 'admin'") + "\nclient_secret_env = 'UNSET'",
+            "UNSET, which is empty or not set",
+        ),
+        ("public_url = 'https://example.com/ui/'".to_owned(), "the gateway's own routes"),
+        ("public_url = 'https://example.com/api'".to_owned(), "the gateway's own routes"),
+        ("public_url = 'https://example.com/a;b'".to_owned(), "only letters, digits"),
+        ("public_url = 'example.com/llm'".to_owned(), "starts with http"),
+    ] {
+        let refusal = Gateway::new(config).refusal().await;
+        assert!(refusal.contains(cause), "{refusal}");
+    }
+}
+
+#[tokio::test]
+async fn requests_are_served_with_or_without_the_public_prefix() {
+    let (gateway, provider) = pair_with("public_url = 'https://example.com/api/llm'").await;
+    for prefix in ["", "/api/llm"] {
+        gateway.post(&format!("{prefix}{CHAT}?a=1"), chat("Hi")).await.expect(200);
+        assert!(provider.last().line.ends_with(" /v1/chat/completions?a=1"));
+        gateway.request("GET", &format!("{prefix}/api/v1/prompts")).bearer(ADMIN_KEY).await.expect(200);
+        assert!(gateway.request("GET", &format!("{prefix}/")).await.text().contains("Console: /api/llm/ui/"));
+        let reply =
+            gateway.request("POST", &format!("{prefix}/ui/sign-in")).body(format!("key={ADMIN_KEY}")).await;
+        let cookie = reply.header("set-cookie").unwrap();
+        assert!(
+            reply.header("location") == Some("/api/llm/ui/")
+                && cookie.contains("Path=/api/llm/ui;")
+                && cookie.ends_with("Secure")
+        );
+    }
+    gateway.request("GET", "/api/llmx/healthz").bearer(ADMIN_KEY).await.expect(404);
 }

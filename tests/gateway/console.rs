@@ -214,3 +214,51 @@ async fn the_overview_lists_unpriced_models_with_a_config_that_prices_them() {
     assert!(!page(&gateway, &sign_in(&gateway, ADMIN_KEY).await, "").await.text().contains("no price"));
     assert_eq!(gateway.record(&gateway.post(CHAT, json!({"model": name})).await).await["cost"], 0.0);
 }
+
+#[tokio::test]
+async fn the_unregistered_share_is_of_the_calls_that_could_have_a_prompt() {
+    let provider = Provider::start().await;
+    let config = format!("providers.g = {{ preset = 'gemini', base_url = '{}' }}", provider.url);
+    let gateway = Gateway::new(config).start().await;
+    gateway.create("a", "One").await;
+    gateway.say_all([PRODUCTION, PRODUCTION, "Unregistered"]).await;
+    gateway
+        .post("/v1beta/models/m:generateContent", json!({"contents": [{"parts": [{"text": "Hi"}]}]}))
+        .await
+        .expect(200);
+    gateway.post("/v1/embeddings", json!({"model": "m", "input": "Hi"})).await.expect(200);
+    gateway.say("@@@prompt:missing@@@").await.expect(404);
+    let overview = page(&gateway, &sign_in(&gateway, ADMIN_KEY).await, "").await;
+    assert!(overview.text().contains("<dt>Unregistered</dt><dd><b>50%</b>"), "{overview:?}");
+}
+
+#[tokio::test]
+async fn undoing_a_guards_withdrawal_needs_a_second_step_in_the_console_and_warns_in_the_api() {
+    let (gateway, provider) = pair_with_two_versions("retry.attempts = 1").await;
+    provider.answer_where("Two", Answer::json(500, "{}"));
+    gateway.split("a", 50, json!({"metric": "error_rate", "min_calls": 10})).await.expect(200);
+    let event = eventually("the guard", async || {
+        gateway.say(PRODUCTION).header("x-promptgate-user", &uuid::Uuid::new_v4().to_string()).await;
+        Some(gateway.history("a").await[0].take()).filter(|event| event["action"] == "rolled_back")
+    })
+    .await;
+    let (cookie, id) = (sign_in(&gateway, ADMIN_KEY).await, event["id"].as_str().unwrap());
+    let undo = async |more: &str| {
+        form(
+            &gateway,
+            &cookie,
+            "prompts/a/release/rollback",
+            &format!("event={id}&seen={id}&label=production{more}"),
+        )
+        .await
+        .await
+    };
+    assert!(undo("").await.expect(409).text().contains("Restore it anyway"));
+    assert_eq!(gateway.history("a").await[0], event);
+    undo("&force=yes").await.expect(303);
+    let reply = gateway
+        .api("POST", &format!("/prompts/a/label-history/{id}/rollback"), Value::Null)
+        .await
+        .expect(200);
+    assert!(reply.json()["warnings"].to_string().contains("The guard withdrew"));
+}

@@ -75,6 +75,10 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("GET /calls/feed?cursor=30", "", "ve", 200),
     ("GET /calls/{id}", "", "ve", 200),
     ("GET /usage?group_by=prompt", "", "ve", 200),
+    ("GET /usage/export/{format}", "", "ve", 200),
+    ("GET /sessions", "", "ve", 200),
+    ("GET /sessions/{id}", "", "ve", 200),
+    ("GET /providers", "", "ve", 200),
     ("GET /audit", "", "ve", 200),
     ("GET /prompts/discover", "", "ve", 200),
     ("GET /clusters/{fingerprint}", "", "ve", 200),
@@ -110,6 +114,9 @@ const ROUTES: &[(&str, &str, &str, u16)] = &[
     ("PUT /keys/{id}", r#"{"strict": true}"#, "", 200),
     ("POST /keys/{id}/rotate", "", "", 200),
     ("DELETE /keys/{id}", "", "", 204),
+    ("GET /people", "", "", 200),
+    ("DELETE /people/{id}/sessions", "", "", 404),
+    ("POST /erasures", r#"{"user": "nobody"}"#, "", 200),
     ("GET /webhooks", "", "", 200),
     ("POST /webhooks", r#"{"url": "{receiver}"}"#, "", 201),
     ("GET /webhooks/{id}/deliveries", "", "", 200),
@@ -140,7 +147,7 @@ impl World {
         gateway.add_version("own/plan", "secret three").await;
         let event = gateway.set_label("own/plan", "staging", 3).await.json();
         let guarded = gateway.create("own/guarded-secret", "secret").await;
-        let reply = gateway.say("An unregistered secret").await;
+        let reply = gateway.say("An unregistered secret").header("x-promptgate-session", "s1").await;
         gateway.say("@@@prompt:own/guarded-secret@@@").await.expect(200);
         let call = gateway.record(&reply).await;
         let replay =
@@ -162,7 +169,7 @@ impl World {
             "dataset": dataset, "datasets": items.expect(201).json()["ids"][0],
             "prompt": prompt, "version": "2", "version_id": version["version_id"], "label": "staging", "tag": "t",
             "fingerprint": call["fingerprint"], "receiver": receiver.url, "calls": call["id"], "keys": key,
-            "replays": replay["id"], "guarded": guarded["id"], "format": "csv",
+            "replays": replay["id"], "guarded": guarded["id"], "format": "csv", "sessions": "s1", "people": key,
             "webhooks": webhook, "prompts event": event["event_id"], "webhooks event": deliveries["data"][0]["event_id"],
         });
         Self { gateway, receiver, ids }
@@ -244,7 +251,7 @@ async fn each_role_has_its_routes_and_no_others() {
             if letter == 'A' || allowed.contains(letter) {
                 assert_eq!(reply.status, *success, "{letter} {route}: {reply:?}");
                 let is_change = !route.starts_with("GET")
-                    && !["compile", "test", "playground", "scores", "replays", "suggest"]
+                    && !["compile", "test", "playground", "scores", "replays", "suggest", "people"]
                         .iter()
                         .any(|word| route.contains(word));
                 assert_eq!(world.changes().await != before, is_change, "{route} and the audit log");
@@ -283,7 +290,7 @@ async fn a_key_of_another_project_or_for_other_prompts_sees_and_changes_nothing(
             assert!(!reply.text().contains("secret"), "{route}: {reply:?}");
             // A score is about a call, whatever its prompts.
             let is_open = !route.contains('{')
-                || route.contains("/calls/export/")
+                || route.ends_with("/export/{format}") && !route.contains("datasets")
                 || index == 0 && route.ends_with("/scores");
             assert!(is_open || [403, 404].contains(&reply.status), "{route}: {reply:?}");
             let chosen = if index == 0 { "other" } else { "default" };

@@ -43,25 +43,48 @@ async fn a_database_in_the_first_schema_opens_whole() {
     gateway.await_calls(3).await;
 }
 
-#[tokio::test]
-async fn every_releases_data_opens_unchanged() {
+fn releases() -> Vec<PathBuf> {
     let releases = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/gateway/fixtures/releases");
     let releases: Vec<PathBuf> = releases.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!releases.is_empty());
-    for release in releases {
+    releases
+}
+
+/// A gateway that is not started yet, and the replies that the release gave.
+async fn with_data_of(release: &Path, provider: &Provider) -> (Gateway, Value) {
+    let mut gateway =
+        Gateway::new("record = { retention_days = 0, call_retention_days = 0 }").upstream(provider);
+    let read = |name: &str| std::fs::read_to_string(release.join(name)).unwrap();
+    let saved = if is_postgres_run() {
+        gateway = gateway.on_database(&new_postgres().await);
+        gateway.database().await.run(&read("postgres.sql")).await;
+        read("postgres.json")
+    } else {
+        copy_folder(&release.join("data"), &gateway.path("data"));
+        read("sqlite.json")
+    };
+    (gateway, serde_json::from_str(&saved).unwrap())
+}
+
+#[tokio::test]
+async fn a_users_calls_from_a_release_are_rolled_up_and_can_be_erased() {
+    let (gateway, _) = with_data_of(&releases()[0], &Provider::start().await).await;
+    let mut database = gateway.database().await;
+    database.run("UPDATE calls SET end_user = 'ada'").await;
+    let count = database.number("count(*)", "FROM calls").await;
+    database.close().await;
+    let gateway = gateway.start().await;
+    assert_eq!(gateway.database().await.number("sum(call_count)", "FROM user_rollups").await, count);
+    assert_eq!(gateway.api("POST", "/erasures", json!({"user": "ada"})).await.json()["call_count"], count);
+    assert_eq!(column(&gateway.get("/usage?group_by=user").await["groups"], "user"), json!([null]));
+}
+
+#[tokio::test]
+async fn every_releases_data_opens_unchanged() {
+    for release in releases() {
         let provider = Provider::start().await;
-        let mut gateway =
-            Gateway::new("record = { retention_days = 0, call_retention_days = 0 }").upstream(&provider);
-        let read = |name: &str| std::fs::read_to_string(release.join(name)).unwrap();
-        let saved = if is_postgres_run() {
-            gateway = gateway.on_database(&new_postgres().await);
-            gateway.database().await.run(&read("postgres.sql")).await;
-            read("postgres.json")
-        } else {
-            copy_folder(&release.join("data"), &gateway.path("data"));
-            read("sqlite.json")
-        };
-        let (gateway, saved): (_, Value) = (gateway.start().await, serde_json::from_str(&saved).unwrap());
+        let (gateway, saved) = with_data_of(&release, &provider).await;
+        let gateway = gateway.start().await;
 
         // On SQLite, the newest of these calls is only in the journal.
         let calls = saved["replies"]["/calls"]["data"].as_array().unwrap().len() as u64;

@@ -19,6 +19,14 @@ test("the one-time link signs in, and an empty installation shows how to call", 
   await page.goto(gateway.signInUrl);
   await sees("Send your first call");
   await assertAccessible(page);
+  for (const name of await page.locator(".sidebar nav a").allTextContents()) {
+    if (["Overview", "Playground", "Providers", "Projects", "Erasure"].includes(name)) continue;
+    await follow(name);
+    assert.notEqual(await page.locator(".empty .muted").textContent(), "", `${name} says what to do next`);
+    if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/empty-${name}.png` });
+    await assertAccessible(page);
+  }
+  await follow("Overview");
   await gateway.echo("Hello");
   await sees("Median latency");
 });
@@ -105,7 +113,7 @@ test("a conflicting save keeps the text", async () => {
 
 test("replay, start a split, watch it and withdraw it", async () => {
   await follow("Replay");
-  await press("Show the likely cost");
+  await press("Estimate the cost");
   await press("Start the replay");
   await sees("system: Mine, Ada.");
   await page.goto("/ui/prompts/shop%2Fgreet/release/review?version=4");
@@ -115,7 +123,7 @@ test("replay, start a split, watch it and withdraw it", async () => {
   await sees("Rollout on production");
   assert.equal((await gateway.api("/rollouts")).data[0].guard.tolerance, 0.05);
   await production("shop/greet");
-  await sees(", 1 calls");
+  await sees(/, 1 call$/);
   await press("Withdraw");
   await sees("production is now on v1.");
 });
@@ -132,7 +140,7 @@ test("an editor asks, an admin approves, and revoking the key signs it out", asy
   await assertAccessible(editor);
   await fill("Gateway key", await page.locator(".result pre").textContent(), editor);
   await editor.keyboard.press("Enter");
-  await press("Ask to move production to v2", editor);
+  await press("Request to move production to v2", editor);
   await sees("waits for approval", editor);
   assert.equal(await editor.getByRole("link", { name: "Keys" }).count(), 0);
 
@@ -144,7 +152,7 @@ test("an editor asks, an admin approves, and revoking the key signs it out", asy
   await sees("approved by admin");
   await follow("Keys");
   await press("Revoke");
-  await sees("Revoked.");
+  await sees("Revoked the key.");
   await editor.reload();
   await sees("Gateway key", editor);
 });
@@ -170,7 +178,7 @@ test("open a call in the playground, compare variants and save one", async () =>
   await fill("Name", "helpful");
   await fill("Value", "true");
   await press("Score");
-  await sees("Scored.");
+  await sees("Saved the score.");
   await follow("Open in playground");
   await press("Duplicate");
   await page.getByLabel("Text", { exact: true }).last().fill("Salute {{user}}.");
@@ -181,7 +189,7 @@ test("open a call in the playground, compare variants and save one", async () =>
   await page.locator("summary", { hasText: "Save" }).last().click();
   await page.getByRole("button", { name: "Save this variant" }).last().click();
   await press("Save as v5 of shop/greet");
-  await sees("It is version 5");
+  await sees("Saved as version 5");
   assert.equal((await gateway.api("/prompts/shop/greet/versions/5")).content, "Salute {{user}}.");
 });
 
@@ -196,7 +204,7 @@ test("discover, ignore, rename a variable and register", async () => {
   await fill("Name for city", "destination");
   await fill("Name", "trips");
   await press("Register");
-  await sees("Registered, with its 3 calls.");
+  await sees("Registered, with 3 calls.");
   assert.equal((await gateway.api("/prompts/trips/versions/1")).content, template("{{destination}}"));
 });
 
@@ -228,6 +236,7 @@ test("markup in prompts, calls and notes stays text on every page", async () => 
   for (const path of [
     ...["", "/edit", "/compare", "/release", "/intercept", "/metrics"].map((tab) => `prompts/marked${tab}`),
     ...["prompts", "keys", "calls", "discovery", `calls/${call.id}`, `discovery/${fingerprint}`, `replays/${replay.id}`],
+    ...["audit", "usage?by=user", "prompts/marked/settings", `calls?search=${encodeURIComponent(MARKUP)}`],
     `playground?call=${call.id}`,
     `prompts/${encodeURIComponent(MARKUP)}`,
   ]) {
@@ -293,7 +302,7 @@ test("an evaluator is made, an experiment passes a gate, and a call gets a thumb
   await press("Score live calls");
   await sees("Live scoring is on.");
   await page.locator("form[action$='/start'] [name=dataset]").selectOption("questions");
-  await press("Show the likely cost");
+  await press("Estimate the cost");
   await sees("The experiment makes 16 calls");
   await press("Start the experiment");
   await sees("16 of 16 calls");
@@ -311,4 +320,80 @@ test("an evaluator is made, an experiment passes a gate, and a call gets a thumb
   await press("Thumbs down");
   await page.getByRole("button", { name: "Thumbs down", pressed: true }).waitFor();
   await sees("thumbs: false");
+});
+
+test("the model and its parameters have fields, and an unedited config stays as it is", async () => {
+  const config = { tools: [], temperature: 0.25, model: "echo", max_completion_tokens: 9, top_p: "odd" };
+  await gateway.api("/prompts", { name: "tuned", content: "You advise {{name}} about gardens and houseplants.", config });
+  await page.goto("/ui/prompts/tuned/edit");
+  await press("Save as a new version");
+  await sees("Nothing has changed");
+  await follow("Edit");
+  await fill("Temperature", "warm");
+  await press("Save as a new version");
+  await sees("Temperature must be a number");
+  await fill("Temperature", "");
+  await fill("Max tokens", "100");
+  await fill("Reasoning", "low");
+  await press("Save as a new version");
+  await sees("Saved version 2.");
+  const saved = (await gateway.api("/prompts/tuned/versions/2")).config;
+  assert.deepEqual(saved, { tools: [], model: "echo", max_completion_tokens: 100, top_p: "odd", reasoning_effort: "low" });
+});
+
+test("a call that was linked by its text is found by a word, and opens in the playground as its version", async () => {
+  await gateway.echo("", { messages: [{ role: "system", content: "You advise Bo about gardens and houseplants." }, { role: "user", content: "Ferns?" }] });
+  await follow("Calls");
+  await fill("Search", "FERNS");
+  await page.keyboard.press("Enter");
+  await sees("There are no older calls");
+  await page.locator("td a").click();
+  await follow("Open in playground");
+  const values = ["[name=content]", "[name='var:name']", "[name=text]"].map((field) => page.locator(field).inputValue());
+  assert.deepEqual(await Promise.all(values), ["You advise {{name}} about gardens and houseplants.", "Bo", "Ferns?"]);
+});
+
+test("a prompt is renamed, and deleted after a warning", async () => {
+  await page.goto("/ui/prompts/tuned/settings");
+  await fill("Name", "garden");
+  await press("Rename");
+  await sees("Renamed.");
+  await gateway.api("/prompts", { name: "outer", content: "@@@prompt:garden@@@" });
+  await press("Delete prompt");
+  await sees("type its name");
+  await fill("Type the prompt's name to confirm", "garden");
+  await press("Delete prompt");
+  await sees("Other prompts have references");
+  await press("Delete anyway");
+  await sees("Deleted garden.");
+  await follow("Audit log");
+  await sees("prompt.deleted");
+});
+
+test("a webhook is made, its delivery is sent again, and it is deleted", async () => {
+  await follow("Webhooks");
+  await fill("URL", `${gateway.url}/nowhere`);
+  await press("Create webhook");
+  await sees("whsec_");
+  await gateway.api("/prompts", { name: "hooked", content: "Hi" });
+  await follow("Deliveries");
+  await press("Send again");
+  await sees("being sent again");
+  await follow("View all webhooks");
+  await press("Delete");
+  await sees("There are no webhooks yet.");
+});
+
+test("usage is downloaded, and a user is erased", async () => {
+  await gateway.echo("Hi", { user: "zelda" });
+  await follow("Usage");
+  await follow("User");
+  await sees("zelda");
+  const csv = async () => (await page.request.get("/ui/usage/csv?by=user")).text();
+  assert.match(await csv(), /^user,day,call_count.*"zelda"/s);
+  await follow("Erasure");
+  await fill("User, exactly as the calls show it", "zelda");
+  await press("Erase");
+  await sees("Erased 1 call");
+  assert.doesNotMatch(await csv(), /zelda/);
 });

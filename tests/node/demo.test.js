@@ -33,7 +33,7 @@ const PAGES = {
   datasets: ["datasets", "Questions that customers asked"],
   dataset: ["datasets/helpdesk", "[Simulated]"],
   item: [`datasets/helpdesk/items/${(await first("/datasets/helpdesk/items")).id}`, "View its call"],
-  evaluate: [`${reply}/evaluate`, "Show the likely cost"],
+  evaluate: [`${reply}/evaluate`, "Estimate the cost"],
   scoring: ["prompts/trip-planner/evaluate", "Cost today"],
   withdrawn: ["prompts/trip-planner/release", "The candidate is worse: score:tone"],
   evaluators: ["evaluators", "Fits in a text message"],
@@ -43,6 +43,17 @@ const PAGES = {
   discovery: ["discovery", "edited copy of summarise"],
   cluster: [`discovery/${(await first("/prompts/discover?agent=old-digest")).fingerprint}`, "Drift"],
   intercept: ["prompts/trip-planner/intercept", "The provider would get"],
+  settings: [`${reply}/settings`, "Delete prompt"],
+  search: ["calls?search=charged+twice", "back to"],
+  sessions: ["sessions", "order-agent"],
+  session: [`sessions/timeline?id=${(await gateway.api("/sessions")).data.find((session) => session.call_count === 3 && !session.error_count).id}`, "find_order"],
+  usage: ["usage?days=1&by=agent", "Used"],
+  providers: ["providers", "simulated_failure"],
+  audit: ["audit", "label.moved"],
+  webhooks: ["webhooks", "label.*"],
+  deliveries: [`webhooks/${(await first("/webhooks")).id}`, "delivered"],
+  people: ["people", "/ui/sso/callback"],
+  erasure: ["erasure", "What remains"],
   keys: ["keys", "demo-editor"],
   projects: ["projects", "current"],
   missing: ["prompts/nothing", "There is no prompt"],
@@ -56,6 +67,7 @@ await signedIn.close();
 for (const [look, options] of Object.entries({
   light: {},
   "dark-phone": { colorScheme: "dark", viewport: { width: 375, height: 740 } },
+  ...(SCREENSHOTS && { dark: { colorScheme: "dark" }, "light-phone": { viewport: { width: 375, height: 740 } } }),
 })) {
   test(`every page is alive, accessible and no wider than the window: ${look}`, async () => {
     const page = await newPage(browser, gateway.url, { storageState, ...options });
@@ -63,7 +75,7 @@ for (const [look, options] of Object.entries({
       await page.goto(`/ui/${path}`);
       await page.locator("main").getByText(sign).filter({ visible: true }).first().waitFor();
       await page.getByText("are simulated").waitFor();
-      if (SCREENSHOTS) await page.screenshot({ path: `${SCREENSHOTS}/${name}-${look}.png`, fullPage: name !== "calls" });
+      if (SCREENSHOTS) await page.screenshot({ path: `${SCREENSHOTS}/${name}-${look}.png`, fullPage: !["calls", "search", "audit"].includes(name) });
       await assertAccessible(page);
       assert.equal(await page.evaluate("document.documentElement.scrollWidth - innerWidth"), 0, name);
     }

@@ -15,7 +15,7 @@ import { chromium } from "playwright-core";
 export const ADMIN_KEY = "pg-sdk-test-admin-key";
 
 /** With no config, its only provider is a port on which nothing listens. */
-export async function start({ command = "serve", config = 'upstream = "http://127.0.0.1:9/v1"' } = {}) {
+export async function start({ command = "serve", config = 'upstream = "http://127.0.0.1:9/v1"', env } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "promptgate-"));
   await writeFile(join(folder, "config.toml"), config);
   const process_ = spawn(process.env.PROMPTGATE, [command, "--listen", "127.0.0.1:0"], {
@@ -24,9 +24,12 @@ export async function start({ command = "serve", config = 'upstream = "http://12
       PROMPTGATE_CONFIG: join(folder, "config.toml"),
       PROMPTGATE_DATA_DIR: folder,
       TMPDIR: folder,
+      ...env,
     },
-    stdio: ["ignore", "pipe", "ignore"],
+    stdio: ["ignore", "pipe", "pipe"],
   });
+  let log = "";
+  process_.stderr.on("data", (more) => (log += more));
   const exited = once(process_, "exit");
   after(async () => {
     process_.kill("SIGKILL");
@@ -36,10 +39,10 @@ export async function start({ command = "serve", config = 'upstream = "http://12
   const banner = await new Promise((resolve, reject) => {
     let text = "";
     process_.stdout.on("data", (more) => (text += more).match(/code=\w+\s/) && resolve(text));
-    exited.then(() => reject(new Error("the gateway did not start")));
+    exited.then(() => reject(new Error(`the gateway did not start: ${log}`)));
   });
   const signInUrl = banner.match(/http:\S+code=\w+/)[0];
-  const url = new URL(signInUrl).origin;
+  const url = banner.match(/http:\/\/[\d.:]+/)[0];
   const send = async (path, body, method = body ? "POST" : "GET") => {
     const reply = await fetch(url + path, { method, body: JSON.stringify(body), headers: { "x-api-key": ADMIN_KEY } });
     return reply.status === 204 ? null : reply.json();
@@ -47,6 +50,7 @@ export async function start({ command = "serve", config = 'upstream = "http://12
   return {
     url,
     signInUrl,
+    log: () => log,
     api: (path, ...rest) => send(`/api/v1${path}`, ...rest),
     /** What a provider would be sent for this system message. */
     echo: async (content, more) => {

@@ -5,6 +5,7 @@
 
 mod conversations;
 mod coordination;
+mod erasure;
 mod evaluation;
 mod moving;
 mod outage;

@@ -32,7 +32,7 @@ pub struct Filter {
 
 /// Lists every change, newest first.
 ///
-/// Only admins see the entries about keys and webhooks.
+/// Only admins see the entries about keys, people, erasures and webhooks.
 #[utoipa::path(get, path = "/audit", params(Filter), responses((status = 200, body = Page<AuditEntry>)))]
 pub async fn list_audit_log(
     services: State,
@@ -42,7 +42,9 @@ pub async fn list_audit_log(
     let mut actions = Action::matching(&query.action.unwrap_or_else(|| Glob::new("*")))?;
     actions.retain(|name| caller.is_admin() || !Action::is_for_admins(name));
     if actions.is_empty() {
-        return Err(Error::forbidden("Only an admin key can see the entries about keys and webhooks."));
+        return Err(Error::forbidden(
+            "Only an admin can see the entries about keys, people, erasures and webhooks.",
+        ));
     }
     let filter = AuditFilter {
         project: caller.project_filter(),

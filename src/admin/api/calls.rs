@@ -9,16 +9,19 @@ use uuid::Uuid;
 
 use super::extract::{NoParams, Path, Query};
 use super::page::{Cursor, Limit, Page};
+use super::search::search;
 use super::services::{Services, State};
-use super::views::{BodiesView, CallDetail, CallView, Feed, ScoreView, VersionNumber};
-use crate::domain::call::{Outcome, Source};
+use super::views::{BodiesView, CallDetail, CallList, CallView, Feed, Preview, ScoreView, VersionNumber};
+use crate::domain::call::{Call, Outcome, Source};
 use crate::domain::key::Caller;
-use crate::record::unpack;
-use crate::store::CallFilter;
+use crate::net::body::block_if_large;
+use crate::record::{BodyReader, unpack};
+use crate::store::{CallFilter, Store};
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
 use crate::util::time::Time;
 use crate::wire::output::Output;
+use crate::wire::search::Words;
 
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
@@ -42,12 +45,19 @@ pub struct Filter {
     outcome: Option<Outcome>,
     from: Option<Time>,
     to: Option<Time>,
+    /// Words that must all be in the call's messages or reply, in any letter case. Put a phrase in double quotes. Only for the list.
+    search: Option<String>,
+    /// Add what was asked and answered. Only for the list.
+    preview: bool,
     limit: Limit,
     pub cursor: Cursor,
 }
 
 impl Filter {
     pub async fn to_store_filter(&self, services: &Services, caller: &Caller) -> Result<CallFilter> {
+        if self.search.is_some() || self.preview {
+            return Err(Error::invalid("Only GET /api/v1/calls takes `search` and `preview`."));
+        }
         let clusters = match &self.cluster {
             Some(name) => {
                 Some(services.store.cluster_members(caller.project(), &name.to_ascii_lowercase()).await?)
@@ -74,17 +84,49 @@ impl Filter {
 }
 
 /// Lists calls, newest first.
-#[utoipa::path(get, path = "/calls", params(Filter), responses((status = 200, body = Page<CallView>)))]
+///
+/// A search stops after two seconds, so its page may have fewer than `limit`, and still have a `next_cursor`.
+#[utoipa::path(get, path = "/calls", params(Filter), responses((status = 200, body = CallList)))]
 pub async fn list_calls(
     services: State,
     caller: Caller,
-    Query(query): Query<Filter>,
-) -> Result<Json<Page<CallView>>> {
+    Query(mut query): Query<Filter>,
+) -> Result<Json<CallList>> {
+    let (words, has_previews) =
+        (query.search.take().as_deref().and_then(Words::parse), std::mem::take(&mut query.preview));
     services.journal.wait_briefly_for_writer().await;
     let filter =
         CallFilter { before_id: query.cursor.key()?, ..query.to_store_filter(&services, &caller).await? };
-    let calls = services.store.calls(caller.project(), &filter, query.limit.plus_one()).await?;
-    Ok(Json(Page::of(calls, query.limit, |call| call.id).map(CallView::from)))
+    let (store, project) = (&services.store, caller.project());
+    let (Page { data, next_cursor }, searched) = match words {
+        Some(words) => search(store, project, filter, &words, query.limit)
+            .await
+            .map(|(page, searched)| (page, Some(searched)))?,
+        None => (
+            Page::of(store.calls(project, &filter, query.limit.plus_one()).await?, query.limit, |call| {
+                call.id
+            }),
+            None,
+        ),
+    };
+    let data = if has_previews {
+        with_previews(store, data).await?
+    } else {
+        data.into_iter().map(CallView::from).collect()
+    };
+    Ok(Json(CallList { page: Page { data, next_cursor }, searched }))
+}
+
+pub async fn with_previews(store: &Store, calls: Vec<Call>) -> Result<Vec<CallView>> {
+    let (mut reader, mut views) = (BodyReader::new(store), Vec::new());
+    for call in calls {
+        let preview = reader
+            .read(&call)
+            .await?
+            .map(|bodies| block_if_large(bodies.buffered_bytes(), || Preview::of(&bodies)));
+        views.push(CallView { preview, ..call.into() });
+    }
+    Ok(views)
 }
 
 /// Lists the calls that have ended since `cursor`, in the order in which they were stored.

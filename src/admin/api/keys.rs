@@ -28,7 +28,7 @@ pub async fn list_keys(
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<KeyView>>> {
     let (keyring, after) = (services.registry.keyring(), paging.cursor.key::<Uuid>()?.unwrap_or_default());
-    let keys = keyring.all().filter(|key| key.id > after && caller.manages(&key.project));
+    let keys = keyring.keys().filter(|key| key.id > after && caller.manages(&key.project));
     Ok(Json(Page::of(keys, paging.limit, |key| key.id).map(|key| KeyView::new(key, None))))
 }
 
@@ -112,7 +112,11 @@ pub async fn list_projects(
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<ProjectView>>> {
     let after: String = paging.cursor.key()?.unwrap_or_default();
-    let projects = services.store.projects(caller.project_filter(), &after, paging.limit.plus_one()).await?;
+    let only: Option<Vec<_>> = match caller.key.as_ref().and_then(|key| key.person.as_ref()) {
+        Some(person) => person.grants.iter().map(|grant| grant.project.clone()).collect(),
+        None => caller.project_filter().map(|project| vec![project.clone()]),
+    };
+    let projects = services.store.projects(only.as_deref(), &after, paging.limit.plus_one()).await?;
     let page = Page::of(projects, paging.limit, |(name, _)| name.clone());
     Ok(Json(page.map(|(name, created_at)| ProjectView { name, created_at })))
 }

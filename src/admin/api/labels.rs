@@ -169,10 +169,12 @@ pub async fn roll_back_label(
     };
     let id = event.parse().map_err(|_| unknown())?;
     let event = services.store.label_event(prompt.id, id).await?.ok_or_else(unknown)?;
+    let warning = event.withdrawal_warning();
     let (_, moved) = services
         .registry
         .edit(write.context(), &prompt.id.to_string(), |draft| draft.roll_back(event, body.reason))
         .await?;
-    let moved = with_warnings(&services, write.context().caller, &key, moved).await;
+    let mut moved = with_warnings(&services, write.context().caller, &key, moved).await;
+    moved.warnings.extend(warning);
     Ok(Json(RolledBack { moved, rolled_back_from_event_id: id }))
 }

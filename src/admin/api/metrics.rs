@@ -1,23 +1,18 @@
-//! Metrics for each version of a prompt, and a project's usage.
+//! Metrics for each version of a prompt.
 
 use std::collections::{BTreeMap, HashMap};
 
 use axum::Json;
 use serde::Deserialize;
-use serde::de::IntoDeserializer;
 use utoipa::IntoParams;
 
 use super::extract::{Path, Query};
 use super::services::State;
-use super::views::{CallMetrics, Days, Group, PromptMetrics, Usage, VersionMetrics};
-use crate::domain::call::{ANY_VERSION, Histogram, Source, Timing, Totals};
+use super::views::{CallMetrics, Days, PromptMetrics, VersionMetrics};
+use crate::domain::call::{ANY_VERSION, Histogram, Timing, Totals};
 use crate::domain::key::Caller;
 use crate::domain::statistics::Moments;
-use crate::store::{Dimension, UsageGroup};
-use crate::util::error::{Error, Result};
-use crate::util::time::Time;
-
-const MAX_GROUPS: u32 = 10_000;
+use crate::util::error::Result;
 
 #[derive(Default)]
 pub struct MetricsAccumulator {
@@ -98,71 +93,4 @@ pub async fn get_prompt_metrics(
         totals: all.into(),
         versions: versions.collect(),
     }))
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct UsageQuery {
-    /// `proxy` by default.
-    #[serde(default)]
-    source: Source,
-    /// Dimensions, with commas between them.
-    group_by: Option<String>,
-    from: Option<Time>,
-    to: Option<Time>,
-    days: Option<Days>,
-}
-
-/// Gives the calls, tokens and cost of a period, in all and in groups.
-#[utoipa::path(get, path = "/usage", params(UsageQuery), responses((status = 200, body = Usage)))]
-pub async fn get_usage(
-    services: State,
-    caller: Caller,
-    Query(query): Query<UsageQuery>,
-) -> Result<Json<Usage>> {
-    let dimensions = dimensions(query.group_by.as_deref().unwrap_or_default())?;
-    let from = query.from.or(query.days.map(Days::ago)).unwrap_or_default();
-    let to = query.to.unwrap_or_else(|| Time::now().plus_days(1).hour());
-    if query.to.is_some() && from > to {
-        return Err(Error::invalid("`from` is after `to`."));
-    }
-    services.journal.wait_briefly_for_writer().await;
-    let read = async |dimensions: &[Dimension]| {
-        services.store.usage(caller.project(), query.source, dimensions, from, to, MAX_GROUPS + 1).await
-    };
-    let mut groups = read(&dimensions).await?;
-    let truncated = groups.len() > MAX_GROUPS as usize;
-    let mut totals = Totals::default();
-    let whole = if truncated { Some(read(&[]).await?) } else { None };
-    whole.as_ref().unwrap_or(&groups).iter().for_each(|group| totals.add(group.totals));
-    groups.truncate(if dimensions.is_empty() { 0 } else { MAX_GROUPS as usize });
-    Ok(Json(Usage {
-        totals: totals.into(),
-        groups: groups.into_iter().map(|group| Group::new(&dimensions, group)).collect(),
-        truncated,
-    }))
-}
-
-fn dimensions(list: &str) -> Result<Vec<Dimension>> {
-    let mut dimensions = indexmap::IndexSet::new();
-    for name in list.split(',').map(str::trim).filter(|name| !name.is_empty()) {
-        let dimension = Dimension::deserialize(name.into_deserializer())
-            .map_err(|cause: serde::de::value::Error| Error::invalid(format!("`group_by`: {cause}.")))?;
-        // A version number means nothing without its prompt.
-        dimensions.extend(
-            (dimension == Dimension::Version).then_some(Dimension::Prompt).into_iter().chain([dimension]),
-        );
-    }
-    Ok(Vec::from_iter(dimensions))
-}
-
-impl Group {
-    fn new(dimensions: &[Dimension], group: UsageGroup) -> Self {
-        let values = dimensions.iter().zip(group.values).map(|(dimension, value)| match dimension {
-            Dimension::Version => (*dimension, value.and_then(|number| number.parse::<u32>().ok()).into()),
-            _ => (*dimension, value.into()),
-        });
-        Self { values: values.collect(), totals: group.totals.into() }
-    }
 }

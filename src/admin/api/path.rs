@@ -26,8 +26,14 @@ const SUBROUTES: &[&str] = &[
 ];
 /// Routes under `/prompts` that have no prompt in them.
 const FIXED: &[&str] = &["discover/register-batch", "discover/ignored", "playground/compare"];
+/// The other things whose names may have slashes, and what may follow a name.
+const NAMED: [(&str, &[&str]); 3] = [
+    ("/api/v1/datasets/", &["items", "export"]),
+    ("/api/v1/evaluators/", &["agreement"]),
+    ("/api/v1/sessions/", &[]),
+];
 
-/// Drops a trailing slash, and encodes the slashes in a prompt's name: proxies in front often
+/// Drops a trailing slash, and encodes the slashes in a name: proxies in front often
 /// decode `%2F`, and people do not type it.
 pub fn canonical(uri: &Uri, catalog: &Catalog, access: &AccessScope) -> Result<Uri> {
     let mut path = uri.path().trim_end_matches('/').to_owned();
@@ -58,6 +64,13 @@ pub fn canonical(uri: &Uri, catalog: &Catalog, access: &AccessScope) -> Result<U
             return Err(Error::not_found("prompt_not_found", message));
         }
         path = format!("{PROMPTS}{}{}", rest[..end].replace('/', "%2F"), &rest[end..]);
+    }
+    for (prefix, subroutes) in NAMED {
+        let Some(rest) = path.strip_prefix(prefix) else { continue };
+        let is_subroute =
+            |at: &usize| rest[at + 1..].split('/').next().is_some_and(|segment| subroutes.contains(&segment));
+        let end = rest.match_indices('/').map(|(at, _)| at).find(is_subroute).unwrap_or(rest.len());
+        path = format!("{prefix}{}{}", rest[..end].replace('/', "%2F"), &rest[end..]);
     }
     // Empty parameters, as in `?label=&version=`, are dropped.
     let parameters: Vec<_> = uri

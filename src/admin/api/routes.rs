@@ -14,9 +14,9 @@ use super::extract::{NoParams, Query};
 use super::path::PREFIX;
 use super::services::Services;
 use super::{
-    approvals, archives, audit, batch, calls, datasets, diff, discovery, evaluators, experiments, export,
-    gates, impact, intercept, keys, labels, listing, metrics, naming, openapi, playground, prompts, render,
-    replays, rollouts, scores, series, versions, webhooks,
+    approvals, archives, audit, batch, calls, datasets, diff, discovery, erasures, evaluators, experiments,
+    export, gates, impact, intercept, keys, labels, listing, metrics, naming, openapi, people, playground,
+    prompts, providers, render, replays, rollouts, scores, series, sessions, usage, versions, webhooks,
 };
 use crate::domain::key::{Caller, Permission};
 use crate::util::error::{Error, Result};
@@ -96,7 +96,11 @@ fn read_calls_routes() -> Routes {
         .routes(routes!(calls::follow_calls))
         .routes(routes!(calls::get_call))
         .routes(routes!(export::export_calls))
-        .routes(routes!(metrics::get_usage))
+        .routes(routes!(usage::get_usage))
+        .routes(routes!(usage::export_usage))
+        .routes(routes!(sessions::list_sessions))
+        .routes(routes!(sessions::get_session))
+        .routes(routes!(providers::list_providers))
         .routes(routes!(series::get_usage_series))
         .routes(routes!(replays::list_replays))
         .routes(routes!(replays::get_replay))
@@ -173,6 +177,9 @@ fn administer_routes() -> Routes {
         .routes(routes!(keys::list_keys, keys::create_key))
         .routes(routes!(keys::get_key, keys::update_key, keys::revoke_key))
         .routes(routes!(keys::rotate_key))
+        .routes(routes!(people::list_people))
+        .routes(routes!(people::end_sessions))
+        .routes(routes!(erasures::erase_user))
         .routes(routes!(archives::import_prompts))
         .routes(routes!(webhooks::list_webhooks, webhooks::create_webhook))
         .routes(routes!(webhooks::delete_webhook))

@@ -4,6 +4,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::admin::api::views::parse_field;
+use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
 
@@ -40,6 +41,11 @@ impl Fields {
 
     pub fn number<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         parse_field(name, self.non_blank(name).map(number).transpose()?)
+    }
+
+    /// Passes on those of the named fields that have a value.
+    pub fn added_to<'a>(&self, route: UrlPath, names: impl IntoIterator<Item = &'a str>) -> UrlPath {
+        names.into_iter().fold(route, |route, name| route.with(name, self.non_blank(name)))
     }
 
     /// The items of a comma-separated value.

@@ -2,12 +2,13 @@
 
 use std::fmt::Display;
 
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::{AppendHeaders, Html, IntoResponse, Response};
 use http::StatusCode;
 use http::header::{LOCATION, SET_COOKIE};
 use maud::{DOCTYPE, Markup, html};
 use percent_encoding::utf8_percent_encode;
 
+use super::address::Address;
 use super::assets::ASSETS_TAG;
 use super::parts::notice;
 use super::request::ConsoleRequest;
@@ -15,18 +16,48 @@ use crate::domain::key::Permission;
 use crate::util::error::Error;
 use crate::util::text::{RESERVED, name_of};
 
-/// Each section's path, title and required permission.
-const SECTIONS: &[(&str, &str, Permission)] = &[
-    ("", "Overview", Permission::ReadHistory),
-    ("prompts", "Prompts", Permission::ReadPrompts),
-    ("playground", "Playground", Permission::UsePlayground),
-    ("calls", "Calls", Permission::ReadCalls),
-    ("datasets", "Datasets", Permission::ReadCalls),
-    ("evaluators", "Evaluators", Permission::ReadCalls),
-    ("experiments", "Experiments", Permission::ReadCalls),
-    ("discovery", "Discovery", Permission::ReadCalls),
-    ("keys", "Keys", Permission::Administer),
-    ("projects", "Projects", Permission::ReadPrompts),
+/// A section's path, title and required permission.
+type Section = (&'static str, &'static str, Permission);
+
+/// By group.
+const SECTIONS: &[(&str, &[Section])] = &[
+    (
+        "",
+        &[
+            ("", "Overview", Permission::ReadHistory),
+            ("prompts", "Prompts", Permission::ReadPrompts),
+            ("playground", "Playground", Permission::UsePlayground),
+            ("discovery", "Discovery", Permission::ReadCalls),
+        ],
+    ),
+    (
+        "Traffic",
+        &[
+            ("calls", "Calls", Permission::ReadCalls),
+            ("sessions", "Sessions", Permission::ReadCalls),
+            ("usage", "Usage", Permission::ReadCalls),
+            ("providers", "Providers", Permission::ReadCalls),
+        ],
+    ),
+    (
+        "Evaluation",
+        &[
+            ("datasets", "Datasets", Permission::ReadCalls),
+            ("evaluators", "Evaluators", Permission::ReadCalls),
+            ("experiments", "Experiments", Permission::ReadCalls),
+        ],
+    ),
+    (
+        "Administration",
+        &[
+            ("projects", "Projects", Permission::ReadPrompts),
+            ("people", "People", Permission::Administer),
+            ("keys", "Keys", Permission::Administer),
+            ("webhooks", "Webhooks", Permission::Administer),
+            ("audit", "Audit log", Permission::ReadCalls),
+            ("erasure", "Erasure", Permission::Administer),
+        ],
+    ),
 ];
 
 /// Replaces advice in the API's errors that does not apply in the console.
@@ -35,6 +66,8 @@ const WORDING: &[(&str, &str)] = &[
     (" with POST /api/v1/prompts.", "."),
     (" GET /api/v1/datasets lists them.", ""),
     (" GET /api/v1/evaluators lists them.", ""),
+    (" GET /api/v1/people lists them.", ""),
+    (" GET /api/v1/webhooks lists them.", ""),
     (" with `promptgate dataset import`.", " on its page."),
     (
         "which is not `expected_version`. Look at its history, and try again.",
@@ -44,7 +77,7 @@ const WORDING: &[(&str, &str)] = &[
 
 pub struct Reply {
     status: StatusCode,
-    cookie: Option<String>,
+    cookies: Vec<String>,
     kind: Kind,
 }
 
@@ -63,37 +96,56 @@ enum Kind {
 
 impl Reply {
     pub fn page(title: impl Display, content: Markup) -> Self {
-        Self { status: StatusCode::OK, cookie: None, kind: Kind::Page { title: title.to_string(), content } }
+        Self {
+            status: StatusCode::OK,
+            cookies: Vec::new(),
+            kind: Kind::Page { title: title.to_string(), content },
+        }
     }
 
     pub fn redirect(to: impl Display, notice: impl Display) -> Self {
         Self {
             status: StatusCode::SEE_OTHER,
-            cookie: None,
+            cookies: Vec::new(),
             kind: Kind::Redirect { to: to.to_string(), notice: notice.to_string() },
         }
     }
 
+    /// A refusal, with a button that sends the form again with `force`.
+    pub fn confirmation(error: Error, button: &str) -> Self {
+        let mut reply = Self::from(error);
+        if let Kind::Page { content, .. } = &mut reply.kind {
+            *content = html! { (content) div { button.danger name="force" value="yes" { (button) } } };
+        }
+        reply
+    }
+
     pub fn download(file: Response) -> Self {
-        Self { status: StatusCode::OK, cookie: None, kind: Kind::Download(file.into()) }
+        Self { status: StatusCode::OK, cookies: Vec::new(), kind: Kind::Download(file.into()) }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }
 
-    pub fn with_cookie(self, cookie: String) -> Self {
-        Self { cookie: Some(cookie), ..self }
+    pub fn with_cookie(mut self, cookie: String) -> Self {
+        self.cookies.push(cookie);
+        self
     }
 
-    pub fn into_response(self, request: Option<&ConsoleRequest<'_>>, is_ajax: bool) -> Response {
-        let cookie = self.cookie.map(|cookie| [(SET_COOKIE, cookie)]);
+    pub fn into_response(
+        self,
+        address: &Address,
+        request: Option<&ConsoleRequest<'_>>,
+        is_ajax: bool,
+    ) -> Response {
+        let cookie = AppendHeaders(self.cookies.into_iter().map(|cookie| (SET_COOKIE, cookie)));
         match self.kind {
             Kind::Page { content, .. } if is_ajax => (self.status, Html(content.0)).into_response(),
             Kind::Page { title, content } => {
                 let is_bare = !content.0.contains("<h1");
                 let content = html! { @if is_bare { h1 { (title) } } (content) };
-                (self.status, Html(page_layout(request, &title, content).0)).into_response()
+                (self.status, cookie, Html(page_layout(address, request, &title, content).0)).into_response()
             }
             Kind::Redirect { to, notice } if is_ajax => {
                 let notice = utf8_percent_encode(&notice, RESERVED).to_string();
@@ -117,8 +169,12 @@ impl From<Error> for Reply {
     }
 }
 
-fn page_layout(request: Option<&ConsoleRequest<'_>>, title: &str, content: Markup) -> Markup {
-    let tag = &*ASSETS_TAG;
+fn page_layout(
+    address: &Address,
+    request: Option<&ConsoleRequest<'_>>,
+    title: &str,
+    content: Markup,
+) -> Markup {
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -126,12 +182,12 @@ fn page_layout(request: Option<&ConsoleRequest<'_>>, title: &str, content: Marku
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 title { (title) " · Promptgate" }
-                link rel="icon" href={ "/ui/icon.svg?" (tag) };
-                link rel="stylesheet" href={ "/ui/console.css?" (tag) };
-                script src={ "/ui/console.js?" (tag) } {}
+                link rel="icon" href=(asset(address, "icon.svg"));
+                link rel="stylesheet" href=(asset(address, "console.css"));
+                script src=(asset(address, "console.js")) {}
             }
             body.alone[request.is_none()] {
-                @if let Some(request) = request { (sidebar(request)) } @else { header { (brand("/ui/")) } }
+                @if let Some(request) = request { (sidebar(request)) } @else { header { (brand(address, address.path("/"))) } }
                 main #main tabindex="-1" {
                     @if request.is_some_and(|request| request.site.is_demo) {
                         p.demo { b { "Demo." } " The provider and its traffic are simulated, and all this is thrown away when you stop it." }
@@ -144,8 +200,12 @@ fn page_layout(request: Option<&ConsoleRequest<'_>>, title: &str, content: Marku
     }
 }
 
-fn brand(home: impl Display) -> Markup {
-    html! { a.brand href=(home) { img src={ "/ui/icon.svg?" (*ASSETS_TAG) } alt="" width="22" height="22"; "Promptgate" } }
+fn asset(address: &Address, name: &str) -> String {
+    address.path(&format!("/{name}?{}", *ASSETS_TAG))
+}
+
+fn brand(address: &Address, home: impl Display) -> Markup {
+    html! { a.brand href=(home) { img src=(asset(address, "icon.svg")) alt="" width="22" height="22"; "Promptgate" } }
 }
 
 fn sidebar(request: &ConsoleRequest<'_>) -> Markup {
@@ -154,15 +214,20 @@ fn sidebar(request: &ConsoleRequest<'_>) -> Markup {
     html! {
         header.sidebar {
             a.skip href="#main" { "Skip to the content" }
-            (brand(request.link(&[""])))
+            (brand(request.site.address, request.link(&[""])))
             a.project href=(request.link(&["projects"])) { span.muted { "Project" } " " b { (request.caller.project()) } }
+            button.menu type="button" data-do="menu" aria-expanded="false" { "Menu" }
             nav aria-label="Sections" {
-                @for (path, name, _) in SECTIONS.iter().filter(|(.., permission)| request.may(*permission)) {
-                    a href=(request.link(&[path])) aria-current=[(*path == current).then_some("page")] { (name) }
+                @for (group, sections) in SECTIONS {
+                    @let allowed = Vec::from_iter(sections.iter().filter(|(.., permission)| request.may(*permission)));
+                    @if !allowed.is_empty() { div {
+                        @if !group.is_empty() { p.group { (group) } }
+                        @for (path, name, _) in allowed { a href=(request.link(&[path])) aria-current=[(*path == current).then_some("page")] { (name) } }
+                    } }
                 }
             }
             div.account {
-                span.who { b { (request.caller.actor()) } span.muted { " · " (name_of(&request.session.key.role)) " key" } }
+                span.who { b { (request.caller.actor()) } span.muted { " · " @for key in request.caller.key.iter() { (name_of(&key.role)) @if key.person.is_none() { " key" } } } }
                 button.quiet type="button" data-do="theme" { "Theme" }
                 (request.post_form(request.link(&["sign-out"]), html! { button.quiet { "Sign out" } }))
             }

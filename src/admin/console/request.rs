@@ -1,14 +1,15 @@
 //! A request from someone who is signed in.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use http::Method;
-use http::header::HOST;
 use http::request::Parts;
 use maud::{Markup, html};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
+use super::address::Address;
 use super::fields::Fields;
 use super::session::Session;
 use crate::admin::api::{Api, Services};
@@ -17,14 +18,14 @@ use crate::domain::prompt::{Project, Prompt};
 use crate::net::memory::Reservation;
 use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
+use crate::wire::dialect::Vendor;
 
 /// What a page needs to know about the console that serves it.
 #[derive(Clone, Copy)]
 pub struct Site<'a> {
     pub api: &'a Api,
     pub is_demo: bool,
-    /// Whether the browser uses HTTPS.
-    pub is_secure: bool,
+    pub address: &'a Address,
 }
 
 pub struct ConsoleRequest<'a> {
@@ -37,8 +38,6 @@ pub struct ConsoleRequest<'a> {
     pub form: Fields,
     /// The path after `/ui`, still encoded.
     pub path: String,
-    /// The gateway's address as the browser has it, for snippets.
-    pub origin: String,
     _reservation: Reservation,
 }
 
@@ -53,21 +52,19 @@ impl<'a> ConsoleRequest<'a> {
     ) -> Result<Self> {
         let caller = |project| Caller::new(Some(session.key.clone()), project);
         let chosen = query.non_blank("project").map(Project::parse).transpose().and_then(|project| {
-            caller(project).map_err(|_| {
-                Error::forbidden(format!(
+            caller(project).map_err(|error| match session.key.person {
+                Some(_) => error,
+                None => Error::forbidden(format!(
                     "That page is of another project, and this key is for '{}'.",
                     session.key.project
-                ))
+                )),
             })
         });
         query.0.retain(|(name, _)| chosen.is_ok() || name != "project");
-        let scheme = if site.is_secure { "https" } else { "http" };
-        let host = head.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or("127.0.0.1:4400");
         Ok(Self {
             refused_project: chosen.as_ref().err().cloned(),
             caller: chosen.or_else(|_| caller(None))?,
             path: head.uri.path().trim_start_matches("/ui").to_owned(),
-            origin: format!("{scheme}://{host}"),
             site,
             session,
             query,
@@ -86,6 +83,15 @@ impl<'a> ConsoleRequest<'a> {
 
     pub fn prompt(&self, key: &str) -> Result<Arc<Prompt>> {
         self.services().registry.catalog().find(&self.caller.access, key).cloned()
+    }
+
+    /// The aliases, and the models that they lead to.
+    pub fn model_names(&self) -> Vec<String> {
+        let providers = &self.services().upstreams.load().providers;
+        BTreeSet::from_iter(providers.aliases_for(Vendor::OpenAi).chain(providers.configured_models()))
+            .into_iter()
+            .map(str::to_owned)
+            .collect()
     }
 
     pub async fn get<T: DeserializeOwned>(&self, route: UrlPath) -> Result<T> {
@@ -113,7 +119,7 @@ impl<'a> ConsoleRequest<'a> {
 
     /// A link to a page. It includes the project, so that it can be shared.
     pub fn link(&self, segments: &[&str]) -> UrlPath {
-        UrlPath::to(&[&["ui"], segments].concat()).with("project", self.query.non_blank("project"))
+        self.site.address.page(segments).with("project", self.query.non_blank("project"))
     }
 
     pub fn prompt_link(&self, prompt: &Prompt, rest: &[&str]) -> UrlPath {
@@ -130,7 +136,7 @@ impl<'a> ConsoleRequest<'a> {
         let kept =
             self.query.0.iter().map(|(name, value)| (&**name, &**value)).filter(|(name, _)| is_kept(name));
         let given = kept.chain(changes.iter().copied()).filter(|(_, value)| !value.is_empty());
-        given.fold(UrlPath::encoded(format!("/ui{}", self.path)), |route, (name, value)| {
+        given.fold(UrlPath::encoded(self.site.address.path(&self.path)), |route, (name, value)| {
             route.with(name, Some(value))
         })
     }
@@ -149,7 +155,7 @@ impl<'a> ConsoleRequest<'a> {
     /// A form that only chooses what this page shows.
     pub fn filters(&self, fields: Markup) -> Markup {
         html! {
-            form.row.filters method="get" action={ "/ui" (self.path) } {
+            form.row.filters method="get" action=(self.site.address.path(&self.path)) {
                 @if let Some(project) = self.query.non_blank("project") { input type="hidden" name="project" value=(project); }
                 (fields)
             }

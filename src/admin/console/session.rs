@@ -4,19 +4,21 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use http::HeaderMap;
-use http::header::{COOKIE, HOST};
 use uuid::Uuid;
 
+use super::address::Address;
 use crate::admin::api::Services;
+use crate::auth::sso::Sso;
 use crate::domain::key::{KEY_PREFIX, Key, new_secret};
 use crate::domain::prompt::Hash;
 use crate::util::error::{Error, Result};
 use crate::util::time::{DAY_MS, HOUR_MS, Time};
 
-const SESSION_MS: i64 = 7 * DAY_MS;
+const COOKIE: &str = "session";
+const KEY_SESSION_MS: i64 = 7 * DAY_MS;
 
 pub struct Sessions {
-    is_tls: bool,
+    pub(super) sso: Option<Sso>,
     /// The hash of the one-time link's code, and when it expires.
     code: Mutex<Option<(Hash, Time)>>,
 }
@@ -30,9 +32,9 @@ pub struct Session {
 
 impl Session {
     /// Returns the cookie that clears the browser's.
-    pub async fn end(&self, services: &Services, headers: &HeaderMap) -> Result<String> {
+    pub async fn end(&self, services: &Services, address: &Address) -> Result<String> {
         services.store.end_session(self.id).await?;
-        Ok(cookie(headers, "", 0))
+        Ok(address.cookie(COOKIE, "", 0))
     }
 
     pub fn has_token(&self, token: &str) -> bool {
@@ -41,8 +43,8 @@ impl Session {
 }
 
 impl Sessions {
-    pub fn new(is_tls: bool) -> Self {
-        Self { is_tls, code: Mutex::default() }
+    pub fn new(sso: Option<Sso>) -> Self {
+        Self { sso, code: Mutex::default() }
     }
 
     /// A path that signs one person in as the admin, within the hour.
@@ -53,22 +55,20 @@ impl Sessions {
         Ok(format!("/ui/sign-in?code={code}"))
     }
 
-    pub(super) async fn find(&self, services: &Services, headers: &HeaderMap) -> Result<Option<Session>> {
-        let cookies = headers
-            .get_all(COOKIE)
-            .into_iter()
-            .flat_map(|value| value.to_str().unwrap_or_default().split(';'));
-        let name = cookie_name(headers);
-        let mut values = cookies
-            .filter_map(|cookie| cookie.trim().strip_prefix(&name)?.strip_prefix('=')?.split_once('.'));
-        let Some((key_id, token)) = values.next() else { return Ok(None) };
+    pub(super) async fn find(
+        &self,
+        services: &Services,
+        address: &Address,
+        headers: &HeaderMap,
+    ) -> Result<Option<Session>> {
+        let Some((key_id, token)) = address.read_cookie(COOKIE, headers) else { return Ok(None) };
         let key = match key_id.parse::<Uuid>() {
             Ok(id) if id.is_nil() => Some(services.authenticator.admin_key()),
             id => id.ok().and_then(|id| services.registry.keyring().get(id).cloned()),
         };
         for hash in key.iter().flat_map(|key| key.hashes()) {
-            let id = session_id(token, hash);
             if let Ok(key) = key_with(services, hash)
+                && let id = self.session_id(token, &key, hash)
                 && services.store.has_session(id).await?
             {
                 return Ok(Some(Session {
@@ -81,23 +81,24 @@ impl Sessions {
         Ok(None)
     }
 
-    /// A proxy in front may have ended the TLS.
-    pub(super) fn is_secure(&self, headers: &HeaderMap) -> bool {
-        self.is_tls || headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https")
-    }
-
     /// Returns the cookie to set. `hash` is that of the secret that was used to sign in.
     pub(super) async fn start(
         &self,
         services: &Services,
-        headers: &HeaderMap,
+        address: &Address,
         key: &Key,
         hash: Hash,
     ) -> Result<String> {
-        let token = random_token()?;
-        services.store.add_session(session_id(&token, hash), Time(Time::now().0 + SESSION_MS)).await?;
-        let secure = if self.is_secure(headers) { "; Secure" } else { "" };
-        Ok(cookie(headers, &format!("{}.{token}", key.id.simple()), SESSION_MS) + secure)
+        let (token, sso) = (random_token()?, self.sso.as_ref().filter(|_| key.person.is_some()));
+        let life_ms = sso.map_or(KEY_SESSION_MS, |sso| sso.settings.session_ms());
+        services.store.add_session(self.session_id(&token, key, hash), Time(Time::now().0 + life_ms)).await?;
+        Ok(address.cookie(COOKIE, &format!("{}.{token}", key.id.simple()), life_ms))
+    }
+
+    /// A person's roles were worked out at sign-in, so the session also ends when the rules change.
+    fn session_id(&self, token: &str, key: &Key, key_hash: Hash) -> Hash {
+        let rules = key.person.as_ref().map(|_| format!(" {:?}", self.sso.as_ref().map(|sso| &sso.settings)));
+        Hash::of(format!("{key_hash} {token}{}", rules.unwrap_or_default()))
     }
 
     pub(super) fn take_code(&self, code: &str) -> bool {
@@ -115,21 +116,6 @@ pub fn key_with(services: &Services, hash: Hash) -> Result<Arc<Key>> {
     }
 }
 
-fn session_id(token: &str, key_hash: Hash) -> Hash {
-    Hash::of(format!("{key_hash} {token}"))
-}
-
-fn random_token() -> Result<String> {
+pub fn random_token() -> Result<String> {
     Ok(new_secret().map_err(Error::internal)?.split_off(KEY_PREFIX.len()))
-}
-
-/// Browsers share cookies among a host's ports, so the name has the port. Two gateways then keep separate sessions.
-fn cookie_name(headers: &HeaderMap) -> String {
-    let port = headers.get(HOST).and_then(|host| host.to_str().ok()?.rsplit_once(':')?.1.parse::<u16>().ok());
-    format!("promptgate_session{}", port.map(|port| format!("_{port}")).unwrap_or_default())
-}
-
-/// Lax, so that a link that someone shares opens signed in. No GET changes anything.
-fn cookie(headers: &HeaderMap, value: &str, life_ms: i64) -> String {
-    format!("{}={value}; Path=/ui; Max-Age={}; HttpOnly; SameSite=Lax", cookie_name(headers), life_ms / 1000)
 }

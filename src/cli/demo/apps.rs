@@ -8,6 +8,7 @@ use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
 use crate::net::client::{Client, Payload, Reuse, tls_config};
+use crate::util::json::text;
 
 const CUSTOMERS: &[&str] = &["Ada", "Grace", "Alan", "Katherine", "Linus", "Hedy", "Tim", "Radia"];
 const CITIES: &[&str] = &["Lisbon", "Kyoto", "Oslo", "Nairobi", "Quito", "Montreal"];
@@ -34,16 +35,18 @@ pub struct Apps {
     client: Client,
     url: String,
     pub admin_key: String,
+    /// A key with a budget.
+    agent_key: String,
 }
 
 impl Apps {
-    pub fn new(url: &str, admin_key: String) -> anyhow::Result<Self> {
+    pub async fn new(url: &str, admin_key: String) -> anyhow::Result<Self> {
         let timeout = Duration::from_secs(10);
-        Ok(Self {
-            client: Client::new(tls_config(false, None)?, timeout, timeout),
-            url: url.to_owned(),
-            admin_key,
-        })
+        let client = Client::new(tls_config(false, None)?, timeout, timeout);
+        let apps = Self { client, url: url.to_owned(), admin_key, agent_key: String::new() };
+        let key = json!({"name": "helpdesk", "role": "app", "prompts": ["support/*"], "limits": {"daily_budget": 1}});
+        let key = apps.api(&apps.admin_key, "POST /keys", key).await?;
+        Ok(Self { agent_key: text(&key["key"]).to_owned(), ..apps })
     }
 
     /// `line` is a method and a path under the admin API.
@@ -113,6 +116,32 @@ impl Apps {
             let is_liked = reply.body().to_string().contains("yourself") == (random() < 0.1);
             let line = format!("POST /calls/{}/scores", header("x-promptgate-call-id"));
             self.api(&self.admin_key, &line, json!({"name": "thumbs", "value": is_liked})).await?;
+        }
+        Ok(())
+    }
+
+    /// An agent looks an order up with a tool, and then answers a second question.
+    pub async fn run_agent(&self) -> anyhow::Result<()> {
+        let (customer, order) = (pick(CUSTOMERS), 10_000 + (random() * 89_999.0) as u32);
+        let tool =
+            json!({"type": "function", "function": {"name": "find_order", "parameters": {"type": "object"}}});
+        let result = json!({"order": order, "status": "shipped", "carrier": "Swift Post"}).to_string();
+        let mut messages = Vec::new();
+        for next in [
+            json!({"role": "user", "content": format!("Where is order {order}?")}),
+            json!({"role": "tool", "tool_call_id": "call_1", "content": result}),
+            json!({"role": "user", "content": "Thanks. Can I return it if it does not fit?"}),
+        ] {
+            messages.push(next);
+            let request = Request::post(format!("{}/v1/chat/completions", self.url))
+                .header("x-promptgate-key", &self.agent_key)
+                .header("x-promptgate-agent", "order-agent")
+                .header("x-promptgate-user", customer.to_lowercase())
+                .header("x-promptgate-session", format!("chat-{order}"));
+            let variables = json!({"customer": customer, "order": order});
+            let body = json!({"model": "prompt:support/reply|production", "prompt_variables": variables, "tools": [tool], "messages": messages});
+            messages.push(self.send(request, body).await?.into_body()["choices"][0]["message"].take());
+            messages.retain(Value::is_object);
         }
         Ok(())
     }

@@ -49,7 +49,7 @@ impl Demo {
             let Ok(Started { url, admin_key, sign_in_url }) = started.await else {
                 return std::future::pending().await;
             };
-            let apps = Apps::new(&url, admin_key)?;
+            let apps = Apps::new(&url, admin_key).await?;
             scenario::set_up(&apps).await.context("cannot set the demo up")?;
             let _ = writeln!(
                 std::io::stdout(),

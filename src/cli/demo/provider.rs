@@ -60,8 +60,15 @@ async fn answer(request: Request<Incoming>) -> Response {
         format!("[Simulated] {}", Vec::from_iter((0..sentences).map(|_| pick(ANSWERS))).join(" "))
     };
     let usage = json!({"prompt_tokens": estimate_tokens(messages.len()), "completion_tokens": estimate_tokens(text.len())});
-    let choice =
-        json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"});
+    let choice = if request["tools"].is_array() && !messages.contains("tool_calls") {
+        let order = String::from_iter(
+            request["messages"][1]["content"].to_string().chars().filter(char::is_ascii_digit),
+        );
+        let call = json!({"id": "call_1", "type": "function", "function": {"name": "find_order", "arguments": json!({"order": order}).to_string()}});
+        json!({"index": 0, "message": {"role": "assistant", "content": null, "tool_calls": [call]}, "finish_reason": "tool_calls"})
+    } else {
+        json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"})
+    };
     Json(json!({"id": "simulated", "object": "chat.completion", "model": request["model"], "choices": [choice], "usage": usage})).into_response()
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use super::apps::{Apps, TRAVEL_APP};
+use super::apps::{Apps, TRAVEL_APP, random};
 use super::provider::{BLUNT, FRAGILE};
 use crate::util::json::items;
 
@@ -60,7 +60,9 @@ fn prompts() -> [(Value, Vec<(&'static str, Value)>); 4] {
 
 pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     let admin = async |line: &str, body: Value| apps.api(&apps.admin_key, line, body).await;
-    admin("POST /keys", json!({"name": "helpdesk", "role": "app", "prompts": ["support/*"]})).await?;
+    // The simulated provider answers any request, so it can stand in for a receiver.
+    let receiver = admin("GET /providers", Value::Null).await?["data"][0]["base_url"].take();
+    admin("POST /webhooks", json!({"url": receiver, "events": ["label.*", "approval.*"]})).await?;
     let key = admin("POST /keys", json!({"name": "demo-editor", "role": "editor"})).await?;
     let editor =
         async |line: &str, body: Value| apps.api(key["key"].as_str().unwrap_or_default(), line, body).await;
@@ -100,6 +102,7 @@ pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     )
     .await?;
     release_hard_coded_prompt(apps).await?;
+    stream::iter(0..6).map(Ok).try_for_each_concurrent(6, |_| apps.run_agent()).await?;
     calls(180).await
 }
 
@@ -180,5 +183,6 @@ async fn withdraw_rude_version(apps: &Apps, template: &str) -> anyhow::Result<()
 /// Failed calls are ignored, because the user may have changed or deleted the prompts.
 pub async fn send_traffic(apps: &Apps) {
     let paced = stream::iter(0..MAX_CALLS).then(|_| tokio::time::sleep(CALL_PERIOD));
-    paced.for_each_concurrent(16, |()| async { drop(apps.call().await) }).await;
+    let next = async || if random() < 0.02 { apps.run_agent().await } else { apps.call().await };
+    paced.for_each_concurrent(16, |()| async { drop(next().await) }).await;
 }

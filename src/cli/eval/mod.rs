@@ -208,7 +208,7 @@ impl Run {
             max_cost: self.max_cost,
             dry_run: Some(true),
         };
-        let plan = client.run_model::<ExperimentView>(route.clone(), &estimate)?;
+        let plan = client.post_slow::<ExperimentView>(route.clone(), &estimate)?;
         out.warn(&plan.warnings);
         let statement = plan.estimate();
         if self.dry_run {
@@ -222,7 +222,7 @@ impl Run {
             out.confirm(false, &statement)?;
         }
         let id = plain(
-            &client.run_model::<ExperimentView>(route, &StartExperiment { dry_run: None, ..estimate })?.id,
+            &client.post_slow::<ExperimentView>(route, &StartExperiment { dry_run: None, ..estimate })?.id,
         );
         out.note(&format!("Experiment {id}"));
         self.report.wait_for(client, &id)

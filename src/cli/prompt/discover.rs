@@ -187,7 +187,7 @@ impl Register {
         let (mut name, mut variables) = (self.name, IndexMap::new());
         if let Some(model) = self.suggest_names {
             let route = UrlPath::to(&["clusters", &self.fingerprint, "suggest-names"]);
-            let suggested = client.run_model::<SuggestedNames>(route, &NameRequest { model })?.view;
+            let suggested = client.post_slow::<SuggestedNames>(route, &NameRequest { model })?.view;
             (name, variables) = (name.or(suggested.name.map(|name| name.to_string())), suggested.variables);
         }
         variables.extend(self.rename);

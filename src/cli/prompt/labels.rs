@@ -12,7 +12,7 @@ use crate::cli::client::{ApiClient, UrlPath, Yes, field};
 use crate::cli::failure::Failure;
 use crate::cli::output::{Column, plain, time};
 use crate::cli::parsed::Parsed;
-use crate::domain::prompt::{LabelAction, LabelEvent, LabelTarget, Split};
+use crate::domain::prompt::{LabelEvent, LabelTarget, Split};
 
 #[derive(clap::Args)]
 pub struct Move {
@@ -200,7 +200,7 @@ impl Rollback {
         let missing = format!("The history of '{}' has no such label or event.", self.prompt.name);
         let event = event.ok_or_else(|| Failure::not_found("event_not_found", missing))?;
         // Undoing the guard's rollback would restore the bad version, which someone who answers an alert does not want.
-        if self.event.is_none() && event.evidence.is_some() && event.action == LabelAction::RolledBack {
+        if self.event.is_none() && event.withdrawal_warning().is_some() {
             let message = format!(
                 "The guard has rolled it back already, to v{}. To put the split back all the same, add --event {}.",
                 plain(&event.to_version),

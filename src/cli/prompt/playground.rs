@@ -117,7 +117,7 @@ impl Test {
             model: self.model,
             ..self.input.read()?
         };
-        let result = client.run_model::<PlaygroundResult>(self.prompt.route(&["test"]), &body)?;
+        let result = client.post_slow::<PlaygroundResult>(self.prompt.route(&["test"]), &body)?;
         client.out.show(&result, || answer(&result))?;
         if !client.out.is_json {
             warn(client, &result.missing_variables, &result.warnings);
@@ -164,7 +164,7 @@ impl Compare {
         let Variant { variables, messages, .. } = self.input.read()?;
         let body = Comparison { variants, variables, messages, model: None };
         let compared =
-            client.run_model::<Compared>(UrlPath::to(&["prompts", "playground", "compare"]), &body)?;
+            client.post_slow::<Compared>(UrlPath::to(&["prompts", "playground", "compare"]), &body)?;
         let (results, mut ran, mut text) = (&compared.results, Vec::new(), String::new());
         for (heading, result) in headings.iter().zip(results) {
             let answer = match result {

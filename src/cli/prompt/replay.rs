@@ -46,7 +46,7 @@ impl Replay {
             max_cost: self.max_cost,
             dry_run: Some(true),
         };
-        let (out, plan) = (client.out, client.run_model::<ReplayView>(UrlPath::to(&["replays"]), &estimate)?);
+        let (out, plan) = (client.out, client.post_slow::<ReplayView>(UrlPath::to(&["replays"]), &estimate)?);
         for (reason, count) in &plan.skipped {
             out.note(&format!("Left out: {count}, since {reason}."));
         }
@@ -74,7 +74,7 @@ impl Replay {
             dry_run: Some(false),
             ..estimate
         };
-        let id = plain(&client.run_model::<ReplayView>(UrlPath::to(&["replays"]), &body)?.id);
+        let id = plain(&client.post_slow::<ReplayView>(UrlPath::to(&["replays"]), &body)?.id);
         let progress =
             |view: &ReplayView| (view.status, view.done_count.unsigned_abs(), view.call_count.into());
         let replay = follow(client, ["replays", &id], progress)?;

@@ -70,6 +70,10 @@ actions! {
     KeyUpdated = "key.updated",
     KeyRotated = "key.rotated",
     KeyRevoked = "key.revoked",
+    PersonSignedIn = "person.signed_in",
+    PersonRefused = "person.refused",
+    PersonSignedOut = "person.sessions_ended",
+    ErasureRequested = "erasure.requested",
     WebhookCreated = "webhook.created",
     WebhookDeleted = "webhook.deleted",
     WebhookDisabled = "webhook.disabled",
@@ -91,9 +95,9 @@ impl Action {
         Ok(names)
     }
 
-    /// Only admins may see entries about keys and webhooks.
+    /// Only admins may see entries about keys, people, erasures and webhooks.
     pub fn is_for_admins(name: &str) -> bool {
-        name.starts_with("key.") || name.starts_with("webhook.")
+        ["key.", "person.", "erasure.", "webhook."].iter().any(|kind| name.starts_with(kind))
     }
 }
 
@@ -111,9 +115,9 @@ pub struct AuditEntry {
     pub details: Value,
     /// Whether the request had `force=true`.
     pub forced: bool,
-    /// The name of the key that made the change.
+    /// The name of the key or the person that made the change.
     pub actor: String,
-    /// The ID of that key. It is all zeros for the gateway's own admin key.
+    /// The ID of that key or person. It is all zeros for the gateway's own admin key.
     pub actor_key: Uuid,
     pub created_at: Time,
 }

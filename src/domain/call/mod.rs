@@ -1,6 +1,7 @@
 //! The record of a call, and what is computed from records: rollups, samples, scores and replays.
 
 mod bodies;
+mod erasure;
 mod record;
 mod replay;
 mod rollup;
@@ -8,6 +9,7 @@ mod samples;
 mod timing;
 
 pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
+pub use erasure::Erasure;
 pub use record::{
     ANY_VERSION, AttemptRecord, CLIENT_LEFT, Call, CallRecord, CreatedObjects, JobLink, LinkMethod,
     ObjectOwner, Outcome, Precision, PromptUse, Source, UnlinkedCall, UsageSource, cost_limit, dollars,

@@ -119,6 +119,14 @@ pub struct UsageKey<'a> {
     pub prompt_version: u32,
 }
 
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct UserKey<'a> {
+    pub source: Source,
+    pub project: &'a str,
+    pub day: Time,
+    pub user: &'a str,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct VersionKey<'a> {
     pub prompt_id: Uuid,
@@ -148,6 +156,7 @@ pub struct ClusterActivity<'a> {
 #[derive(Debug, Default)]
 pub struct Rollups<'a> {
     pub usage: HashMap<UsageKey<'a>, Totals>,
+    pub users: HashMap<UserKey<'a>, Totals>,
     pub versions: HashMap<VersionKey<'a>, Totals>,
     /// Counts by histogram bucket. A prompt's counts are the sum of its versions' counts.
     pub timings: HashMap<(VersionKey<'a>, Timing, i64), i64>,
@@ -220,6 +229,12 @@ impl<'a> Rollups<'a> {
             prompt_version,
         };
         self.usage.entry(usage).or_default().add(totals);
+        if let Some(user) = call.user.as_deref().filter(|user| !user.is_empty()) {
+            self.users
+                .entry(UserKey { source: call.source, project, day: hour.day(), user })
+                .or_default()
+                .add(totals);
+        }
         if let Some((key_id, cost)) = call.key_id.zip(call.cost) {
             let spent = self.key_spend.entry((hour.day(), key_id)).or_default();
             *spent = spent.saturating_add(cost.saturating_mul(sign));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use super::{Key, Permission, Role};
+use super::{Key, Keyring, Permission, Role};
 use crate::domain::prompt::{AccessScope, Project, Scope};
 use crate::util::error::{Error, Result};
 use crate::util::text::name_of;
@@ -19,6 +19,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(key: Option<Arc<Key>>, chosen: Option<Project>) -> Result<Self> {
+        let key = key.map(|key| acting_in(key, chosen.as_ref())).transpose()?;
         let key_project = key.as_ref().map_or_else(Project::default, |key| key.project.clone());
         let spans_projects = key.as_ref().is_some_and(|key| key.scope == Scope::Organization);
         if !spans_projects && chosen.as_ref().is_some_and(|chosen| *chosen != key_project) {
@@ -68,6 +69,16 @@ impl Caller {
         self.key.as_ref().map_or(Uuid::max(), |key| key.id)
     }
 
+    pub fn people(&self) -> impl Iterator<Item = Uuid> {
+        self.key.iter().flat_map(|key| key.people())
+    }
+
+    /// Whether this is that key, or the same person may be behind both.
+    pub fn is_same_as(&self, key_id: Uuid, keyring: &Keyring) -> bool {
+        let mut theirs = keyring.get(key_id).into_iter().flat_map(|key| key.people());
+        self.key_id() == key_id || theirs.any(|person| self.people().any(|other| other == person))
+    }
+
     pub fn is_admin(&self) -> bool {
         self.key.as_ref().is_some_and(|key| key.role == Role::Admin)
     }
@@ -76,7 +87,8 @@ impl Caller {
         let Some(key) = &self.key else { return Ok(()) };
         if !permission.roles().contains(&key.role) {
             return Err(Error::forbidden(format!(
-                "This key has the role {}, and the request needs {}.",
+                "{} the role {}, and the request needs {}.",
+                if key.person.is_some() { "In this project you have" } else { "This key has" },
                 name_of(&key.role),
                 permission.role_names()
             )));
@@ -89,4 +101,15 @@ impl Caller {
         }
         Ok(())
     }
+}
+
+/// A person's role depends on the project. A key is the same everywhere.
+fn acting_in(key: Arc<Key>, chosen: Option<&Project>) -> Result<Arc<Key>> {
+    let Some(person) = &key.person else { return Ok(key) };
+    let project = chosen.unwrap_or(&key.project).clone();
+    let role = person.role_in(Some(&project));
+    let role =
+        role.ok_or_else(|| Error::forbidden(format!("You have no role in the project '{project}'.")))?;
+    let scope = if person.role_in(None) == Some(role) { Scope::Organization } else { Scope::Project };
+    Ok(Key { role, project, scope, ..Key::clone(&key) }.into())
 }

@@ -1,12 +1,13 @@
 //! Gateway keys. Only their hashes are kept.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use http::StatusCode;
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 use uuid::Uuid;
 
-use super::{KeyLimits, Role};
+use super::{KeyLimits, Person, Role};
 use crate::domain::prompt::{Expand, Hash, Project, Scope};
 use crate::util::error::{Error, Result};
 use crate::util::glob::Glob;
@@ -45,6 +46,9 @@ pub struct Key {
     pub revoked_at: Option<Time>,
     pub created_by: String,
     pub created_at: Time,
+    pub person: Option<Arc<Person>>,
+    /// The people who may have its secret, because they made or rotated it, or did so with another key of theirs.
+    pub owners: BTreeSet<Uuid>,
 }
 
 impl Key {
@@ -68,12 +72,19 @@ impl Key {
             revoked_at: None,
             created_by: String::new(),
             created_at: Time::now(),
+            person: None,
+            owners: BTreeSet::new(),
         }
     }
 
     pub fn set_secret(&mut self, secret: &str) {
         self.hash = Hash::of(secret);
         self.hint = secret[secret.len() - 4..].to_owned();
+    }
+
+    /// The people who may be acting when this key is used.
+    pub fn people(&self) -> impl Iterator<Item = Uuid> {
+        self.person.iter().map(|_| self.id).chain(self.owners.iter().copied())
     }
 
     pub fn has_expired(&self) -> bool {
@@ -115,6 +126,15 @@ impl Keyring {
     /// Oldest first.
     pub fn all(&self) -> impl Iterator<Item = &Arc<Key>> {
         self.by_id.values()
+    }
+
+    /// Without the people.
+    pub fn keys(&self) -> impl Iterator<Item = &Arc<Key>> {
+        self.all().filter(|key| key.person.is_none())
+    }
+
+    pub fn people(&self) -> impl Iterator<Item = (&Arc<Key>, &Person)> {
+        self.all().filter_map(|key| Some((key, key.person.as_deref()?)))
     }
 
     /// Finds the key whose secret has this hash. It fails if the key is revoked, expired or rotated.

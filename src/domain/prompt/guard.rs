@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use crate::util::error::{Error, Result};
 use crate::util::serde::as_written;
-use crate::util::text::quoted;
+use crate::util::text::{counted, quoted};
 
 const MAX_STEPS: usize = 20;
 const MAX_SCORE_NAME_CHARS: usize = 64;
@@ -179,8 +179,8 @@ impl VersionStats {
     /// As in "40 calls", or "12 users or conversations (40 calls)".
     pub fn describe_size(&self) -> String {
         match self.call_count.filter(|calls| *calls != self.count) {
-            Some(calls) => format!("{} users or conversations ({calls} calls)", self.count),
-            None => format!("{} calls", self.count),
+            Some(calls) => format!("{} users or conversations ({})", self.count, counted(calls, "call")),
+            None => counted(self.count, "call"),
         }
     }
 }

@@ -414,6 +414,12 @@ pub struct LabelEvent {
 }
 
 impl LabelEvent {
+    /// Set if this is a guard's withdrawal. Undoing one restores the bad version, which someone who answers an alert does not want.
+    pub fn withdrawal_warning(&self) -> Option<String> {
+        (self.evidence.is_some() && self.action == LabelAction::RolledBack)
+            .then(|| "The guard withdrew this split because its candidate was worse. Undoing that sends calls to the candidate again.".to_owned())
+    }
+
     /// The versions that the label now gives, except those that its earlier split already gave.
     pub fn versions_put_in_use(&self) -> Vec<u32> {
         let target = self.to_version.map(|version| LabelTarget { version, split: self.to_split.clone() });

@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use http::HeaderValue;
 
+use crate::domain::call::Erasure;
+use crate::util::time::Time;
+
 /// What an entry takes beside its body.
 const ENTRY_BYTES: usize = 256;
 
@@ -23,6 +26,8 @@ struct Entries {
     /// The least recently used is first.
     by_use: BTreeMap<u64, Key>,
     bytes: usize,
+    /// When each user was last erased, so that a call that was open then stores no reply.
+    erased: HashMap<i64, Time>,
 }
 
 #[derive(Clone)]
@@ -31,6 +36,10 @@ pub struct Entry {
     pub content_type: Option<HeaderValue>,
     pub stored: Instant,
     last_use: u64,
+    /// The hash of the user whose call made it.
+    user: Option<i64>,
+    /// Whether another user has had it too.
+    is_shared: bool,
 }
 
 /// A call that asked for a cached reply.
@@ -47,17 +56,42 @@ impl Cache {
         Self { max_bytes, entries: Mutex::default() }
     }
 
-    pub fn get(&self, key: Key, max_age: Duration) -> Option<Entry> {
+    pub fn get(&self, key: Key, max_age: Duration, user: Option<i64>) -> Option<Entry> {
         let mut entries = self.lock();
-        let entry = entries.by_key.get(&key).filter(|entry| entry.stored.elapsed() < max_age)?.clone();
+        let mut entry = entries.by_key.get(&key).filter(|entry| entry.stored.elapsed() < max_age)?.clone();
+        entry.is_shared |= user.is_some() && user != entry.user;
         entries.insert(key, entry.clone(), self.max_bytes);
         Some(entry)
     }
 
-    pub fn insert(&self, key: Key, body: Vec<u8>, content_type: Option<HeaderValue>) {
-        let entry =
-            Entry { body: body.into_boxed_slice().into(), content_type, stored: Instant::now(), last_use: 0 };
-        self.lock().insert(key, entry, self.max_bytes);
+    /// `started_at` is when the call started.
+    pub fn insert(
+        &self,
+        key: Key,
+        body: Vec<u8>,
+        content_type: Option<HeaderValue>,
+        user: Option<i64>,
+        started_at: Time,
+    ) {
+        let (body, mut entries) = (body.into_boxed_slice().into(), self.lock());
+        if user.and_then(|user| entries.erased.get(&user)).is_none_or(|erased_at| *erased_at < started_at) {
+            let entry =
+                Entry { body, content_type, stored: Instant::now(), last_use: 0, user, is_shared: false };
+            entries.insert(key, entry, self.max_bytes);
+        }
+    }
+
+    /// Removes the replies that the user may have had. A second call with the same erasure does nothing.
+    pub fn erase(&self, Erasure { user_hash, created_at, .. }: Erasure) {
+        let mut entries = self.lock();
+        if entries.erased.get(&user_hash) >= Some(&created_at) {
+            return;
+        }
+        entries.erased.retain(|_, erased_at| *erased_at > created_at.plus_days(-1));
+        entries.erased.insert(user_hash, created_at);
+        let theirs =
+            entries.by_key.iter().filter(|(_, entry)| entry.is_shared || entry.user == Some(user_hash));
+        Vec::from_iter(theirs.map(|(key, _)| *key)).into_iter().for_each(|key| entries.remove(key));
     }
 
     fn lock(&self) -> MutexGuard<'_, Entries> {

@@ -2,6 +2,7 @@
 
 pub mod entries;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -12,11 +13,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use sha2::{Digest, Sha256};
 
 use super::attempt::Attempt;
-use super::headers;
 use super::recording::Recording;
-use crate::domain::call::Outcome;
+use super::{Proxy, headers};
+use crate::domain::call::{Erasure, Outcome};
+use crate::store::Store;
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
+use crate::util::time::Time;
 use crate::wire::json::Reader;
 
 const HEADER: HeaderName = HeaderName::from_static("x-promptgate-cache");
@@ -35,6 +38,9 @@ const KEYED_HEADERS: &[&str] = &[
 ];
 /// One reply may take this share of the cache at most.
 const MAX_SHARE: usize = 4;
+/// An erasure is committed after its time, and by another clock.
+const ERASURE_OVERLAP_MS: i64 = 300_000;
+const ERASURE_POLL_PERIOD: Duration = Duration::from_millis(200);
 
 impl Recording {
     /// A request that `has_effects` at the provider is always sent.
@@ -77,7 +83,7 @@ impl Recording {
         }
         pieces.iter().for_each(|piece| hasher.update(piece));
         let key = hasher.finalize().into();
-        let entry = self.proxy.cache.get(key, max_age);
+        let entry = self.proxy.cache.get(key, max_age, self.user_hash());
         self.cache.as_mut()?.key = entry.is_none().then_some(key);
         let entry = entry?;
         self.set_target(&attempt.provider.name, attempt.model);
@@ -115,7 +121,33 @@ impl Recording {
         self.proxy.metrics.observe_cache(&self.call);
         let CacheRequest { key, content_type, body, .. } = *request;
         if let Some(key) = key.filter(|_| self.call.outcome == Outcome::Ok && is_good(&body)) {
-            self.proxy.cache.insert(key, body, content_type);
+            self.proxy.cache.insert(key, body, content_type, self.user_hash(), self.call.started_at());
+        }
+    }
+
+    fn user_hash(&self) -> Option<i64> {
+        self.call.user.as_ref().map(|user| Erasure::hash(&self.call.project, user))
+    }
+}
+
+impl Proxy {
+    pub fn erase_cached(&self, erasure: Erasure) {
+        self.cache.erase(erasure);
+    }
+
+    /// Applies other replicas' erasures to this one's cache. Runs until it is dropped.
+    pub async fn follow_erasures(self: Arc<Self>, store: Store) {
+        let (mut changes, mut since) = (self.registry.published.subscribe(), Time::now());
+        while changes.changed().await.is_ok() {
+            let now = Time::now();
+            match store.erasures_since(Time(since.0 - ERASURE_OVERLAP_MS)).await {
+                Ok(erasures) => {
+                    erasures.into_iter().for_each(|erasure| self.cache.erase(erasure));
+                    since = now;
+                }
+                Err(_) => changes.mark_changed(),
+            }
+            tokio::time::sleep(ERASURE_POLL_PERIOD).await;
         }
     }
 }

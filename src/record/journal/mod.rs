@@ -148,6 +148,14 @@ impl Journal {
         let _ = stored.wait_for(|stored| *stored >= end).await;
     }
 
+    /// Returns when the files no longer have the calls that have ended so far.
+    pub async fn empty(&self) {
+        self.all_written().await;
+        self.seal_older_than(Duration::ZERO);
+        self.appended.notify_one();
+        self.all_stored().await;
+    }
+
     /// Blocks until all that was written is on the disk.
     pub fn sync(&self) -> io::Result<()> {
         self.renew_reserve();

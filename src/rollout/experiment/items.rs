@@ -102,6 +102,7 @@ impl ItemRunner {
                 let prompt = &call.selected.prompt.name;
                 let subject = Subject {
                     item: &item.content,
+                    user: item.user.as_deref(),
                     output,
                     request: config,
                     prompt,
@@ -122,12 +123,13 @@ impl ItemRunner {
         item: &Item,
         repeat: u32,
     ) -> Option<Generation> {
-        let planned = call.plan(
+        let mut planned = call.plan(
             &self.runner,
             &sender.caller,
             &item.content.variables,
             item.content.messages.as_deref(),
         );
+        planned.request.user.clone_from(&item.user);
         // The reply's length is a guess, so only the input is reserved until real costs are known.
         let least_cost = call.cost(&self.runner, &planned, 0).ok().flatten().unwrap_or(0);
         let sent = sender.send_within_budget(&planned.request, least_cost).await?;

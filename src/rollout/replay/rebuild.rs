@@ -143,7 +143,14 @@ impl Rebuilder<'_> {
             }
         }
         let headers = self.headers(&request, route);
-        Ok(InternalCall { source: Source::Replay, route, headers, body: body.clone(), overrides })
+        Ok(InternalCall {
+            source: Source::Replay,
+            route,
+            headers,
+            body: body.clone(),
+            overrides,
+            user: call.user.clone(),
+        })
     }
 
     /// For a call that named no prompt: reads the values from its text with `old`, and fills `new` with them.

@@ -193,6 +193,7 @@ impl Runner {
         let used = call.prompts.iter().find(|used| used.id == key.prompt_id);
         let subject = Subject {
             item: &item,
+            user: call.user.as_deref(),
             output: &Output::of(&bodies.reply.start),
             request: &forwarded.and_then(|body| serde_json::from_slice(&body.start).ok()).unwrap_or_default(),
             prompt: used.map_or("", |used| &used.name),

@@ -34,6 +34,7 @@ enum Method {
 /// One output, and where it came from.
 pub struct Subject<'a> {
     pub item: &'a ItemContent,
+    pub user: Option<&'a str>,
     pub output: &'a Output,
     /// The request or the config, for its tools.
     pub request: &'a Value,
@@ -166,7 +167,8 @@ async fn ask_judge(
     sender: &Sender,
     subject: &Subject<'_>,
 ) -> Option<Grade> {
-    let planned = plan(call, runner, &sender.caller, subject.item, subject.output);
+    let mut planned = plan(call, runner, &sender.caller, subject.item, subject.output);
+    planned.request.user = subject.user.map(str::to_owned);
     if let Some(name) = planned.missing_variables.first() {
         return Some(Grade::missing(&format!("The judge needs a value for {}.", quoted(name))));
     }

@@ -55,8 +55,8 @@ impl SqliteFile {
             .journal_mode(SqliteJournalMode::Wal)
             .pragma("cache_size", "-24000")
             .pragma("temp_store", "memory")
-            // Zeroes deleted and overwritten data where that costs no extra writes.
-            .pragma("secure_delete", "fast")
+            // Zeroes what is deleted, so that expired and erased text does not stay in the file.
+            .pragma("secure_delete", "on")
             .pragma("wal_autocheckpoint", "12000");
         Self {
             path: path.to_owned(),
@@ -74,6 +74,10 @@ impl SqliteFile {
     pub async fn write(&self) -> sqlx::Result<Transaction<'static, Sqlite>> {
         self.migrate().await?;
         self.writer.begin_with("BEGIN IMMEDIATE").await
+    }
+
+    pub async fn truncate_log(&self) -> sqlx::Result<()> {
+        sqlx::query("PRAGMA wal_checkpoint(TRUNCATE)").execute(&self.writer).await.map(drop)
     }
 
     pub async fn close(&self) {

@@ -12,7 +12,7 @@ use crate::domain::call::{
 use crate::domain::cluster::{Backfill, ClusterStatus, Example};
 use crate::domain::dataset::ItemContent;
 use crate::domain::evaluation::{Check, ExperimentSetup, ExperimentSummary, Generation};
-use crate::domain::key::{KeyLimits, Role};
+use crate::domain::key::{KeyLimits, Person, Role};
 use crate::domain::pattern::Opening;
 use crate::domain::prompt::{
     ApprovalStatus, Evidence, Expand, Gate, Hash, Intercept, Label, LabelAction, LiveScoring, Metric, Name,
@@ -124,7 +124,7 @@ stored_as!(
     Text, |value| serde_json::to_string(value).unwrap_or_default(), |text| serde_json::from_str(&text).ok();
     serde_json::Value, Backfill, Vec<Example>, KeyLimits, BTreeSet<Label>, Vec<AttemptRecord>, Vec<Glob>, Vec<PromptUse>, Vec<String>, Arc<[Glob]>,
     Arc<Split>, BTreeMap<String, u32>, Evidence, ItemContent, Moments, ReplayProgress, UnitSums, BTreeMap<Metric, UnitTotal>, BTreeMap<Project, Intercept>,
-    BTreeMap<Label, Gate>, Vec<LiveScoring>, Check, ExperimentSetup, ExperimentSummary, Vec<Generation>
+    BTreeMap<Label, Gate>, Vec<LiveScoring>, Check, ExperimentSetup, ExperimentSummary, Vec<Generation>, Arc<Person>, BTreeSet<Uuid>
 );
 
 impl ToValue for str {

@@ -60,6 +60,7 @@ impl Database {
         for (rows, rollup) in [
             ("FROM calls", "FROM usage_rollups"),
             ("FROM calls", "FROM daily_usage_rollups"),
+            ("FROM calls WHERE end_user <> ''", "FROM user_rollups"),
             (linked, "FROM version_rollups WHERE version = 0"),
             ("FROM calls WHERE fingerprint IS NOT NULL", "FROM cluster_rollups"),
         ] {

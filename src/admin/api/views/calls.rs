@@ -5,12 +5,15 @@ use serde_json::Value;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use crate::admin::api::page::Page;
 use crate::domain::call::{
-    AttemptRecord, Bodies, Call, Capture, Outcome, PromptUse, Score, Source, UsageSource, dollars,
+    AttemptRecord, Bodies, Call, Capture, Erasure, Outcome, PromptUse, Score, Source, UsageSource, dollars,
     milliseconds,
 };
 use crate::domain::prompt::Project;
+use crate::util::text::first_chars;
 use crate::util::time::Time;
+use crate::wire::conversation::new_turns;
 use crate::wire::output::Output;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -97,6 +100,78 @@ pub struct CallView {
     pub cluster: Option<String>,
     pub prompt: Option<PromptUse>,
     pub prompts: Vec<PromptUse>,
+    /// Whether its user's data has been erased.
+    #[serde(default)]
+    pub erased: bool,
+    /// Only if it was asked for, and the call has its bodies.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preview: Option<Preview>,
+}
+
+/// What was asked and answered. Each text is cut at 1,000 characters.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = CallPreview)]
+pub struct Preview {
+    /// The request's messages since the model's last turn, such as a question or tools' results. At most the last 10.
+    pub messages: Vec<PreviewMessage>,
+    pub reply: Output,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct PreviewMessage {
+    pub role: String,
+    pub text: String,
+}
+
+impl Preview {
+    pub fn of(bodies: &Bodies) -> Self {
+        const MAX_CHARS: usize = 1000;
+        const MAX_ITEMS: usize = 10;
+        let shorten = |text: &mut String| {
+            let end = first_chars(text, MAX_CHARS).len();
+            text.replace_range(end.., if end < text.len() { "…" } else { "" });
+        };
+        let parse = |body: &Capture| serde_json::from_slice::<Value>(&body.start).ok();
+        let request = bodies.forwarded().as_ref().and_then(parse).or_else(|| parse(&bodies.request));
+        let (mut turns, mut reply) =
+            (new_turns(&request.unwrap_or_default()), Output::of(&bodies.reply.start));
+        turns.drain(..turns.len().saturating_sub(MAX_ITEMS));
+        let arguments = reply.tool_calls.iter_mut().map(|call| &mut call.arguments);
+        turns
+            .iter_mut()
+            .map(|(_, text)| text)
+            .chain(arguments)
+            .chain([&mut reply.text])
+            .chain(&mut reply.error)
+            .for_each(shorten);
+        Self {
+            messages: turns.into_iter().map(|(role, text)| PreviewMessage { role, text }).collect(),
+            reply,
+        }
+    }
+
+    pub fn asked(&self) -> &str {
+        self.messages.last().map_or("", |message| &message.text)
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct CallList {
+    #[serde(flatten)]
+    pub page: Page<CallView>,
+    /// Only with `search`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub searched: Option<Searched>,
+}
+
+/// How far a search has looked. `next_cursor` goes on from there, even if nothing was found.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Searched {
+    pub call_count: u32,
+    /// When the oldest of those calls started.
+    pub back_to: Option<Time>,
+    /// Whether there are no older calls with bodies.
+    pub complete: bool,
 }
 
 impl From<Call> for CallView {
@@ -134,6 +209,8 @@ impl From<Call> for CallView {
             cluster: call.cluster,
             prompt: call.prompts.first().cloned(),
             prompts: call.prompts,
+            erased: call.body_block_id == Some(Erasure::NO_BODIES),
+            preview: None,
         }
     }
 }

@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::domain::dataset::{Item, ItemContent};
+use crate::util::text::counted;
 use crate::util::time::Time;
 
 /// The most calls that one request may copy.
@@ -82,8 +83,6 @@ impl AddedItemsView {
     pub fn summary(&self) -> String {
         let mut reasons = std::collections::BTreeMap::<&str, usize>::new();
         self.skipped.iter().for_each(|call| *reasons.entry(&call.reason).or_default() += 1);
-        let counted =
-            |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let skipped = reasons
             .iter()
             .map(|(reason, count)| format!("\nLeft out {}: {reason}.", counted(*count, "call")));

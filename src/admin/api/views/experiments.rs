@@ -14,6 +14,7 @@ use crate::domain::evaluation::{
 };
 use crate::domain::prompt::{Label, Name, Selector};
 use crate::util::error::Result;
+use crate::util::text::counted;
 use crate::util::time::Time;
 use crate::wire::output::Output;
 
@@ -114,8 +115,7 @@ pub struct ExperimentVersion {
 
 impl ExperimentView {
     pub fn estimate(&self) -> String {
-        let calls =
-            if self.call_count == 1 { "1 call".to_owned() } else { format!("{} calls", self.call_count) };
+        let calls = counted(self.call_count, "call");
         let judges = if self.evaluators.iter().any(|used| used.judge_version.is_some()) {
             ", judges included"
         } else {

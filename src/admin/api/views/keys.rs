@@ -1,4 +1,4 @@
-//! Gateway keys and projects.
+//! Gateway keys, people and projects.
 
 use std::sync::Arc;
 
@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::domain::key::{Key, KeyLimits, Role};
+use crate::domain::key::{Grant, Key, KeyLimits, Role};
 use crate::domain::prompt::{Expand, Project, Scope};
 use crate::util::glob::Glob;
+use crate::util::text::name_of;
 use crate::util::time::Time;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -102,4 +103,33 @@ pub struct Rotation {
 pub struct ProjectView {
     pub name: Project,
     pub created_at: Time,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct PersonView {
+    pub id: Uuid,
+    /// What history and the audit log show.
+    pub name: String,
+    /// Null unless the identity provider has verified it.
+    pub email: Option<String>,
+    /// The identity provider's ID for the person.
+    pub subject: String,
+    /// From the last sign-in. Empty if no rule matched then.
+    pub roles: Vec<Grant>,
+    /// The keys that the person has made or rotated, and that are not revoked.
+    pub key_ids: Vec<Uuid>,
+    pub signed_in_at: Time,
+    pub created_at: Time,
+}
+
+impl PersonView {
+    /// As in "editor of shop, viewer".
+    pub fn describe_roles(&self) -> String {
+        let describe = |Grant { role, project }: &Grant| {
+            project
+                .as_ref()
+                .map_or_else(|| name_of(role), |project| format!("{} of {project}", name_of(role)))
+        };
+        Vec::from_iter(self.roles.iter().map(describe)).join(", ")
+    }
 }

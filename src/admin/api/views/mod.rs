@@ -14,12 +14,16 @@ mod labels;
 mod metrics;
 mod playground;
 mod prompts;
+mod providers;
 mod replays;
+mod sessions;
 mod values;
 mod versions;
 mod webhooks;
 
-pub use calls::{BodiesView, BodyView, CallDetail, CallView, Feed, NewScore, ScoreView};
+pub use calls::{
+    BodiesView, BodyView, CallDetail, CallList, CallView, Feed, NewScore, Preview, ScoreView, Searched,
+};
 pub use datasets::{AddedItemsView, ItemView, MAX_CALL_IDS, NewItems, SkippedCall};
 pub use discovery::{Ignore, NameRequest, Registration, RegistrationResult, Skipped, SuggestedNames};
 pub use error::ErrorView;
@@ -32,7 +36,7 @@ pub use experiments::{
 pub use intercept::{
     DriftedText, InterceptPreview, InterceptView, RewrittenCall, SetIntercept, SkippedCalls,
 };
-pub use keys::{KeyStatus, KeyView, ProjectView, Rotation, Spent};
+pub use keys::{KeyStatus, KeyView, PersonView, ProjectView, Rotation, Spent};
 pub use labels::{
     DeleteLabel, Dependents, Impact, LabelReply, PendingApproval, Promote, Protection, Reason, RolledBack,
     SetLabel,
@@ -40,7 +44,9 @@ pub use labels::{
 pub use metrics::{CallMetrics, Group, Point, PromptMetrics, Series, Usage, VersionMetrics};
 pub use playground::{Compared, Comparison, Variant, VariantResult};
 pub use prompts::{Applied, CreatePrompt, ImportResult, LabelUse, PromptView, TagUse, UpdatePrompt};
+pub use providers::{CoolDown, ProviderError, ProviderStatus, ProviderView};
 pub use replays::{Pair, ReplaySide, ReplayTotalsView, ReplayView, StartReplay};
+pub use sessions::{Erased, NewErasure, SessionDetail, SessionView};
 pub use values::{Days, VersionNumber, parse_field};
 pub use versions::{Compile, ConfigChange, CreateVersion, RenderedView, VersionDiff, VersionView};
 pub use webhooks::CreatedWebhook;

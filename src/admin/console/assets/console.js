@@ -197,6 +197,7 @@ const actions = {
     const isDark = root.dataset.theme ? root.dataset.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
     localStorage.setItem("theme", (root.dataset.theme = isDark ? "light" : "dark"));
   },
+  menu: (button) => (button.ariaExpanded = String(button.ariaExpanded !== "true")),
   copy(button) {
     const code = button.nextElementSibling;
     // There is no clipboard on plain HTTP, other than on loopback.

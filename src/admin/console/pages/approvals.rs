@@ -24,7 +24,7 @@ pub async fn pending(request: &ConsoleRequest<'_>, prompt: Option<&Prompt>) -> R
     let pending: Page<Approval> = request.get(route.with("prompt", prompt.map(|prompt| prompt.id))).await?;
     let rows = html! {
         @for approval in &pending.data {
-            @let link = UrlPath::to(&["ui", "approvals", &approval.id.to_string()]).with("project", Some(&approval.project));
+            @let link = request.site.address.page(&["approvals", &approval.id.to_string()]).with("project", Some(&approval.project));
             tr {
                 td { (approval.prompt_name) " " (label(&approval.label)) }
                 td { (change(approval)) }
@@ -34,7 +34,8 @@ pub async fn pending(request: &ConsoleRequest<'_>, prompt: Option<&Prompt>) -> R
             }
         }
     };
-    let (title, headings) = ("Waiting for approval", ["Prompt", "Change", "Asked by", "Reason", "_Actions"]);
+    let (title, headings) =
+        ("Waiting for approval", ["Prompt", "Change", "Requested by", "Reason", "_Actions"]);
     Ok(html! { @if !pending.data.is_empty() { (card(title, table(title, &headings, rows))) } })
 }
 
@@ -54,7 +55,8 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
         diffs.push(impact::preview(request, &prompt, name, approval.from_version, to).await?);
     }
     let guard = approval.to_split.as_ref().and_then(|split| split.guard.as_ref());
-    let is_requester = approval.requested_by_key == request.caller.key_id();
+    let is_requester =
+        request.caller.is_same_as(approval.requested_by_key, &request.services().registry.keyring());
     let may_decide = !is_requester && request.may(Permission::Administer);
     let decisions = html! {
         // Enter in a field presses a form's first button, and must decide nothing.
@@ -62,26 +64,26 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
         div.row {
             (input("Reason", "reason", "", ""))
             @if may_decide { button.primary name="decision" value="approve" { "Approve" } button.danger name="decision" value="reject" { "Reject" } }
-            @if is_requester { button name="decision" value="withdraw" { "Withdraw the request" } }
+            @if is_requester { button name="decision" value="withdraw" { "Withdraw request" } }
         }
     };
     let page = html! {
-        (heading(format!("{name} of {}: {}", prompt.name, change(&approval)), "", html! { a.button href=(request.prompt_link(&prompt, &["release"])) { "All its labels" } }))
+        (heading(format!("{name} of {}: {}", prompt.name, change(&approval)), "", html! { a.button href=(request.prompt_link(&prompt, &["release"])) { "View all labels" } }))
         div.stack {
             div.card { (definition_list([
                 ("Status", status_badge(&approval.status)),
-                ("Asked by", html! { (approval.requested_by) }),
-                ("Asked", time(approval.created_at)),
+                ("Requested by", html! { (approval.requested_by) }),
+                ("Requested", time(approval.created_at)),
                 ("Reason", html! { (or_empty(&approval.reason)) }),
                 ("Guard", html! { @if let Some(guard) = guard { code { (json!(guard)) } } }),
-                ("Gate", html! { @if let Some(gate) = prompt.gates.get(name) { "It needs " (gate) "." } }),
+                ("Gate", html! { @if let Some(gate) = prompt.gates.get(name) { "A new version needs " (gate) "." } }),
                 ("Forced", html! { @if approval.force { "Even if references break" } }),
                 ("Decided by", html! { (or_empty(&approval.decided_by)) }),
-                ("Because", html! { (or_empty(&approval.decision_reason)) }),
+                ("Decision's reason", html! { (or_empty(&approval.decision_reason)) }),
             ])) }
             @for diff in diffs { (diff) }
             @if approval.status == ApprovalStatus::Pending {
-                @if !may_decide { (notice("plain", html! { "It waits for an admin other than the one who asked." })) }
+                @if !may_decide { (notice("plain", html! { "Another admin must approve this request." })) }
                 @if may_decide || is_requester { (request.post_form(request.link(&["approvals", id]), decisions)) }
             }
         }

@@ -4,12 +4,12 @@ use http::Method;
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::datasets;
+use super::{datasets, sessions};
 use crate::admin::api::views::{BodyView, CallDetail, CallView, NewScore};
 use crate::admin::console::fields::number;
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{count, duration, money, or_dash, tile, time};
-use crate::admin::console::parts::prompt_text::{bubble, messages_of, output, turn};
+use crate::admin::console::parts::prompt_text::{bubble, output};
 use crate::admin::console::parts::{
     badge, card, code, definition_list, empty, heading, hidden, input, label, notice, or_empty, status_badge,
 };
@@ -19,6 +19,7 @@ use crate::domain::key::Permission;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
 use crate::util::text::name_of;
+use crate::wire::conversation::{messages_of, turn};
 
 /// The name of the score that the thumbs give.
 const THUMBS: &str = "thumbs";
@@ -78,14 +79,12 @@ fn conversation(detail: &CallDetail) -> Markup {
     let parse = |body: &BodyView| serde_json::from_str::<Value>(&body.text).ok();
     let messages = [forwarded, received].into_iter().flatten().find_map(parse).map(|body| messages_of(&body));
     let answer = detail.reply.as_ref().map(output).unwrap_or_default();
-    let bodies = [
-        (received, "The request as it came"),
-        (forwarded, "The request as it was forwarded"),
-        (reply, "The reply"),
-    ];
+    let bodies =
+        [(received, "Request from the app"), (forwarded, "Request to the provider"), (reply, "Reply")];
     html! {
-        @if detail.bodies.is_none() { (empty("Its bodies were not recorded, or have expired.", html! {})) }
-        @else if messages.is_none() { (notice("plain", html! { "The request is not whole JSON, so only its text is shown, below." })) }
+        @if detail.call.erased { (empty("This user's data has been erased.", html! {})) }
+        @else if detail.bodies.is_none() { (empty("The request and the reply were not recorded, or have expired.", html! {})) }
+        @else if messages.is_none() { (notice("plain", html! { "The request is not complete JSON. Its text is below." })) }
         div.conversation {
             @for (role, content) in messages.iter().flatten().map(turn) { (bubble(&role, html! { (content) })) }
             @if !answer.0.is_empty() { (bubble("assistant", answer)) }
@@ -93,7 +92,7 @@ fn conversation(detail: &CallDetail) -> Markup {
         @for (body, title) in bodies {
             @if let Some(body) = body {
                 details {
-                    summary { (title) @if body.truncated { " (its start)" } }
+                    summary { (title) @if body.truncated { " (cut short)" } }
                     (code(title, &body.pretty()))
                 }
             }
@@ -115,7 +114,10 @@ fn details(request: &ConsoleRequest<'_>, call: &CallView) -> Markup {
         ("Key", filter("key", &call.key)),
         ("Agent", filter("agent", &call.agent)),
         ("User", filter("user", &call.user)),
-        ("Session", filter("session", &call.session)),
+        (
+            "Session",
+            html! { @if let Some(id) = &call.session { a href=(sessions::link(request, id)) { (id) } } },
+        ),
     ])
 }
 
@@ -132,8 +134,8 @@ fn prompts(request: &ConsoleRequest<'_>, call: &CallView) -> Markup {
         }
         @if call.prompts.is_empty() {
             p.muted {
-                "It used no registered prompt. "
-                @if let Some(cluster) = &call.cluster { a href=(request.link(&["discovery", cluster])) { "See its template" } }
+                "This call used no registered prompt. "
+                @if let Some(cluster) = &call.cluster { a href=(request.link(&["discovery", cluster])) { "View it in Discovery" } }
             }
         }
     }
@@ -170,7 +172,7 @@ fn scores(request: &ConsoleRequest<'_>, detail: &CallDetail) -> Markup {
             (request.post_form(request.link(&["calls", &detail.call.id.to_string()]), thumbs))
             (request.post_form(request.link(&["calls", &detail.call.id.to_string()]), fields))
         } @else if detail.scores.is_empty() {
-            p.muted { "None." }
+            p.muted { "This call has no scores." }
         }
     }
 }
@@ -180,5 +182,5 @@ pub async fn score(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
     let value = written.parse::<bool>().map(Value::from).or_else(|_| number(&written))?;
     let score = NewScore { name: request.form.get("name").to_owned(), value };
     request.execute(Method::POST, UrlPath::to(&["calls", id, "scores"]), &score).await?;
-    Ok(Reply::redirect(request.link(&["calls", id]), "Scored."))
+    Ok(Reply::redirect(request.link(&["calls", id]), "Saved the score."))
 }

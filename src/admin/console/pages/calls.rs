@@ -3,16 +3,19 @@
 use maud::{Markup, html};
 
 use super::datasets;
-use crate::admin::api::views::{CallView, Page};
+use crate::admin::api::views::{CallList, CallView, Searched};
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::format::{cell, count, duration, money, time};
+use crate::admin::console::parts::format::{cell, count, counted, duration, money, or_dash, time};
 use crate::admin::console::parts::{
     empty, heading, input, notice, or_empty, pager, select, status_badge, table,
 };
 use crate::admin::console::request::ConsoleRequest;
+use crate::domain::call::Outcome;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
+use crate::util::text::first_chars;
 
+const PREVIEW_CHARS: usize = 200;
 /// The API's filters, with their titles and hints. The first three are always shown.
 const FILTERS: &[(&str, &str, &str)] = &[
     ("prompt", "Prompt", ""),
@@ -28,7 +31,7 @@ const FILTERS: &[(&str, &str, &str)] = &[
 ];
 const OUTCOMES: [(&str, &str); 6] = [
     ("", "Any"),
-    ("ok", "Ok"),
+    ("ok", "OK"),
     ("error", "Error"),
     ("truncated", "Truncated"),
     ("rejected", "Rejected"),
@@ -44,51 +47,77 @@ const SOURCES: [(&str, &str); 5] = [
 
 pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let query = &request.query;
-    let names = || FILTERS.iter().map(|(name, ..)| *name).chain(["outcome", "source"]);
-    let route = names()
-        .chain(["cursor"])
-        .fold(UrlPath::to(&["calls"]), |route, name| route.with(name, query.non_blank(name)));
-    let calls = match request.get::<Page<CallView>>(route.with("limit", Some(50))).await {
+    let names = || FILTERS.iter().map(|(name, ..)| *name).chain(["search", "outcome", "source"]);
+    let route =
+        query.added_to(UrlPath::to(&["calls"]), names().chain(["cursor"])).with("preview", Some(true));
+    let calls = match request.get::<CallList>(route.with("limit", Some(50))).await {
         // A mistake in a filter is shown under the filters, where the user can fix it.
         Err(error) if matches!(error.status.as_u16(), 400 | 404) => Err(error),
         calls => Ok(calls?),
     };
     let fields = |filters: &[(&str, &str, &str)]| html! { @for (name, title, hint) in filters { (input(title, name, query.get(name), hint)) } };
     let is_filtered = names().any(|name| query.non_blank(name).is_some());
-    let ids = Vec::from_iter(calls.iter().flat_map(|calls| &calls.data).rev().map(|call| call.id));
+    let ids = Vec::from_iter(calls.iter().flat_map(|calls| &calls.page.data).rev().map(|call| call.id));
     let to_dataset = datasets::add_calls_card(request, &ids, "Add the calls on this page").await;
     let page = html! {
-        (heading("Calls", "", html! { @if is_filtered { a.button href=(request.link(&["calls"])) { "Clear the filters" } } }))
+        (heading("Calls", "", html! { @if is_filtered { a.button href=(request.link(&["calls"])) { "Clear filters" } } }))
         (request.filters(html! {
+            label.whole { "Search" input type="search" name="search" value=(query.get("search")) placeholder="Words in a message or a reply, or a \"whole phrase\""; }
             (fields(&FILTERS[..3])) (select("Outcome", "outcome", query.get("outcome"), OUTCOMES)) (select("Source", "source", query.get("source"), SOURCES))
             button { "Filter" }
             details.more open[FILTERS[3..].iter().any(|(name, ..)| query.non_blank(name).is_some())] { summary { "More filters" } div.row { (fields(&FILTERS[3..])) } }
         }))
         @match calls {
             Err(error) => { (notice("bad", html! { (error.message) })) }
-            Ok(calls) if !calls.data.is_empty() => {
-                (table("Calls", &["Started", "Outcome", "Prompt", "Model", "Agent", "User", ">Latency", ">In", ">Out", ">Cost"], html! { @for call in &calls.data { (row(request, call)) } }))
-                (pager(request, &calls.next_cursor))
-                (to_dataset)
-            }
-            Ok(_) if is_filtered => { (empty("No call matches.", html! { "A filter must match the whole value." })) }
-            Ok(_) => { (empty("No call has come yet.", html! { a href=(request.link(&[""])) { "See how to send one" } })) }
+            Ok(CallList { page, searched }) => div.stack {
+                @if let Some(searched) = &searched { (progress(request, searched, &page.next_cursor)) }
+                @if !page.data.is_empty() {
+                    div {
+                        (table("Calls", &["Started", "Asked and answered", "Prompt and model", "Agent and user", ">Latency", ">Tokens", ">Cost"], html! { @for call in &page.data { (row(request, call)) } }))
+                        (pager(request, &page.next_cursor))
+                    }
+                    (to_dataset)
+                } @else if is_filtered {
+                    (empty("No call matches.", html! { @if searched.is_some() { "A call must have every word." } @else { "A filter must match the whole value." } }))
+                } @else {
+                    (empty("There are no calls yet.", html! { a href=(request.link(&[""])) { "See how to send a call" } }))
+                }
+            },
         }
     };
     Ok(Reply::page("Calls", page))
 }
 
+fn progress(request: &ConsoleRequest<'_>, searched: &Searched, next_cursor: &Option<String>) -> Markup {
+    html! {
+        p.muted role="status" {
+            "Searched " (counted(searched.call_count, "call")) @if let Some(back_to) = searched.back_to { ", back to " (time(back_to)) } ". "
+            @match next_cursor {
+                Some(cursor) => a href=(request.current_url(&[("cursor", cursor)])) { "Search older calls" },
+                None => "There are no older calls with recorded text.",
+            }
+        }
+    }
+}
+
 fn row(request: &ConsoleRequest<'_>, call: &CallView) -> Markup {
+    let link = request.link(&["calls", &call.id.to_string()]);
     html! {
         tr {
-            td { a href=(request.link(&["calls", &call.id.to_string()])) { (time(call.started_at)) } }
-            td { (status_badge(&call.outcome)) }
+            td { a href=(link) { (time(call.started_at)) } @if call.outcome != Outcome::Ok { div { (status_badge(&call.outcome)) } } }
+            td.exchange { @match &call.preview {
+                Some(preview) => { div { (first_chars(preview.asked(), PREVIEW_CHARS)) } div.muted { (first_chars(&preview.reply.readable(), PREVIEW_CHARS)) } }
+                None => span.muted { @if call.erased { "Erased" } @else { "Not recorded" } },
+            } }
             td.short {
                 @if let Some(prompt) = &call.prompt { (prompt.name) span.muted { " v" (prompt.version) } }
                 @else if call.fingerprint.is_some() { span.muted { "unregistered" } }
+                div.muted.short { (or_empty(&call.model)) }
             }
-            @for value in [&call.model, &call.agent, &call.user] { td.short { (or_empty(value)) } }
-            (cell(call.latency_ms, duration)) (cell(call.input_tokens, count)) (cell(call.output_tokens, count)) (cell(call.cost, money))
+            td.short { (or_empty(&call.agent)) div.muted.short { (or_empty(&call.user)) } }
+            (cell(call.latency_ms, duration))
+            td.number { (or_dash(call.input_tokens, count)) " in" div.muted { (or_dash(call.output_tokens, count)) " out" } }
+            (cell(call.cost, money))
         }
     }
 }

@@ -12,8 +12,7 @@ use uuid::Uuid;
 use crate::admin::api::views::{AddedItemsView, ItemChanges, ItemView, NewDataset, NewItems, Page};
 use crate::admin::console::fields::Fields;
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::format::{cell, count, time};
-use crate::admin::console::parts::prompt_text::turn;
+use crate::admin::console::parts::format::{cell, count, counted, time};
 use crate::admin::console::parts::{card, empty, heading, hidden, input, pager, table, textarea};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::dataset::{Dataset, FileOptions, read_items};
@@ -23,6 +22,7 @@ use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
 use crate::util::json::as_text;
 use crate::util::text::first_chars;
+use crate::wire::conversation::turn;
 
 const PREVIEW_CHARS: usize = 160;
 
@@ -92,7 +92,7 @@ pub async fn show(request: &ConsoleRequest<'_>, key: &str) -> Result<Reply> {
             @if items.data.is_empty() {
                 (empty("There are no items yet.", html! { "Import a file, or add " a href=(request.link(&["calls"])) { "recorded calls" } "." }))
             } @else {
-                p.muted { (count(dataset.item_count.into())) @if dataset.item_count == 1 { " item" } @else { " items" } }
+                p.muted { (counted(dataset.item_count, "item")) }
                 (table("Items", &["Added", "Variables", "Last message", "Expected"], rows)) (pager(request, &items.next_cursor))
             }
         }

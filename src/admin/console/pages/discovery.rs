@@ -9,7 +9,7 @@ use crate::admin::api::views::{
     RegistrationResult, SuggestedNames, VersionView, parse_field,
 };
 use crate::admin::console::layout::{Reply, no_such_page};
-use crate::admin::console::parts::format::{cell, count, money, or_dash, percent, time};
+use crate::admin::console::parts::format::{cell, count, counted, money, or_dash, percent, time};
 use crate::admin::console::parts::prompt_text::{self, marked};
 use crate::admin::console::parts::{
     badge, card, definition_list, diff, empty, heading, hidden, input, joined, notice, or_empty, pager,
@@ -32,7 +32,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         @for cluster in &clusters.data {
             tr {
                 td.wide {
-                    div.mono.preview { @if let Some(preview) = &cluster.preview { (marked(request, preview, Default::default())) } @else { span.muted { "Its text is not kept." } } }
+                    div.mono.preview { @if let Some(preview) = &cluster.preview { (marked(request, preview, Default::default())) } @else { span.muted { "The text is not stored." } } }
                     @if let Some(drift) = &cluster.drift { (badge("warn", format!("edited copy of {}", drift.prompt_name))) }
                 }
                 td.short { (joined(&cluster.agents)) } (cell(cluster.totals.call_count, count)) (cell(cluster.totals.total_cost, money))
@@ -42,17 +42,17 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         }
     };
     let page = html! {
-        (heading("Discovery", "Prompts in your traffic that nobody has registered, with their variables worked out.", html! {}))
+        (heading("Discovery", "Prompts in your traffic that nobody has registered, with their variables.", html! {}))
         (request.filters(html! {
             (input("Agent", "agent", query.get("agent"), ""))
-            (select("Period", "days", query.get("days"), [("", "30 days"), ("7", "7 days"), ("1", "A day")]))
-            (select("First", "sort", query.get("sort"), [("", "Most calls"), ("cost", "Most cost")]))
+            (select("Period", "days", query.get("days"), [("", "30 days"), ("7", "7 days"), ("1", "1 day")]))
+            (select("Sort by", "sort", query.get("sort"), [("", "Most calls"), ("cost", "Highest cost")]))
             (select("One-off texts", "min_calls", query.get("min_calls"), [("", "Hidden"), ("1", "Shown")]))
             button { "Filter" }
         }))
         div.stack {
             @if clusters.data.is_empty() {
-                (empty("Nothing to register.", html! { "A prompt shows up here once two calls have used it without naming it." }))
+                (empty("There are no unregistered prompts.", html! { "Send your app's calls through the gateway. A prompt is listed here after two calls have used it." }))
             } @else {
                 (table("Templates", &["Template", "Agents", ">Calls", ">Cost", "Last seen", "_Actions"], rows)) (pager(request, &clusters.next_cursor))
             }
@@ -69,7 +69,7 @@ fn ignored_table(request: &ConsoleRequest<'_>, ignored: &[Ignored]) -> Markup {
             tr {
                 td { a.mono href=(request.link(&["discovery", fingerprint])) { (fingerprint) } }
                 td.wide { (or_empty(&entry.note)) } td { (entry.ignored_by) }
-                td { @if let Some(expiry) = entry.expires_at { (time(expiry)) } @else { "For good" } }
+                td { @if let Some(expiry) = entry.expires_at { (time(expiry)) } @else { "Forever" } }
                 td { @if request.may(Permission::ManageTraffic) { div.row.end { (request.post_form(request.link(&["discovery", fingerprint, "unignore"]), html! { button { "Show again" } })) } } }
             }
         }
@@ -86,13 +86,13 @@ pub async fn show(request: &ConsoleRequest<'_>, fingerprint: &str) -> Result<Rep
         div.row { (input("Model", "model", or_empty(&model), "")) button { "Ask for names" } }
     };
     let ignoring = html! {
-        div.row { (select("For", "days", "30", [("7", "7 days"), ("30", "30 days"), ("", "Good")])) (input("Note", "note", "", "")) button { "Ignore" } }
+        div.row { (select("Ignore for", "days", "30", [("7", "7 days"), ("30", "30 days"), ("", "Forever")])) (input("Note", "note", "", "")) button { "Ignore" } }
     };
     let page = html! {
-        (heading("Unregistered prompt", fingerprint, html! { a.button href=(request.link(&["calls"]).with("cluster", Some(fingerprint))) { "Its calls" } }))
+        (heading("Unregistered prompt", fingerprint, html! { a.button href=(request.link(&["calls"]).with("cluster", Some(fingerprint))) { "View calls" } }))
         div.stack {
             (card("Template", html! {
-                @if let Some(content) = cluster.content() { (prompt_text::content(request, &content, Default::default())) } @else { (notice("plain", html! { "Its whole text is not kept." })) }
+                @if let Some(content) = cluster.content() { (prompt_text::content(request, &content, Default::default())) } @else { (notice("plain", html! { "The full text is not stored." })) }
                 (definition_list([
                     ("Calls", html! { (or_dash(cluster.totals.call_count, count)) }), ("Cost", html! { (or_dash(cluster.totals.total_cost, money)) }),
                     ("Role", html! { (name_of(&cluster.role)) }), ("Agents", html! { (joined(&cluster.agents)) }), ("Models", html! { (joined(&cluster.models)) }),
@@ -131,8 +131,8 @@ fn registration(request: &ConsoleRequest<'_>, cluster: &DiscoveredCluster, may_a
         (hidden("template", or_empty(&cluster.template)))
         @if !cluster.variables.is_empty() { (table("Variables", &["Variable", "Examples"], rows)) }
         @if may_act {
-            p.muted { "Its past calls join the new prompt, and later ones are linked to it, with no change to the app." }
-            div.row { (input("Name", "name", request.query.get("name"), "By its agent")) (input("Label", "label", "production", "")) (input("Tags", "tags", "", "")) button.primary { "Register" } }
+            p.muted { "Past and future calls with this text are linked to the new prompt. The app needs no change." }
+            div.row { (input("Name", "name", request.query.get("name"), "The agent's name")) (input("Label", "label", "production", "")) (input("Tags", "tags", "", "")) button.primary { "Register" } }
         }
     }
 }
@@ -151,9 +151,10 @@ pub async fn act(request: &ConsoleRequest<'_>, fingerprint: &str, action: &str) 
             };
             request.execute(Method::POST, UrlPath::to(&ignored[..3]), &body).await.map(|()| "Ignored.")
         }
-        "unignore" => {
-            request.execute(Method::DELETE, UrlPath::to(&ignored), &()).await.map(|()| "It is listed again.")
-        }
+        "unignore" => request
+            .execute(Method::DELETE, UrlPath::to(&ignored), &())
+            .await
+            .map(|()| "The prompt is listed again."),
         _ => Err(no_such_page()),
     };
     Ok(Reply::redirect(request.link(&["discovery"]), message?))
@@ -182,7 +183,7 @@ async fn adopt(request: &ConsoleRequest<'_>, fingerprint: &str) -> Result<Reply>
         ..CreateVersion::default()
     };
     let saved: VersionView = request.send(Method::POST, api_path(&prompt, &["versions"]), &body).await?;
-    let message = format!("Saved version {}. No label has moved but latest.", saved.version);
+    let message = format!("Saved version {}. Only the label latest has moved.", saved.version);
     Ok(Reply::redirect(request.prompt_link(&prompt, &["intercept"]), message))
 }
 
@@ -216,8 +217,11 @@ async fn register(request: &ConsoleRequest<'_>, fingerprint: &str) -> Result<Rep
     let Some(registered) = result.registered.first() else {
         return Err(Error::invalid(joined(result.skipped.iter().map(|skipped| &skipped.reason))));
     };
-    let message =
-        format!("Registered, with its {} calls. {}", registered.call_count, joined(&registered.warnings));
+    let message = format!(
+        "Registered, with {}. {}",
+        counted(registered.call_count, "call"),
+        joined(&registered.warnings)
+    );
     let prompt = request.prompt(&registered.prompt_id.unwrap_or_default().to_string())?;
     Ok(Reply::redirect(request.prompt_link(&prompt, &["intercept"]), message))
 }

@@ -7,12 +7,10 @@ use uuid::Uuid;
 
 use super::call_values;
 use super::prompt::{api_path, prompt_page, version};
-use crate::admin::api::views::{
-    CreatePrompt, CreateVersion, PromptView, UpdatePrompt, VersionView, parse_field,
-};
+use crate::admin::api::views::{CreatePrompt, CreateVersion, PromptView, VersionView, parse_field};
 use crate::admin::console::fields::Fields;
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::{card, diff, editor, heading, hidden, input, notice, tabs};
+use crate::admin::console::parts::{card, config, diff, editor, heading, hidden, input, notice, tabs};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::key::Permission;
 use crate::domain::prompt::{Content, Prompt, PromptConfig, TemplateFormat, Version};
@@ -41,7 +39,7 @@ pub fn start(request: &ConsoleRequest<'_>) -> Result<Reply> {
         div.row {
             (input("Name", "name", request.query.get("name"), "support/greeting"))
             (input("Description", "description", "", ""))
-            (input("Tags", "tags", "", "With commas between them"))
+            (input("Tags", "tags", "", "Separated by commas"))
         }
     };
     let after = html! { div.row { (input("Labels", "labels", "production", "")) button.primary { "Create prompt" } } };
@@ -96,7 +94,7 @@ fn form(
                     "Write " mark.variable { "{{name}}" } " for a variable, and " mark.reference { "@@@prompt:name|label@@@" } " to include another prompt. "
                     "Jinja also has " mark.tag { "{% for %}" } " and " mark.tag { "{% if %}" } ", and its values may be JSON."
                 }
-                (editor::config(&draft.config)) (after)
+                (config::fields(&draft.config, &request.model_names(), "The app's choice")) (after)
             }
             div { (card("Preview", preview)) }
         }
@@ -110,7 +108,7 @@ pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
         name: form.get("name").trim().to_owned(),
         content: editor::read_content(form)?,
         template_format: editor::read_format(form)?,
-        config: Some(editor::read_config(form)?),
+        config: Some(config::read(form)?),
         description: Some(form.get("description").to_owned()),
         tags: Some(form.list("tags")),
         labels: Some(form.list("labels")),
@@ -134,7 +132,7 @@ pub async fn save(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
     let body = CreateVersion {
         content,
         template_format: editor::read_format(form)?,
-        config: Some(editor::read_config(form)?),
+        config: Some(config::read(form)?),
         commit_message: Some(form.get("commit_message").to_owned()),
         base_version: parse_field("base_version", base)?,
         ..CreateVersion::default()
@@ -153,7 +151,7 @@ pub async fn save(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
 fn saved_as(request: &ConsoleRequest<'_>, prompt: &Prompt, saved: &VersionView) -> Reply {
     let is_new = prompt.latest().is_none_or(|latest| saved.version != latest.number);
     let message = if is_new {
-        format!("Saved version {}. No label has moved but latest.", saved.version)
+        format!("Saved version {}. Only the label latest has moved.", saved.version)
     } else {
         "Nothing has changed, so there is no new version.".to_owned()
     };
@@ -193,24 +191,14 @@ fn conflict(prompt: &Prompt, form: &Fields, yours: Value) -> Result<Reply> {
         Version::new(
             Content::new(yours)?,
             editor::read_format(form)?.unwrap_or_default(),
-            PromptConfig::new(&editor::read_config(form)?)?,
+            PromptConfig::new(&config::read(form)?)?,
         ),
     );
     yours.number = theirs.number + 1;
     let content = html! {
-        (notice("warn", html! { b { (theirs.author) " saved v" (theirs.number) " while you were editing." } " Your text is still in the editor. Bring over what you want of theirs, and then save." }))
+        (notice("warn", html! { b { (theirs.author) " saved v" (theirs.number) " while you were editing." } " Your text is still in the editor. Copy in any of their changes that you want, and then save." }))
         (diff::versions(theirs, &yours))
         div { button.primary name="over" value=(theirs.number) { "Save mine as v" (yours.number) } }
     };
-    Ok(Reply::page("A conflict", content))
-}
-
-pub async fn describe(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
-    // Unedited fields are not sent, because the form loses a description's line breaks and the commas inside a tag.
-    let description = Some(request.form.get("description"))
-        .filter(|description| *description != prompt.description.replace(['\r', '\n'], ""));
-    let tags = (request.form.get("tags") != prompt.tags.join(", ")).then(|| request.form.list("tags"));
-    let body = UpdatePrompt { description: description.map(str::to_owned), tags, ..UpdatePrompt::default() };
-    request.execute(Method::PUT, api_path(prompt, &[]), &body).await?;
-    Ok(Reply::redirect(request.prompt_link(prompt, &[]), "Saved."))
+    Ok(Reply::page("Edit conflict", content))
 }

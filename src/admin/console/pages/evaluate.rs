@@ -63,7 +63,7 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
         (experiments::table_of(request, Some(prompt)).await?, experiment_form(request, prompt, &choices)?);
     let content = html! {
         (card("Experiments", html! {
-            p.muted { "An experiment runs versions over a dataset, and scores their outputs. Production figures leave it out." }
+            p.muted { "An experiment runs versions over a dataset, and scores their outputs. It does not count in production metrics." }
             @if request.may(Permission::ManageTraffic) { (choices.missing(request, true).unwrap_or(form)) }
             (listed.unwrap_or_default())
         }))
@@ -83,13 +83,13 @@ fn experiment_form(request: &ConsoleRequest<'_>, prompt: &Prompt, choices: &Choi
         div.row {
             (version_select("Baseline", "baseline", prompt, baseline.unwrap_or(candidate))) (version_select("Candidate", "version", prompt, candidate))
             (choices.dataset()) (input("Model", "model", "", "Each version's own"))
-            (input("Repeats", "repeats", "1", "")) (input("Spend at most, in $", "max_cost", "", "No cap"))
+            (input("Repeats", "repeats", "1", "")) (input("Cost cap, in $", "max_cost", "", "No cap"))
         }
         fieldset.row.middle {
             legend { "Evaluators" }
             @for evaluator in &choices.evaluators { label.check { input type="checkbox" name="evaluator" value=(evaluator.name) checked[choices.evaluators.len() == 1]; (evaluator.name) } }
         }
-        div { button.primary { "Show the likely cost" } }
+        div { button.primary { "Estimate the cost" } }
     };
     Ok(request.post_form(request.prompt_link(prompt, &["evaluate", "start"]), fields))
 }

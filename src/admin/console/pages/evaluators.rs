@@ -95,7 +95,7 @@ fn settings(check: &Check, first: Markup) -> Markup {
                 EvaluatorKind::Json => {}
                 EvaluatorKind::ToolCall => (input("Tool", "tool", or_empty(&check.tool), "Any tool")),
                 EvaluatorKind::Judge => {
-                    label { "The judge's prompt" input name="prompt" value=(check.prompt.as_deref().unwrap_or("judges/helpfulness")) list="judges" autocomplete="off"; }
+                    label { "Judge's prompt" input name="prompt" value=(check.prompt.as_deref().unwrap_or("judges/helpfulness")) list="judges" autocomplete="off"; }
                     datalist #judges { @for judge in judge::built_in() { option value=(judge.name) { (judge.description) } } }
                     (input("Label", "label", check.label.as_deref().unwrap_or_default(), "The default label"))
                     (input("Model", "model", or_empty(&check.model), "The prompt's own"))
@@ -187,7 +187,7 @@ fn agreement(request: &ConsoleRequest<'_>, agreements: &[Agreement]) -> Markup {
     };
     html! {
         @if agreements.is_empty() {
-            p.muted { "No call has both its score and a person's yet. Let it score a prompt's live calls, and give some of those calls a thumbs up or down." }
+            p.muted { "No call has a score from both this evaluator and a person. Turn on live scoring for a prompt, and give some of its calls a thumbs up or down." }
         } @else {
             p.muted { "These calls also have a score from a person or an app. A score passes from 0.5. Kappa is 1 for full agreement, and 0 for what chance would give." }
             (table("Agreement", &["Other score", ">Calls", ">Agreement", ">Kappa", ">Correlation", ">Too lenient", ">Too strict", "Disagreements"], rows))

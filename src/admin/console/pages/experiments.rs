@@ -5,8 +5,7 @@ use maud::{Markup, html};
 
 use crate::admin::api::views::{ExperimentOutput, ExperimentView, ItemResultView, Page, ResumeExperiment};
 use crate::admin::console::layout::{Reply, no_such_page};
-use crate::admin::console::parts::format::{cell, count, duration, money, time};
-use crate::admin::console::parts::prompt_text::turn;
+use crate::admin::console::parts::format::{cell, count, counted, duration, money, time};
 use crate::admin::console::parts::{
     badge, card, diff, empty, heading, input, joined, notice, pager, status_badge, table,
 };
@@ -19,6 +18,7 @@ use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
 use crate::util::json::as_text;
 use crate::util::text::first_chars;
+use crate::wire::conversation::turn;
 
 /// A longer text is cut in the grid. An output's call has all of it.
 const SHOWN_CHARS: usize = 2000;
@@ -94,7 +94,7 @@ pub async fn latest_results(request: &ConsoleRequest<'_>, prompt: &Prompt, versi
             (scores(experiment))
         }
         @if experiments.is_empty() {
-            p.muted { "No experiment has scored this version. " a href=(request.prompt_link(prompt, &["evaluate"]).with("version", Some(version))) { "Evaluate it" } }
+            p.muted { "No experiment has scored this version. " a href=(request.prompt_link(prompt, &["evaluate"]).with("version", Some(version))) { "Evaluate this version" } }
         }
     };
     Ok(card(format!("Latest results of v{version}"), content))
@@ -151,7 +151,7 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
             div.row.middle {
                 (status_badge(&experiment.status))
                 progress value=(experiment.done_count) max=(experiment.call_count) aria-label="Calls done" {}
-                span { (experiment.done_count) " of " (experiment.call_count) " calls, " (money(experiment.total_cost)) @if let Some(cap) = experiment.max_cost { " of at most " (money(cap)) } "." }
+                span { (experiment.done_count) " of " (counted(experiment.call_count, "call")) ", " (money(experiment.total_cost)) @if let Some(cap) = experiment.max_cost { " of at most " (money(cap)) } "." }
             }
             @if request.may(Permission::ManageTraffic) && experiment.status != ReplayStatus::Done { (controls(request, &experiment, id)) }
             @if let Some(error) = &experiment.error { (notice("bad", html! { (error) })) }

@@ -37,8 +37,8 @@ pub async fn preview(
         }
         @for affected in &impact.page.data {
             details {
-                summary { (affected.name) " v" (affected.version) " (" (joined(&affected.labels)) ") " @if affected.diff.is_some() { "changes too" } @else { (badge("bad", "would break")) } }
-                @if let Some(change) = &affected.diff { (diff::unified(["Now", "Then"], change)) } @else { p { (or_empty(&affected.error)) } }
+                summary { (affected.name) " v" (affected.version) " (" (joined(&affected.labels)) ") " @if affected.diff.is_some() { "also changes" } @else { (badge("bad", "would break")) } }
+                @if let Some(change) = &affected.diff { (diff::unified(["Before", "After"], change)) } @else { p { (or_empty(&affected.error)) } }
             }
         }
         @if impact.hidden_count != 0 || impact.page.next_cursor.is_some() { p.muted { "More prompts change than are shown here." } }

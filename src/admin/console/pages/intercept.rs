@@ -46,7 +46,7 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
         @for text in &view.drift {
             (card("The app's text has changed", html! {
                 (notice("warn", html! {
-                    "It matches no version, so it is not intercepted. Calls: " (text.call_count) ", last " (time(text.last_seen)) ". "
+                    "This text matches no version, so its calls are not intercepted. Calls so far: " (text.call_count) ", last " (time(text.last_seen)) ". "
                     a href=(request.link(&["discovery", &text.fingerprint])) { "Review the new text" } "."
                 }))
                 (diff::unified([&format!("v{}", text.version), "In traffic"], &text.diff))
@@ -84,7 +84,7 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
 
 fn settings(request: &ConsoleRequest<'_>, prompt: &Prompt, view: &InterceptView, name: &Label) -> Markup {
     let list = |globs: &Option<Vec<Glob>>| joined(globs.iter().flatten().map(Glob::as_str));
-    let configs = [("", "The request's"), ("yes", "The version's")];
+    let configs = [("", "Keep the request's"), ("yes", "Use the version's")];
     let fields = html! {
         div.row {
             (select("Label", "label", name, prompt.all_labels().map(|(label, _)| (label.clone(), label))))
@@ -101,7 +101,7 @@ fn dry_run(request: &ConsoleRequest<'_>, preview: &InterceptPreview) -> Markup {
     html! {
         p { (preview.summary()) }
         @for calls in &preview.skipped {
-            (notice("warn", html! { "Passed on: " (calls.call_count) ". " (calls.reason) " For example: " @for id in &calls.call_ids { (call(id)) } }))
+            (notice("warn", html! { "Sent unchanged: " (calls.call_count) ". " (calls.reason) " For example: " @for id in &calls.call_ids { (call(id)) } }))
         }
         @for example in &preview.examples {
             h3 { "Call " (call(&example.call_id)) }

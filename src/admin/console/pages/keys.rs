@@ -37,11 +37,11 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         }
     };
     let page = html! {
-        (heading("Keys", "People and apps are known by their keys. Revoking one also signs it out of the console.", html! {}))
+        (heading("Keys", "Apps and scripts identify themselves with keys. Revoking a key also ends its console sessions.", html! {}))
         div.stack {
             (card("New key", request.post_form(request.link(&["keys"]), fields)))
             div #keys data-refresh="3" {
-                @if keys.data.is_empty() { (empty("There is only the gateway's own admin key.", html! { "Give each app and each person a key of their own." })) } @else {
+                @if keys.data.is_empty() { (empty("There is only the gateway's own admin key.", html! { "Create a key for each app, so that you can see and limit what it spends." })) } @else {
                     (table("Keys", &["Name", "Role", "Project", "Prompts", "Status", "Created", "_Actions"], html! { @for key in &keys.data { (row(request, key)) } }))
                     (pager(request, &keys.next_cursor))
                 }
@@ -55,8 +55,8 @@ fn row(request: &ConsoleRequest<'_>, key: &KeyView) -> Markup {
     let name = &key.name;
     let actions = html! {
         div.row.end {
-            button name="action" value="rotate" data-confirm={ "The present secret of " (name) " will stop working at once." } { "Rotate" }
-            button.danger name="action" value="revoke" data-confirm={ (name) " will stop working, for good." } { "Revoke" }
+            button name="action" value="rotate" data-confirm={ "The current secret of " (name) " will stop working at once." } { "Rotate" }
+            button.danger name="action" value="revoke" data-confirm={ (name) " will stop working. It cannot be undone." } { "Revoke" }
         }
     };
     html! {
@@ -73,7 +73,7 @@ fn row(request: &ConsoleRequest<'_>, key: &KeyView) -> Markup {
 
 fn secret(key: &KeyView) -> Reply {
     Reply::page(
-        "The key",
+        "New key",
         html! { (notice("good", html! { "Copy the secret of " (key.name) " now. It is not shown again." })) (code("the secret", or_empty(&key.key))) },
     )
 }
@@ -106,7 +106,7 @@ pub async fn change(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
             .map(|key| secret(&key));
     }
     request.execute(Method::DELETE, UrlPath::to(&["keys", id]), &()).await?;
-    Ok(Reply::redirect(request.link(&["keys"]), "Revoked."))
+    Ok(Reply::redirect(request.link(&["keys"]), "Revoked the key."))
 }
 
 pub async fn projects(request: &ConsoleRequest<'_>) -> Result<Reply> {
@@ -118,19 +118,19 @@ pub async fn projects(request: &ConsoleRequest<'_>) -> Result<Reply> {
         @for project in &projects.data {
             @let name = &project.name;
             tr {
-                td { a.name href=(UrlPath::to(&["ui", ""]).with("project", Some(name))) { (name) } @if name == request.caller.project() { " " (badge("accent", "current")) } }
+                td { a.name href=(request.site.address.page(&[""]).with("project", Some(name))) { (name) } @if name == request.caller.project() { " " (badge("accent", "current")) } }
                 td.muted { (time(project.created_at)) }
             }
         }
     };
     let page = html! {
-        (heading("Projects", "Each has its own prompts, keys and calls.", html! {}))
+        (heading("Projects", "Each project has its own prompts, keys and calls.", html! {}))
         div.stack {
             (table("Projects", &["Name", "Created"], rows)) (pager(request, &projects.next_cursor))
             @if caller.access.spans_projects {
                 (card("New project", html! {
-                    p.muted { "A project comes to be with its first prompt or key." }
-                    form.row method="get" action="/ui/new-prompt" { (input("Name", "project", "", "shop")) button { "Write its first prompt" } }
+                    p.muted { "A project is created with its first prompt or key." }
+                    form.row method="get" action=(request.site.address.page(&["new-prompt"])) { (input("Name", "project", "", "shop")) button { "Write the first prompt" } }
                 }))
             }
         }

@@ -52,15 +52,15 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
         div.row.end { (timeline.periods(request)) }
         div.stack #metrics data-refresh="15" {
             @if versions.is_empty() {
-                (empty("No call has used this prompt in this period.", html! { "The playground and replays do not count here." }))
+                (empty("No call has used this prompt in this period.", html! { "Send a call that names it, or choose a longer period. The playground and replays do not count here." }))
             } @else {
                 (by_version(prompt, versions, &scores))
                 div.columns {
-                    (chart(&format!("Calls {}", timeline.per_step()), Kind::Sum, decimal, &|point| Some(point.totals.call_count as f64)))
-                    (chart("Errors", Kind::Level, percent, &|point| error_rate(&point.totals)))
+                    (chart(&format!("Calls {}", timeline.axis().per_step()), Kind::Sum, decimal, &|point| Some(point.totals.call_count as f64)))
+                    (chart("Error rate", Kind::Level, percent, &|point| error_rate(&point.totals)))
                     (chart("Median latency", Kind::Level, duration, &|point| Some(point.latency_ms?.p50)))
-                    (chart("Tokens a call", Kind::Level, decimal, &|point| ratio(point.totals.total_tokens, point.totals.call_count)))
-                    (chart("Cost a call", Kind::Level, money, &|point| mean_cost(&point.totals)))
+                    (chart("Tokens per call", Kind::Level, decimal, &|point| ratio(point.totals.total_tokens, point.totals.call_count)))
+                    (chart("Cost per call", Kind::Level, money, &|point| mean_cost(&point.totals)))
                     @for name in &scores { (chart(&format!("Score: {name}"), Kind::Level, decimal, &|point| Some(point.scores.get(*name)?.mean))) }
                 }
                 (timeline.caveat())
@@ -73,7 +73,7 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
 
 fn by_version(prompt: &Prompt, versions: &[Point], scores: &[&str]) -> Markup {
     let score_headings: Vec<_> = scores.iter().map(|name| format!("> {name}")).collect();
-    let headings = ["Version", ">Calls", ">Errors", ">Median", ">p95", ">Tokens", ">Cost"]
+    let headings = ["Version", ">Calls", ">Error rate", ">Median latency", ">p95", ">Tokens", ">Cost"]
         .into_iter()
         .chain(score_headings.iter().map(String::as_str));
     let rows = html! {

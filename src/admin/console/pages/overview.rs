@@ -1,5 +1,6 @@
 //! The first page: traffic over time, and what needs someone's attention.
 
+use http::Method;
 use maud::{Markup, html};
 use serde_json::json;
 
@@ -8,17 +9,15 @@ use crate::admin::api::views::{CallMetrics, Dimension, Group, Page, Rollout, Usa
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::chart::{Kind, Line, Timeline};
 use crate::admin::console::parts::format::{
-    cell, count, decimal, duration, error_rate, mean_cost, money, or_dash, percent, ratio, tile,
+    cell, count, counted, decimal, duration, error_rate, mean_cost, money, or_dash, percent, ratio, tile,
 };
 use crate::admin::console::parts::{card, heading, snippets, table};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::Outcome;
 use crate::domain::key::Permission;
 use crate::net::url_path::UrlPath;
+use crate::proxy::Route;
 use crate::util::error::Result;
-
-/// The routes whose calls can have a prompt.
-const GENERATING: [&str; 4] = ["/v1/chat/completions", "/v1/responses", "/v1/messages", "/v1/completions"];
 
 pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
     if !request.may(Permission::ReadCalls) {
@@ -53,9 +52,9 @@ fn first_call(request: &ConsoleRequest<'_>) -> Markup {
     let chat_request =
         json!({"model": "echo", "messages": [{"role": "system", "content": "You are a helpful assistant."}]});
     let content = html! {
-        p { "Point an OpenAI client at " code { (request.origin) "/v1" } ", and change nothing else. The model " code { "echo" } " needs no provider. This page fills in when the first call ends." }
+        p { "Point an OpenAI client at " code { (request.site.address.gateway_url()) "/v1" } ", and change nothing else. The model " code { "echo" } " needs no provider. This page fills in when the first call ends." }
         p.muted { "Set " code { "PROMPTGATE_API_KEY" } " to a gateway key. On the gateway's machine, " code { "promptgate admin-key" } " prints one." }
-        (snippets::of(&request.origin, &chat_request))
+        (snippets::of(&request.site.address.gateway_url(), &chat_request))
         @if request.may(Permission::WritePrompts) { p { "Or " a href=(request.link(&["new-prompt"])) { "write your first prompt" } "." } }
     };
     card("Send your first call", content)
@@ -70,24 +69,33 @@ fn tiles(request: &ConsoleRequest<'_>, metrics: &CallMetrics, groups: &[Group]) 
         |group: &Group, outcome: Outcome| group.text(Dimension::Outcome) == Some(outcome.name());
     let can_have_prompt = |group: &Group| {
         !has_outcome(group, Outcome::Rejected)
-            && group.text(Dimension::Endpoint).is_some_and(|endpoint| GENERATING.contains(&endpoint))
+            && group.text(Dimension::Endpoint).is_some_and(|endpoint| {
+                Route::find(&Method::POST, endpoint).is_ok_and(|route| route.generation_dialect().is_some())
+            })
     };
     let unregistered = calls(&|group| can_have_prompt(group) && group.text(Dimension::Prompt).is_none());
     let failures = [Outcome::Error, Outcome::Truncated, Outcome::Rejected]
         .map(|outcome| (outcome.name(), calls(&|group| has_outcome(group, outcome))));
+    let describe = |outcome: &str, calls: i64| {
+        if outcome == "error" {
+            counted(calls, outcome)
+        } else {
+            format!("{} {outcome}", count(calls as f64))
+        }
+    };
     let failures = html! {
         @for (outcome, calls) in failures.into_iter().filter(|(_, calls)| *calls > 0) {
-            a href=(request.link(&["calls"]).with("outcome", Some(outcome))) { (outcome) ": " (count(calls as f64)) } " "
+            a href=(request.link(&["calls"]).with("outcome", Some(outcome))) { (describe(outcome, calls)) } " "
         }
     };
     let totals = &metrics.totals;
     let (median, p95) = metrics.latency_ms.map(|latency| (latency.p50, latency.p95)).unzip();
-    let discover = html! { "of calls: " a href=(request.link(&["discovery"])) { "discover" } };
+    let discover = html! { a href=(request.link(&["discovery"])) { (counted(unregistered, "call")) } " with no registered prompt" };
     html! {
         dl.tiles {
             (tile("Calls", or_dash(totals.call_count, count), html! { (or_dash(totals.total_tokens, count)) " tokens" }))
-            (tile("Errors", or_dash(error_rate(totals), percent), failures))
-            (tile("Cost", or_dash(totals.total_cost, money), html! { (or_dash(mean_cost(totals), money)) " a call" }))
+            (tile("Error rate", or_dash(error_rate(totals), percent), failures))
+            (tile("Cost", or_dash(totals.total_cost, money), html! { (or_dash(mean_cost(totals), money)) " per call" }))
             (tile("Median latency", or_dash(median, duration), html! { "p95 " (or_dash(p95, duration)) }))
             (tile("Unregistered", or_dash(ratio(unregistered, calls(&can_have_prompt)), percent), discover))
         }
@@ -96,11 +104,11 @@ fn tiles(request: &ConsoleRequest<'_>, metrics: &CallMetrics, groups: &[Group]) 
 
 fn charts(timeline: &Timeline) -> Markup {
     let line = |name: &str, value| Line { name: name.to_owned(), version: None, value };
-    let per_step = timeline.per_step();
+    let per_step = timeline.axis().per_step();
     html! {
         div.columns {
             (timeline.chart(&format!("Calls {per_step}"), Kind::Sum, decimal, &[line("", &|point| Some(point.totals.call_count as f64))]))
-            (timeline.chart("Errors", Kind::Level, percent, &[line("", &|point| error_rate(&point.totals))]))
+            (timeline.chart("Error rate", Kind::Level, percent, &[line("", &|point| error_rate(&point.totals))]))
             (timeline.chart(&format!("Cost {per_step}"), Kind::Sum, money, &[line("", &|point| point.totals.total_cost)]))
             (timeline.chart("Latency", Kind::Level, duration, &[
                 line("median", &|point| Some(point.latency_ms?.p50)),
@@ -124,6 +132,6 @@ fn busiest(request: &ConsoleRequest<'_>, usage: &Usage) -> Markup {
             }
         }
     };
-    let (title, headings) = ("Busiest prompts", ["Prompt", ">Calls", ">Errors", ">Tokens", ">Cost"]);
+    let (title, headings) = ("Busiest prompts", ["Prompt", ">Calls", ">Error rate", ">Tokens", ">Cost"]);
     html! { @if !prompts.is_empty() { (card(title, table(title, &headings, rows))) } }
 }

@@ -14,7 +14,7 @@ use crate::admin::console::fields::Fields;
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{count, duration, money, or_dash};
 use crate::admin::console::parts::{
-    card, diff, editor, heading, hidden, input, joined, notice, or_empty, prompt_text, text,
+    card, config, diff, editor, heading, hidden, input, joined, notice, or_empty, prompt_text, text,
 };
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::LinkMethod;
@@ -22,6 +22,7 @@ use crate::domain::key::Permission;
 use crate::domain::prompt::{Content, PromptConfig, TemplateFormat, Version, reference};
 use crate::net::url_path::UrlPath;
 use crate::util::error::{Error, Result};
+use crate::wire::conversation::{messages_of, turn};
 
 #[derive(Default)]
 struct InitialState {
@@ -48,7 +49,9 @@ impl InitialState {
 
     async fn of_call(request: &ConsoleRequest<'_>, id: &str) -> Result<Self> {
         let detail = request.get(UrlPath::to(&["calls", id])).await?;
-        let variables = call_input::variables(request.services(), &request.caller, &detail);
+        let mut variables = call_input::variables(request.services(), &request.caller, &detail);
+        // A call that was linked by its text opens as that version, if the text can be traced back to its variables.
+        let traced = call_input::item(request.services(), &request.caller, &detail).ok();
         let CallDetail { call, bodies, .. } = detail;
         let body: Value =
             bodies.and_then(|bodies| serde_json::from_str(&bodies.request?.text).ok()).unwrap_or_default();
@@ -56,23 +59,29 @@ impl InitialState {
         if !body.is_object() {
             return Err(Error::invalid("This call's request was not recorded whole, or has expired."));
         }
-        let plain = |message: Value| match prompt_text::turn(&message) {
+        let plain = |message: Value| match turn(&message) {
             _ if is_chat => message,
             (role, content) => {
                 json!({"role": if matches!(&*role, "system" | "developer" | "assistant") { &role } else { "user" }, "content": content})
             }
         };
-        let mut messages: Vec<_> = prompt_text::messages_of(&body).into_iter().map(plain).collect();
+        let mut messages: Vec<_> = messages_of(&body).into_iter().map(plain).collect();
         let named = call.prompt.filter(|prompt| match prompt.link {
             LinkMethod::Id => true,
             LinkMethod::Reference => messages
                 .first()
                 .is_some_and(|first| reference::is_only(text(&first["content"]), &prompt.name)),
-            LinkMethod::Content | LinkMethod::Template | LinkMethod::Intercept => false,
+            LinkMethod::Content | LinkMethod::Template | LinkMethod::Intercept => traced.is_some(),
         });
         let mut initial = match named {
             Some(prompt) => {
                 messages.drain(..usize::from(prompt.link == LinkMethod::Reference));
+                if let Some(item) =
+                    traced.filter(|_| !matches!(prompt.link, LinkMethod::Id | LinkMethod::Reference))
+                {
+                    (variables, messages) =
+                        (item.variables, item.messages.into_iter().flatten().map(Value::from).collect());
+                }
                 let (id, version) = (prompt.id.to_string(), prompt.version.to_string());
                 Self { messages, ..Self::of_version(request, &id, Some(&version))? }
             }
@@ -94,7 +103,7 @@ impl InitialState {
 pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
     request.caller.require(Permission::UsePlayground)?;
     let question = || vec![json!({"role": "user", "content": ""})];
-    let mut initial = match (request.query.non_blank("call"), request.query.non_blank("prompt")) {
+    let initial = match (request.query.non_blank("call"), request.query.non_blank("prompt")) {
         (Some(id), _) => InitialState::of_call(request, id).await?,
         (_, Some(key)) => InitialState {
             messages: question(),
@@ -106,15 +115,13 @@ pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
             ..InitialState::default()
         },
     };
-    let model = initial.config.shift_remove("model").unwrap_or_default();
     let variant = html! {
         section.card.variant data-item {
             (hidden("section", "variant"))
             div.heading { h2 { "Variant" } div.row { button.quiet type="button" data-do="duplicate" { "Duplicate" } button.quiet type="button" data-do="remove" { "Remove" } } }
             (editor::content(&initial.content, initial.format))
-            (input("Model", "model", text(&model), "echo, which shows what would be sent"))
-            details { summary { "Parameters" } (editor::config(&initial.config)) }
-            details { summary { "Save" } div.row { (input("As a version of", "name", &initial.name, "A prompt, or a new name")) button name="save" value="0" { "Save this variant" } } }
+            (config::fields(&initial.config, &request.model_names(), "echo, which shows what would be sent"))
+            details { summary { "Save" } div.row { (input("Prompt to save it to", "name", &initial.name, "An existing or a new name")) button name="save" value="0" { "Save this variant" } } }
         }
     };
     let fields = html! {
@@ -128,15 +135,12 @@ pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
         }
         div.row.middle { button.primary data-default { "Run" } span.muted { "or Ctrl+Enter. Duplicate a variant to compare." } }
     };
-    let page = html! { (heading("Playground", "These calls stay out of production figures.", html! {})) (request.post_form(request.link(&["playground"]), fields)) };
+    let page = html! { (heading("Playground", "These calls stay out of production metrics.", html! {})) (request.post_form(request.link(&["playground"]), fields)) };
     Ok(Reply::page("Playground", page))
 }
 
-/// The config includes the model.
 fn content_and_config(fields: &Fields) -> Result<(Value, Map<String, Value>)> {
-    let mut config = editor::read_config(fields)?;
-    config.extend(fields.non_blank("model").map(|model| ("model".to_owned(), model.into())));
-    Ok((editor::read_content(fields)?, config))
+    Ok((editor::read_content(fields)?, config::read(fields)?))
 }
 
 fn variant(fields: &Fields) -> Result<Variant> {
@@ -178,13 +182,13 @@ fn result(request: &ConsoleRequest<'_>, result: &VariantResult) -> Markup {
     let output = html! { div.text { (prompt_text::playground_output(result)) } };
     let VariantResult::Ran(run) = result else { return output };
     html! {
-        @if !run.missing_variables.is_empty() { (notice("warn", html! { "These have no value: " (joined(&run.missing_variables)) })) }
+        @if !run.missing_variables.is_empty() { (notice("warn", html! { "These variables have no value: " (joined(&run.missing_variables)) })) }
         @for warning in &run.warnings { (notice("warn", html! { (warning) })) }
         (output)
         p.muted {
             (or_empty(&run.model)) " · " (or_dash(run.tokens_in, count)) " in, " (or_dash(run.tokens_out, count)) " out · "
             (or_dash(run.cost, money)) " · " (duration(run.latency_ms))
-            @if request.may(Permission::ReadCalls) { " · " a href=(request.link(&["calls", &run.call_id.to_string()])) { "the call" } }
+            @if request.may(Permission::ReadCalls) { " · " a href=(request.link(&["calls", &run.call_id.to_string()])) { "View the call" } }
         }
     }
 }
@@ -242,5 +246,5 @@ async fn save(
         }
     };
     let link = request.prompt_link(&*request.prompt(name)?, &[]).with("version", Some(number));
-    Ok(notice("good", html! { "It is " a href=(link) { "version " (number) " of " (name) } "." }))
+    Ok(notice("good", html! { "Saved as " a href=(link) { "version " (number) " of " (name) } "." }))
 }

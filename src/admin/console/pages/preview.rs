@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 
 use crate::admin::console::fields::Fields;
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::{editor, notice, prompt_text};
+use crate::admin::console::parts::{config, editor, notice, prompt_text};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::key::Permission;
 use crate::domain::prompt::{
@@ -46,7 +46,7 @@ fn render(
 ) -> Result<Markup> {
     let (registry, access) = (&request.services().registry, &request.caller.access);
     // A config that is being typed is often not valid yet.
-    let config = editor::read_config(variant)
+    let config = config::read(variant)
         .and_then(|config| PromptConfig::new(&config))
         .or_else(|_| PromptConfig::new(&Map::new()));
     let version = Version::new(

@@ -9,8 +9,8 @@ use crate::admin::api::views::{Dependents, RenderedView};
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::time;
 use crate::admin::console::parts::{
-    badge, card, code, definition_list, diff, heading, input, items, joined, label, notice, pager,
-    prompt_text, select, snippets, tabs,
+    badge, card, code, definition_list, diff, heading, items, joined, label, notice, pager, prompt_text,
+    select, snippets, tabs,
 };
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::key::Permission;
@@ -30,12 +30,13 @@ const TABS: &[(&str, &str, Permission)] = &[
     ("intercept", "Intercept", Permission::ReadHistory),
     ("replays", "Replay", Permission::ReadCalls),
     ("metrics", "Metrics", Permission::ReadHistory),
+    ("settings", "Settings", Permission::WritePrompts),
 ];
 
 /// A page under the prompt's name and tabs.
 pub fn prompt_page(request: &ConsoleRequest<'_>, prompt: &Prompt, tab: &str, content: Markup) -> Reply {
     let actions = html! {
-        @if request.may(Permission::ReadCalls) { a.button href=(request.link(&["calls"]).with("prompt", Some(&prompt.name))) { "Calls" } }
+        @if request.may(Permission::ReadCalls) { a.button href=(request.link(&["calls"]).with("prompt", Some(&prompt.name))) { "View calls" } }
         @if request.may(Permission::UsePlayground) {
             a.button href=(request.link(&["playground"]).with("prompt", Some(&prompt.name)).with("version", request.query.non_blank("version"))) { "Open in playground" }
         }
@@ -91,9 +92,9 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
                     div.heading {
                         h2 { "Version " (shown.number) " " (badges(prompt, shown)) }
                         div.row {
-                            @if request.may(Permission::ReadHistory) && shown.number > 1 { a.button href=(link(&["compare"]).with("to", Some(shown.number))) { "Changes" } }
+                            @if request.may(Permission::ReadHistory) && shown.number > 1 { a.button href=(link(&["compare"]).with("to", Some(shown.number))) { "View changes" } }
                             @if request.may(Permission::WritePrompts) {
-                                a.button href=(link(&["edit"]).with("version", Some(shown.number))) { "Edit from here" }
+                                a.button href=(link(&["edit"]).with("version", Some(shown.number))) { "Edit this version" }
                                 a.button.primary href=(link(&["release", "review"]).with("version", Some(shown.number))) { "Promote" }
                             }
                         }
@@ -110,9 +111,8 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
                     ]))
                     @if !config.is_empty() { h3 { "Config" } (code("the config", &format!("{:#}", Value::Object(config)))) }
                 }
-                (card("Use it", snippets::of(&request.origin, &example_request(prompt, shown, resolved.ok()))))
+                (card("Use it", snippets::of(&request.site.address.gateway_url(), &example_request(prompt, shown, resolved.ok()))))
                 @if let Some(dependents) = dependents { (card("Used by", used_by(request, &dependents))) }
-                @if request.may(Permission::WritePrompts) { (details(request, prompt)) }
             }
         }
     };
@@ -161,20 +161,20 @@ fn timeline(request: &ConsoleRequest<'_>, prompt: &Prompt, current: u32) -> Mark
 
 /// It names a label if the version has one, because only a label can be moved later.
 fn example_request(prompt: &Prompt, version: &Version, resolved: Option<RenderedView>) -> Value {
-    let model = if version.defaults().model.is_some() {
-        format!("prompt:{}", prompt.name)
-    } else {
-        "echo".to_owned()
-    };
-    let mut chat_request =
-        json!({"model": model, "messages": [{"role": "user", "content": "Hello"}], "prompt_id": prompt.name});
     let labelled = prompt
         .labels
         .iter()
         .find(|(_, state)| state.target.versions().any(|number| number == version.number));
-    match labelled.map(|(label, _)| label.clone()).or_else(|| prompt.labels_of(version.number).pop()) {
-        Some(label) => chat_request["prompt_label"] = json!(label),
-        None => chat_request["prompt_version"] = version.number.into(),
+    let label = labelled.map(|(label, _)| label.clone()).or_else(|| prompt.labels_of(version.number).pop());
+    let mut chat_request = json!({"model": "echo", "messages": [{"role": "user", "content": "Hello"}]});
+    if version.defaults().model.is_some() {
+        let selector = label.map_or(format!("v{}", version.number), |label| label.to_string());
+        chat_request["model"] = format!("prompt:{}|{selector}", prompt.name).into();
+    } else {
+        chat_request["prompt_id"] = json!(prompt.name);
+        let (field, value) =
+            label.map_or(("prompt_version", json!(version.number)), |label| ("prompt_label", json!(label)));
+        chat_request[field] = value;
     }
     let Some(resolved) = resolved else { return chat_request };
     let content: Value = serde_json::from_str(resolved.content.get()).unwrap_or_default();
@@ -196,25 +196,18 @@ fn used_by(request: &ConsoleRequest<'_>, dependents: &Dependents) -> Markup {
     html! {
         @for dependent in &dependents.page.data {
             @let needs_project = dependent.project != *request.caller.project() || request.query.non_blank("project").is_some();
-            @let link = UrlPath::to(&["ui", "prompts", &dependent.id.to_string()]);
+            @let link = request.site.address.page(&["prompts", &dependent.id.to_string()]);
             p {
                 a href=(link.with("project", needs_project.then_some(&dependent.project))) { (dependent.name) }
                 @for version in dependent.versions.iter().take(8) { " " (badge("plain", format!("v{} {}", version.version, joined(&version.labels)).trim_end())) }
             }
         }
         @if dependents.hidden_count != 0 {
-            p.muted { (dependents.hidden_count) " more that this key cannot see." }
+            p.muted { (dependents.hidden_count) " more that you cannot see." }
         } @else if dependents.page.data.is_empty() {
             p.muted { "No other prompt refers to this one." }
         }
     }
-}
-
-fn details(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Markup {
-    let fields = html! {
-        div.row { (input("Description", "description", &prompt.description, "")) (input("Tags", "tags", &prompt.tags.join(", "), "With commas between them")) button { "Save" } }
-    };
-    card("Description and tags", request.post_form(request.prompt_link(prompt, &["describe"]), fields))
 }
 
 pub fn compare(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
@@ -226,7 +219,7 @@ pub fn compare(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
     };
     let content = html! {
         (request.filters(html! { (version_select("From", "from", prompt, from.number)) (version_select("To", "to", prompt, to.number)) button { "Compare" } }))
-        @if from.is_same_as(to) { (notice("plain", html! { "They are the same." })) }
+        @if from.is_same_as(to) { (notice("plain", html! { "The two versions are the same." })) }
         (diff::versions(from, to))
     };
     Ok(prompt_page(request, prompt, "compare", content))

@@ -1,20 +1,28 @@
 //! The list of prompts, by folder, search or tag.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use maud::{Markup, html};
+use uuid::Uuid;
 
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::format::{count, time};
+use crate::admin::console::parts::format::{cell, count, counted, error_rate, money, percent, time};
 use crate::admin::console::parts::{badge, empty, heading, hidden, input, pager, select, table};
 use crate::admin::console::request::ConsoleRequest;
+use crate::domain::call::{Totals, TotalsView};
 use crate::domain::key::Permission;
 use crate::domain::prompt::{Prompt, Scope};
-use crate::util::text::{first_chars, name_of};
+use crate::util::error::Result;
+use crate::util::text::first_chars;
+use crate::util::time::Time;
 
 const PAGE_ROWS: usize = 50;
 const MAX_TAGS: usize = 200;
+const TRAFFIC_TIMEOUT: Duration = Duration::from_secs(2);
+
+type Traffic = HashMap<Uuid, Totals>;
 
 enum Row<'a> {
     /// With the number of prompts in it.
@@ -22,7 +30,7 @@ enum Row<'a> {
     Prompt(&'a Arc<Prompt>),
 }
 
-pub fn list(request: &ConsoleRequest<'_>) -> Reply {
+pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let (catalog, query) = (request.services().registry.catalog(), &request.query);
     let (folder, search, tag) =
         (query.get("folder"), query.non_blank("search").map(str::to_lowercase), query.non_blank("tag"));
@@ -45,6 +53,12 @@ pub fn list(request: &ConsoleRequest<'_>) -> Reply {
         }
     }
     let shown: Vec<_> = rows.range(query.get("cursor")..).take(PAGE_ROWS + 1).collect();
+    let ids = Vec::from_iter(
+        shown
+            .iter()
+            .filter_map(|(_, row)| if let Row::Prompt(prompt) = row { Some(prompt.id) } else { None }),
+    );
+    let traffic = traffic(request, &ids).await;
     let tags = tags.iter().take(MAX_TAGS).map(|(tag, count)| (*tag, format!("{tag} ({count})")));
     let new = request.link(&["new-prompt"]).with("name", query.non_blank("folder"));
     let page = html! {
@@ -57,15 +71,24 @@ pub fn list(request: &ConsoleRequest<'_>) -> Reply {
         }))
         @if !folder.is_empty() { (breadcrumbs(request, folder)) }
         @if !shown.is_empty() {
-            (table("Prompts", &["Name", "Labels", "Type", ">Versions", "Tags", "Changed"], html! { @for (name, entry) in shown.iter().take(PAGE_ROWS) { (row(request, name, entry)) } }))
+            (table("Prompts", &["Name", "Labels", ">Versions", ">Calls, 7 days", ">Error rate", ">Cost", "Changed"], html! { @for (name, entry) in shown.iter().take(PAGE_ROWS) { (row(request, name, entry, traffic.as_ref())) } }))
             (pager(request, &shown.get(PAGE_ROWS).map(|(name, _)| name.to_string())))
         } @else if search.is_some() || tag.is_some() || !folder.is_empty() {
-            (empty("No prompt matches.", html! { a href=(request.link(&["prompts"])) { "Show them all" } }))
+            (empty("No prompt matches.", html! { a href=(request.link(&["prompts"])) { "View all prompts" } }))
         } @else {
             (empty("There are no prompts yet.", html! { "Write one, or send your app's calls through the gateway, and register the prompts that Discovery finds." }))
         }
     };
-    Reply::page("Prompts", page)
+    Ok(Reply::page("Prompts", page))
+}
+
+/// None if the caller may not see it. The list also works without it while the database is down.
+async fn traffic(request: &ConsoleRequest<'_>, ids: &[Uuid]) -> Option<Traffic> {
+    request.caller.require(Permission::ReadHistory).ok()?;
+    request.services().journal.wait_briefly_for_writer().await;
+    let reading =
+        request.services().store.prompt_totals(request.caller.project(), ids, Time::now().plus_days(-7));
+    tokio::time::timeout(TRAFFIC_TIMEOUT, reading).await.ok()?.ok()
 }
 
 fn breadcrumbs(request: &ConsoleRequest<'_>, folder: &str) -> Markup {
@@ -78,12 +101,12 @@ fn breadcrumbs(request: &ConsoleRequest<'_>, folder: &str) -> Markup {
     }
 }
 
-fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>) -> Markup {
+fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>, traffic: Option<&Traffic>) -> Markup {
     match row {
         Row::Folder(prompts) => html! {
             tr {
                 td { a.folder href=(request.link(&["prompts"]).with("folder", Some(format!("{}{name}", request.query.get("folder"))))) { (name) } }
-                td.muted colspan="5" { (count(*prompts as f64)) @if *prompts == 1 { " prompt" } @else { " prompts" } }
+                td.muted colspan="6" { (counted(*prompts, "prompt")) }
             }
         },
         Row::Prompt(prompt) => html! {
@@ -91,12 +114,14 @@ fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>) -> Markup {
                 td.wide {
                     a.name href=(request.prompt_link(prompt, &[])) { @if name.is_empty() { (prompt.name) } @else { (name) } }
                     @if prompt.scope == Scope::Organization { " " (badge("plain", "shared")) }
+                    @for tag in prompt.tags.iter().take(5) { " " a.badge.plain href=(request.current_url(&[("tag", tag)])) { (tag) } }
                     div.muted { (first_chars(&prompt.description, 120)) }
                 }
                 td { @for (label, state) in prompt.labels.iter().take(4) { (badge("accent", format!("{label} {}", state.target))) " " } }
-                td { (name_of(&prompt.prompt_type)) }
                 td.number { (prompt.versions.len()) }
-                td { @for tag in prompt.tags.iter().take(5) { a.badge.plain href=(request.current_url(&[("tag", tag)])) { (tag) } " " } }
+                @let totals = traffic.map(|traffic| TotalsView::from(traffic.get(&prompt.id).copied().unwrap_or_default()));
+                (cell(totals.map(|totals| totals.call_count), count)) (cell(totals.as_ref().and_then(error_rate), percent))
+                (cell(totals.and_then(|totals| totals.total_cost), money))
                 td.muted { (time(prompt.updated_at)) }
             }
         },

@@ -63,7 +63,7 @@ fn labels(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Markup {
         }
     };
     html! {
-        @if names.is_empty() { p.muted { "It has no label but latest. A label is what apps ask for, so that a release needs no deploy." } } @else { (table("Labels", &["Label", "Points at", "_Actions"], rows)) }
+        @if names.is_empty() { p.muted { "This prompt has only the label latest. Add a label such as production for your apps to ask for. Moving it then releases a version." } } @else { (table("Labels", &["Label", "Version", "_Actions"], rows)) }
         @if request.may(Permission::WritePrompts) { div { a.button href=(review.with("label", Some(if names.is_empty() { "production" } else { "staging" }))) { "Add a label" } } }
     }
 }
@@ -81,14 +81,14 @@ fn events(request: &ConsoleRequest<'_>, prompt: &Prompt, events: &[LabelEvent]) 
                 td { @if request.may(Permission::WritePrompts) && event.from_version.is_some() {
                     div.row.end { (request.post_form(request.prompt_link(prompt, &["release", "rollback"]), html! {
                         (hidden("event", event.id)) (hidden("label", &event.label)) (hidden("seen", last_change(prompt, &event.label)))
-                        button { "Roll back to " (from) }
+                        button { @if event.withdrawal_warning().is_some() { "Restore the split" } @else { "Roll back to " (from) } }
                     })) }
                 } }
             }
         }
     };
-    let headings = ["When", "Label", "Change", "By", "Reason", "_Actions"];
-    html! { @if events.is_empty() { (empty("No label has been set.", html! {})) } @else { (table("History", &headings, rows)) } }
+    let headings = ["Time", "Label", "Change", "By", "Reason", "_Actions"];
+    html! { @if events.is_empty() { (empty("No label has been set.", html! { "Every move of a label is listed here, with a button to roll it back." })) } @else { (table("History", &headings, rows)) } }
 }
 
 pub async fn review(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply> {
@@ -100,7 +100,7 @@ pub async fn review(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Rep
     let state = prompt.labels.get(&name);
     let baseline = state.map(|state| state.target.version);
     let changes = impact::preview(request, prompt, &name, baseline, Some(to.number)).await?;
-    let verb = if prompt.protected.contains(&name) { "Ask to move" } else { "Move" };
+    let verb = if prompt.protected.contains(&name) { "Request to move" } else { "Move" };
     let form = |fields: Markup| {
         let shared = html! { (hidden("label", &name)) (hidden("version", to.number)) (hidden("expected_version", baseline.unwrap_or(0))) (fields) };
         request.post_form(request.prompt_link(prompt, &["release", "review"]), shared)
@@ -160,19 +160,22 @@ pub async fn roll_back(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<
     if request.form.get("seen") != last_change(prompt, request.form.get("label")) {
         return Err(Error::conflict(
             "label_conflict",
-            "The label has moved since this page was made. Reload it.",
+            "The label has moved since you opened this page. Reload the page.",
         ));
+    }
+    let event = request.services().store.label_event(prompt.id, id.parse().unwrap_or_default()).await?;
+    if let Some(warning) = event
+        .as_ref()
+        .and_then(LabelEvent::withdrawal_warning)
+        .filter(|_| request.form.non_blank("force").is_none())
+    {
+        return Ok(Reply::confirmation(Error::conflict("guard_withdrew", warning), "Restore it anyway"));
     }
     let reply =
         match request.send(Method::POST, api_path(prompt, &["label-history", id, "rollback"]), &()).await {
             // A protected label cannot be rolled back at once, so this requests approval instead.
             Err(error) if error.code == "label_protected" => {
-                let event = request
-                    .services()
-                    .store
-                    .label_event(prompt.id, id.parse().unwrap_or_default())
-                    .await?
-                    .ok_or(error)?;
+                let event = event.ok_or(error)?;
                 let body = SetLabel::undoing(&event, None);
                 request.send(Method::PUT, api_path(prompt, &["labels", &event.label]), &body).await
             }

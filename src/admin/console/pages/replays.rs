@@ -7,7 +7,7 @@ use serde_json::json;
 use super::prompt::{prompt_page, version, version_select};
 use crate::admin::api::views::{Page, Pair, ReplaySide, ReplayView, StartReplay};
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::format::{cell, count, duration, money, or_dash, time};
+use crate::admin::console::parts::format::{cell, count, counted, duration, money, or_dash, time};
 use crate::admin::console::parts::{
     card, empty, heading, input, joined, notice, pager, prompt_text, status_badge, table,
 };
@@ -28,11 +28,11 @@ pub async fn list(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
         )
         .await?;
     let fields = html! {
-        p.muted { "It sends the newest recorded calls again with another version and the same variables. Production figures leave it out." }
+        p.muted { "A replay sends the newest recorded calls again, with another version and the same variables. It does not count in production metrics." }
         div.row {
             (version_select("Candidate", "version", prompt, version(prompt, None)?.number))
-            (input("Calls", "last", "20", "")) (input("Spend at most, in $", "max_cost", "", "No cap"))
-            button.primary { "Show the likely cost" }
+            (input("Calls", "last", "20", "")) (input("Cost cap, in $", "max_cost", "", "No cap"))
+            button.primary { "Estimate the cost" }
         }
     };
     let rows = html! {
@@ -74,7 +74,7 @@ pub async fn start(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Repl
     }
     let plan = html! {
         (notice("plain", html! {
-            "Replaying " (replay.call_count) " calls with v" (replay.version)
+            "Replaying " (counted(replay.call_count, "call")) " with v" (replay.version)
             @if let Some(cost) = replay.estimated_cost { " is likely to cost " b { (money(cost)) } "." } @else { " has no known price." }
             (caveats(&replay))
         }))
@@ -85,7 +85,7 @@ pub async fn start(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Repl
 
 fn caveats(replay: &ReplayView) -> Markup {
     html! {
-        @for (reason, count) in &replay.skipped { " Left out: " (count) ", since " (reason) "." }
+        @for (reason, count) in &replay.skipped { " Skipped: " (count) ", since " (reason) "." }
         @if !replay.missing_variables.is_empty() { " The calls have no value for: " b { (joined(&replay.missing_variables)) } "." }
     }
 }
@@ -110,15 +110,15 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
         }
     };
     let page = html! {
-        (heading(format!("Replay of {name} with v{}", replay.version), "", html! { a.button href=(request.link(&["prompts", &replay.prompt_id.to_string(), "replays"])) { "All its replays" } }))
+        (heading(format!("Replay of {name} with v{}", replay.version), "", html! { a.button href=(request.link(&["prompts", &replay.prompt_id.to_string(), "replays"])) { "View all replays" } }))
         div.stack #replay data-refresh=[is_running.then_some(1)] {
             div.row.middle {
                 (status_badge(&replay.status))
                 progress value=(replay.done_count) max=(replay.call_count) aria-label="Calls done" {}
-                span { (replay.done_count) " of " (replay.call_count) " calls." (caveats(&replay)) }
+                span { (replay.done_count) " of " (counted(replay.call_count, "call")) "." (caveats(&replay)) }
                 @if is_running && request.may(Permission::ManageTraffic) { (request.post_form(request.link(&["replays", id]), html! { button.danger { "Cancel" } })) }
             }
-            (table("Totals", &["Side", ">Errors", ">Tokens in", ">Tokens out", ">Cost", ">Mean latency"], totals))
+            (table("Totals", &["Calls", ">Errors", ">Tokens in", ">Tokens out", ">Cost", ">Mean latency"], totals))
             @for pair in &results.data { div.card { div.columns { (side(request, "Recorded", &pair.recorded)) (side(request, "Replayed", &pair.replayed)) } } }
             (pager(request, &results.next_cursor))
         }

@@ -11,11 +11,11 @@ use crate::domain::prompt::{Evidence, LabelTarget, Metric, Prompt, VersionStats}
 
 /// A score's direction follows the space.
 const GUARDS: [(&str, &str); 6] = [
-    ("error_rate", "Few errors"),
-    ("latency", "Low latency"),
-    ("cost", "Low cost"),
-    ("score higher", "A high score"),
-    ("score lower", "A low score"),
+    ("error_rate", "Error rate"),
+    ("latency", "Latency"),
+    ("cost", "Cost"),
+    ("score higher", "Score, higher is better"),
+    ("score lower", "Score, lower is better"),
     ("", "No guard"),
 ];
 
@@ -35,10 +35,10 @@ pub fn start_fields(now: Option<&LabelTarget>) -> Markup {
     let steps: Vec<_> = guard.iter().flat_map(|guard| &guard.steps).map(|step| step.0.to_string()).collect();
     html! {
         (hidden("is_split", "yes"))
-        p.muted { "A share of people get it first. The guard takes it back if it is worse, and with steps raises it while it is not." }
-        div.row { (input("Share, in %", "weight", "10", "")) (select("The guard wants", "metric", metric, GUARDS)) (input("Score's name", "score", score, "")) }
-        div.row { (input("Tolerance, in % or points", "tolerance", &tolerance, "The default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
-        p.muted { "The tolerance is 1% for errors, 10% for latency or cost, and 0.05 points for a score, unless you give one." }
+        p.muted { "A share of users get the version first. The guard withdraws the candidate if it is worse. With steps, the guard raises the share while the version does well." }
+        div.row { (input("Share, in %", "weight", "10", "")) (select("Guard watches", "metric", metric, GUARDS)) (input("Score name", "score", score, "")) }
+        div.row { (input("Tolerance, in % or points", "tolerance", &tolerance, "Default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
+        p.muted { "The default tolerance is 1% for the error rate, 10% for latency or cost, and 0.05 points for a score." }
         div { button.primary { "Start the rollout" } }
     }
 }
@@ -55,7 +55,7 @@ pub fn summary(request: &ConsoleRequest<'_>, rollouts: &[Rollout]) -> Markup {
             }
         }
     };
-    table("Running rollouts", &["Prompt", "Split", "Guard", "So far", "Since"], rows)
+    table("Running rollouts", &["Prompt", "Split", "Guard", "Verdict", "Since"], rows)
 }
 
 pub fn watch(request: &ConsoleRequest<'_>, prompt: &Prompt, rollout: &Rollout) -> Markup {
@@ -71,16 +71,16 @@ pub fn watch(request: &ConsoleRequest<'_>, prompt: &Prompt, rollout: &Rollout) -
         p {
             b { (rollout.split.target()) } span.muted {
                 " since " (time(rollout.since)) ". "
-                @if guard.is_none() { "It has no guard." } @else { "The guard withdraws it if it is worse." }
-                @if !steps.is_empty() { " Its steps are " (steps) "." }
+                @if guard.is_none() { "This rollout has no guard." } @else { "The guard withdraws the candidate if it is worse." }
+                @if !steps.is_empty() { " The steps are " (steps) "." }
             }
         }
-        (table("Evidence", &["Metric", ">Baseline", ">Candidate", ">Worse by", ">Tolerance", "So far"], html! { @for evidence in &rollout.evidence { (row(evidence)) } }))
+        (table("Evidence", &["Metric", ">Baseline", ">Candidate", ">Worse by", ">Tolerance", "Verdict"], html! { @for evidence in &rollout.evidence { (row(evidence)) } }))
         @if request.may(Permission::WritePrompts) {
             div.row {
                 @for arm in rollout.split.arms.iter().skip(1) {
                     (button("promote", html! { (hidden("version", arm.version)) button.primary { "Promote v" (arm.version) } }))
-                    a.button href=(request.prompt_link(prompt, &["release", "review"]).with("label", Some(name)).with("version", Some(arm.version))) { "Diff and share of v" (arm.version) }
+                    a.button href=(request.prompt_link(prompt, &["release", "review"]).with("label", Some(name)).with("version", Some(arm.version))) { "Change the share of v" (arm.version) }
                 }
                 (button("abort", html! { button.danger { "Withdraw" } }))
             }

@@ -53,7 +53,7 @@ pub async fn card_since(request: &ConsoleRequest<'_>, from: Time) -> Result<Mark
         ("Models with no price", Vec::from_iter(models.iter().map(config_table)).join("\n"));
     let rows = html! { @for model in &models { tr { td.mono { (model.name) } (cell(model.calls, count)) } } };
     let content = html! {
-        p { "Their calls have no cost, so no budget counts them." }
+        p { "Calls to these models have no cost, so budgets do not count them." }
         (table(title, &["Model", ">Calls"], rows))
         p { "Add this to the config file, with the prices in US dollars. Then send the gateway SIGHUP." }
         (code("the prices", &config))

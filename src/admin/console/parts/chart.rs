@@ -1,5 +1,7 @@
 //! Lines over time, as SVG. It has no size of its own, and its words are HTML, so it fits any width.
 
+use std::collections::BTreeMap;
+
 use maud::{Markup, html};
 
 use super::tabs;
@@ -25,6 +27,18 @@ pub struct Line<'a> {
     pub name: String,
     pub version: Option<u32>,
     pub value: &'a dyn Fn(&CallMetrics) -> Option<f64>,
+}
+
+pub struct TimeAxis {
+    pub from: Time,
+    pub to: Time,
+    pub step_ms: i64,
+}
+
+pub struct Plot {
+    pub name: String,
+    /// By the start of each step.
+    pub values: BTreeMap<Time, f64>,
 }
 
 /// Whether a step with no calls is a zero or a gap.
@@ -64,48 +78,83 @@ impl Timeline {
         html! { div.segments { (tabs("Period", PERIODS.map(|(period, name)| (name, request.current_url(&[("period", period)]), period == self.period)))) } }
     }
 
+    pub fn axis(&self) -> TimeAxis {
+        TimeAxis { from: self.series.from, to: self.series.to, step_ms: self.series.step_seconds * 1000 }
+    }
+
     pub fn chart(&self, title: &str, kind: Kind, format: fn(f64) -> String, lines: &[Line<'_>]) -> Markup {
-        let (from, to, step) = (self.series.from.0, self.series.to.0, self.series.step_seconds * 1000);
-        let x = |time: i64| format!("{:.1}", 1000.0 * (time - from) as f64 / (to - from).max(1) as f64);
-        let values = |line: &Line<'_>| -> Vec<(i64, f64)> {
-            let points: Vec<_> =
-                self.series.points.iter().filter(|point| point.version == line.version).collect();
-            let at = |time: i64| {
-                points
-                    .iter()
-                    .find(|point| point.time.0 == time)
-                    .and_then(|point| (line.value)(&point.metrics))
-            };
-            (from..to)
-                .step_by(step as usize)
-                .filter_map(|time| Some((time, at(time).or((kind == Kind::Sum).then_some(0.0))?)))
-                .collect()
+        let plot = |line: &Line<'_>| {
+            let points = self.series.points.iter().filter(|point| point.version == line.version);
+            Plot {
+                name: line.name.clone(),
+                values: points
+                    .filter_map(|point| Some((point.time, (line.value)(&point.metrics)?)))
+                    .collect(),
+            }
         };
-        let values: Vec<_> = lines.iter().map(values).collect();
+        self.axis().chart(title, kind, format, &Vec::from_iter(lines.iter().map(plot)), &self.marks)
+    }
+
+    pub fn caveat(&self) -> Markup {
+        html! { @if self.series.truncated { p.muted { "These are the newest 5,000 calls of the hour. Choose a longer period to count them all." } } }
+    }
+}
+
+impl TimeAxis {
+    /// As in "per 5 seconds" or "per day".
+    pub fn per_step(&self) -> String {
+        match self.step_ms {
+            DAY_MS => "per day".to_owned(),
+            HOUR_MS => "per hour".to_owned(),
+            60_000 => "per minute".to_owned(),
+            step => format!("per {} seconds", step / 1000),
+        }
+    }
+
+    /// A sum's last step is not over, and would make its line plunge. So it is a pale dot, apart from the line.
+    pub fn chart(
+        &self,
+        title: &str,
+        kind: Kind,
+        format: fn(f64) -> String,
+        plots: &[Plot],
+        marks: &[(Time, String)],
+    ) -> Markup {
+        let (from, to, step) = (self.from.0, self.to.0, self.step_ms);
+        let x = |time: i64| format!("{:.1}", 1000.0 * (time - from) as f64 / (to - from).max(1) as f64);
+        let values = |plot: &Plot| -> Vec<(i64, f64)> {
+            let at = |time: i64| plot.values.get(&Time(time)).copied().or((kind == Kind::Sum).then_some(0.0));
+            (from..to).step_by(step as usize).filter_map(|time| Some((time, at(time)?))).collect()
+        };
+        let values: Vec<_> = plots.iter().map(values).collect();
         let all = || values.iter().flatten().map(|(_, value)| *value);
         let (low, high) = (-rounded_up(-all().fold(0.0, f64::min)), rounded_up(all().fold(0.0, f64::max)));
         let high = if high == low { 1.0 } else { high };
         let y = |value: f64| format!("{:.1}", 100.0 * (high - value) / (high - low));
         let stamp = |time: i64| html! { time datetime=(Time(time)) data-format=(match step { DAY_MS => "day", 60_000.. => "clock", _ => "seconds" }) { (Time(time).to_string()[5..16].replace('T', " ")) } };
-        let marks: Vec<_> = self.marks.iter().filter(|(time, _)| (from..to).contains(&time.0)).collect();
+        let marks: Vec<_> = marks.iter().filter(|(time, _)| (from..to).contains(&time.0)).collect();
+        let is_partial = |time: i64| kind == Kind::Sum && time + step >= to;
         html! {
             figure.card.chart {
                 figcaption {
                     b { (title) }
                     span.legend {
-                        @for (index, line) in lines.iter().enumerate().filter(|(_, line)| !line.name.is_empty()) { span class={ "key line-" (index) } { (line.name) } }
+                        @for (index, plot) in plots.iter().enumerate().filter(|(_, plot)| !plot.name.is_empty()) { span class={ "key line-" (index) } { (plot.name) } }
                         @if !marks.is_empty() { span.key.move { "label move" } }
+                        @if values.iter().flatten().any(|(time, value)| is_partial(*time) && *value != 0.0) { span.key.partial { "so far" } }
                     }
                 }
                 div.plot {
                     div.y-axis aria-hidden="true" { span { (format(high)) } span { (format(low.midpoint(high))) } span { (format(low)) } }
                     svg viewBox="0 0 1000 100" preserveAspectRatio="none" role="img" aria-label={ (title) ", at most " (format(all().fold(0.0, f64::max))) } {
                         path.grid d="M0 0H1000M0 50H1000M0 100H1000" {}
-                        @for (index, (line, values)) in lines.iter().zip(&values).enumerate().rev() {
+                        @for (index, (plot, values)) in plots.iter().zip(&values).enumerate().rev() {
                             g class={ "line-" (index) } {
-                                polyline points={ @for (time, value) in values { (x(time + step / 2)) "," (y(*value)) " " } } {}
+                                polyline points={ @for (time, value) in values.iter().filter(|(time, _)| !is_partial(*time)) { (x(time + step / 2)) "," (y(*value)) " " } } {}
                                 @for (time, value) in values.iter().filter(|(_, value)| kind == Kind::Level || *value != 0.0) {
-                                    path.dot d={ "M" (x(time + step / 2)) " " (y(*value)) "h.01" } { title { (line.name) " " (format(*value)) ", from " (Time(*time)) } }
+                                    path.dot.partial[is_partial(*time)] d={ "M" (x(time + step / 2)) " " (y(*value)) "h.01" } {
+                                        title { (plot.name) " " (format(*value)) @if is_partial(*time) { " so far" } ", from " (Time(*time)) }
+                                    }
                                 }
                             }
                         }
@@ -115,20 +164,6 @@ impl Timeline {
                 }
             }
         }
-    }
-
-    /// As in "in 5 s" or "a day".
-    pub fn per_step(&self) -> String {
-        match self.series.step_seconds {
-            86_400 => "a day".to_owned(),
-            3600 => "an hour".to_owned(),
-            60 => "a minute".to_owned(),
-            seconds => format!("in {seconds} s"),
-        }
-    }
-
-    pub fn caveat(&self) -> Markup {
-        html! { @if self.series.truncated { p.muted { "This hour has too many calls to go through, so these are the newest. A longer period has them all." } } }
     }
 }
 

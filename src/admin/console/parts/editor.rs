@@ -1,4 +1,4 @@
-//! The fields that edit a prompt's content and config, and how to read them from a form.
+//! The fields that edit a prompt's content and variables, and how to read them from a form.
 
 use maud::{Markup, html};
 use serde_json::{Map, Value, json};
@@ -60,10 +60,6 @@ fn marked_area(title: &str, name: &str, source: &str) -> Markup {
     html! { div.editor.tall[name == "content"] { div.backdrop aria-hidden="true" { (source) "\n" } textarea name=(name) aria-label=(title) spellcheck="false" { "\n" (source) } } }
 }
 
-pub fn config(config: &Map<String, Value>) -> Markup {
-    textarea("Config, as JSON: the model and its parameters", "config", &format!("{:#}", json!(config)))
-}
-
 pub fn read_content(fields: &Fields) -> Result<Value> {
     if fields.0.iter().any(|(name, _)| name == "content") {
         Ok(fields.get("content").into())
@@ -85,11 +81,6 @@ pub fn read_messages(fields: &Fields) -> Result<Vec<Value>> {
         (role, source) => Ok(json!({"role": role, "content": source})),
     };
     rows.enumerate().map(message).collect()
-}
-
-pub fn read_config(fields: &Fields) -> Result<Map<String, Value>> {
-    serde_json::from_str(fields.non_blank("config").unwrap_or("{}"))
-        .map_err(|cause| Error::invalid(format!("The config is not a JSON object: {cause}.")))
 }
 
 /// The script keeps a field here for each variable that the preview finds.

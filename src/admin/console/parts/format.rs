@@ -3,12 +3,12 @@
 use maud::{Markup, html};
 
 use crate::domain::call::TotalsView;
+pub use crate::util::text::counted;
+use crate::util::text::with_commas;
 use crate::util::time::Time;
 
 pub fn count(number: f64) -> String {
-    let digits = format!("{:.0}", number.abs());
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
-    format!("{}{}", if number <= -0.5 { "-" } else { "" }, groups.join(","))
+    with_commas(number.round_ties_even() as i64)
 }
 
 /// Three significant digits, without trailing zeros.
@@ -25,11 +25,11 @@ pub fn money(dollars: f64) -> String {
 }
 
 pub fn duration(milliseconds: f64) -> String {
-    if milliseconds < 1000.0 {
-        format!("{} ms", decimal(milliseconds))
-    } else {
-        format!("{} s", decimal(milliseconds / 1000.0))
-    }
+    let units = [(86_400_000.0, "days"), (3_600_000.0, "h"), (60_000.0, "min")]
+        .into_iter()
+        .find(|(size, _)| milliseconds >= 2.0 * size);
+    let (size, unit) = units.unwrap_or(if milliseconds < 1000.0 { (1.0, "ms") } else { (1000.0, "s") });
+    format!("{} {unit}", decimal(milliseconds / size))
 }
 
 pub fn percent(share: f64) -> String {

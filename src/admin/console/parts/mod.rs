@@ -1,6 +1,7 @@
 //! The pieces that pages are made of. Every text that they are given is escaped.
 
 pub mod chart;
+pub mod config;
 pub mod diff;
 pub mod editor;
 pub mod format;
@@ -38,9 +39,10 @@ pub fn badge(tone: &str, name: impl Display) -> Markup {
 pub fn status_badge(status: &impl Serialize) -> Markup {
     let name = name_of(status);
     let tone = match &*name {
-        "ok" | "done" | "active" | "approved" | "no_worse" => "good",
-        "error" | "truncated" | "rejected" | "revoked" | "worse" | "interrupted" | "rolled_back" => "bad",
-        "pending" | "running" | "capped" | "expired" => "warn",
+        "ok" | "done" | "active" | "approved" | "no_worse" | "healthy" | "delivered" => "good",
+        "error" | "truncated" | "rejected" | "revoked" | "worse" | "interrupted" | "rolled_back"
+        | "failing" | "failed" => "bad",
+        "pending" | "running" | "capped" | "expired" | "degraded" => "warn",
         _ => "plain",
     };
     badge(tone, name.replace('_', " "))

@@ -3,10 +3,11 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::{items, text};
+use super::items;
 use crate::admin::api::views::VariantResult;
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::prompt::{TemplateFormat, reference, variables_in};
+use crate::wire::conversation::{content_text, turn};
 use crate::wire::output::Output;
 
 /// Highlights variables and tags, and turns references into links.
@@ -63,59 +64,6 @@ pub fn content(request: &ConsoleRequest<'_>, content: &Value, format: TemplateFo
 
 pub fn bubble(role: &str, content: Markup) -> Markup {
     html! { div.turn.assistant[role == "assistant"] { div.role { (role) } div.text { (content) } } }
-}
-
-/// The messages of a request in any dialect, as they were written.
-pub fn messages_of(body: &Value) -> Vec<Value> {
-    let message = |role: &str, content: &Value| serde_json::json!({"role": role, "content": content});
-    let system =
-        ["system", "instructions"].map(|name| &body[name]).into_iter().filter(|content| !content.is_null());
-    let turns = ["messages", "input", "prompt"].into_iter().flat_map(|name| match &body[name] {
-        Value::Array(turns) => turns
-            .iter()
-            .map(|turn| if turn.is_object() { turn.clone() } else { message("user", turn) })
-            .collect(),
-        content @ Value::String(_) => vec![message("user", content)],
-        _ => Vec::new(),
-    });
-    system.map(|content| message("system", content)).chain(turns).collect()
-}
-
-/// A message's role and text. A part that is not text is shown by its type.
-pub fn turn(message: &Value) -> (String, String) {
-    let Some(role) = message["role"].as_str() else {
-        return match text(&message["type"]) {
-            "placeholder" => ("placeholder".to_owned(), format!("{{{{{}}}}}", text(&message["name"]))),
-            "function_call" => ("assistant".to_owned(), content_text(message)),
-            "function_call_output" => ("tool".to_owned(), content_text(&message["output"])),
-            other => (other.replace('_', " "), format!("{message:#}")),
-        };
-    };
-    let calls = items(&message["tool_calls"]).iter().map(|call| content_text(&call["function"]));
-    let parts: Vec<_> = [content_text(&message["content"])]
-        .into_iter()
-        .chain(calls)
-        .filter(|part| !part.is_empty())
-        .collect();
-    (role.to_owned(), parts.join("\n"))
-}
-
-fn content_text(content: &Value) -> String {
-    match content {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        Value::Array(parts) => parts.iter().map(content_text).collect::<Vec<_>>().join("\n"),
-        part if part["text"].is_string() => content_text(&part["text"]),
-        part if part["arguments"].is_string() => {
-            format!("{}({})", text(&part["name"]), text(&part["arguments"]))
-        }
-        part => match text(&part["type"]) {
-            "tool_use" => format!("{}({})", text(&part["name"]), part["input"]),
-            "tool_result" => content_text(&part["content"]),
-            "" => part.to_string(),
-            kind => format!("[{}]", kind.replace('_', " ")),
-        },
-    }
 }
 
 /// A recorded reply.

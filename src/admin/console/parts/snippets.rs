@@ -26,8 +26,8 @@ pub fn of(origin: &str, request: &Value) -> Markup {
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect();
     let python = format!(
-        "import os\nfrom openai import OpenAI\n\nclient = OpenAI(base_url=\"{origin}/v1\", api_key=os.environ[\"PROMPTGATE_API_KEY\"])\nreply = client.chat.completions.create(\n{arguments}    extra_body={},\n)\nprint(reply.choices[0].message.content)",
-        Value::Object(extra)
+        "import os\nfrom openai import OpenAI\n\nclient = OpenAI(base_url=\"{origin}/v1\", api_key=os.environ[\"PROMPTGATE_API_KEY\"])\nreply = client.chat.completions.create(\n{arguments}{})\nprint(reply.choices[0].message.content)",
+        if extra.is_empty() { String::new() } else { format!("    extra_body={},\n", Value::Object(extra)) }
     );
     let properties: String = members().map(|(name, value)| format!("  {name}: {value},\n")).collect();
     let javascript = format!(

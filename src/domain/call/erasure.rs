@@ -1,0 +1,42 @@
+//! The trace that erasing an end user leaves. It has no name.
+
+use uuid::Uuid;
+
+use super::{Call, Source};
+use crate::util::digest::short_hash;
+use crate::util::time::Time;
+
+/// A replay, an experiment or a judge may send a user's text this long after reading it.
+const INTERNAL_CALL_DELAY_MS: i64 = 10_000;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Erasure {
+    pub id: Uuid,
+    pub user_hash: i64,
+    pub created_at: Time,
+}
+
+impl Erasure {
+    /// The `body_block_id` of an erased call.
+    pub const NO_BODIES: Uuid = Uuid::nil();
+
+    pub fn new(project: &str, user: &str) -> Self {
+        Self { id: Uuid::now_v7(), user_hash: Self::hash(project, user), created_at: Time::now() }
+    }
+
+    pub fn hash(project: &str, user: &str) -> i64 {
+        short_hash(&[project.as_bytes(), user.as_bytes()]).cast_signed()
+    }
+
+    /// An earlier erasure leaves the call alone: its user has come back.
+    pub fn earliest_covering(call: &Call) -> Time {
+        Time(call.started_at().0 - if call.source == Source::Proxy { 0 } else { INTERNAL_CALL_DELAY_MS })
+    }
+
+    pub fn any_covers(erasures: &[Self], call: &Call) -> bool {
+        let hash = call.user.as_ref().map(|user| Self::hash(&call.project, user));
+        erasures.iter().any(|erasure| {
+            Some(erasure.user_hash) == hash && erasure.created_at >= Self::earliest_covering(call)
+        })
+    }
+}

@@ -1,0 +1,210 @@
+//! Removes an end user's name and text from every table that can have them.
+
+use std::collections::{BTreeSet, HashSet};
+
+use uuid::Uuid;
+
+use super::db::{Database, DbTransaction, Lock, Row, Sql, args, columns};
+use super::learning::{latest_revision, next_revision, padded};
+use super::rollups::add_user_rollups;
+use super::{Store, rows};
+use crate::domain::call::{Call, Erasure, Rollups};
+use crate::domain::cluster::Example;
+use crate::domain::evaluation::ExperimentSummary;
+use crate::domain::prompt::Project;
+use crate::util::time::Time;
+
+columns!(Erasure { id, user_hash, created_at });
+
+/// Continues a statement on `experiments`, with the project as `$1` and the user as `$2`.
+const HAS_ITEMS: &str =
+    "WHERE project = $1 AND snapshot_id IN (SELECT dataset_id FROM snapshot_items WHERE end_user = $2)";
+
+impl Store {
+    pub async fn erasures_since(&self, time: Time) -> sqlx::Result<Vec<Erasure>> {
+        self.db.list(Sql::new("SELECT * FROM erasures WHERE created_at >= $1", args![time])).await
+    }
+
+    /// Oldest first, from every source.
+    pub async fn calls_of_user(
+        &self,
+        project: &Project,
+        user: &str,
+        before: Time,
+        limit: u32,
+    ) -> sqlx::Result<Vec<Uuid>> {
+        let sql = format!(
+            "SELECT id FROM calls {} WHERE end_user = $1 AND project = $2 AND id < $3 ORDER BY id LIMIT $4",
+            self.index_hint("calls_by_user")
+        );
+        let rows =
+            self.db.scan(Sql::new(sql, args![user, project, Call::first_id_at(before), limit])).await?;
+        rows.into_iter().map(|mut row| row.take("id")).collect()
+    }
+
+    /// An example of discovery knows its call only by the time at which that started.
+    pub async fn erase_examples(&self, project: &Project, times: &HashSet<Time>) -> sqlx::Result<()> {
+        let mut transaction = self.db.write().await?;
+        transaction.lock(Lock::Rollups).await?;
+        let sql = format!(
+            "SELECT fingerprint, examples FROM clusters {} WHERE oldest_example_at <= $2 AND project = $1",
+            self.index_hint("cluster_examples_by_age")
+        );
+        let mut changed = Vec::new();
+        let visit = |mut row: Row| {
+            let mut examples: Vec<Example> = row.take("examples")?;
+            if examples.extract_if(.., |example| times.contains(&example.at)).count() > 0 {
+                changed.push((row.take::<String>("fingerprint")?, examples));
+            }
+            Ok(())
+        };
+        transaction.for_each_row(Sql::new(sql, args![project, times.iter().max()]), visit).await?;
+        let revision = next_revision(latest_revision(&mut transaction).await?);
+        for (fingerprint, examples) in changed {
+            let sql = "UPDATE clusters SET examples = $3, oldest_example_at = $4, revision = $5 WHERE project = $1 AND fingerprint = $2";
+            let oldest = examples.iter().map(|example| example.at).min();
+            transaction
+                .execute(Sql::new(sql, args![project, fingerprint, examples, oldest, revision]))
+                .await?;
+        }
+        transaction.commit().await
+    }
+
+    /// Erases the calls and their replays. `repack` gets a block, its ID and the calls, and returns what is left of the block.
+    pub async fn erase_calls(
+        &self,
+        project: &Project,
+        ids: &[Uuid],
+        repack: impl Fn(&[u8], Uuid, &HashSet<Uuid>) -> std::io::Result<Option<Vec<u8>>>,
+    ) -> sqlx::Result<()> {
+        let mut transaction = self.db.write().await?;
+        transaction.lock(Lock::Rollups).await?;
+        let mut ids = ids.to_vec();
+        for mut row in transaction
+            .fetch(Sql::from("SELECT * FROM replay_pairs WHERE recorded_id").in_list(padded(&ids)))
+            .await?
+        {
+            ids.push(row.take("replayed_id")?);
+        }
+        let rows = transaction.fetch(Sql::from("SELECT * FROM calls WHERE id").in_list(padded(&ids))).await?;
+        let calls = rows.into_iter().map(rows::call).collect::<sqlx::Result<Vec<_>>>()?;
+
+        let erased = HashSet::from_iter(ids.iter().copied());
+        for block in BTreeSet::from_iter(calls.iter().map(|call| call.body_block_id.unwrap_or(call.id))) {
+            let sql = Sql::new("SELECT packed FROM call_bodies WHERE call_id = $1", args![block]);
+            let Some(mut row) = transaction.fetch(sql).await?.pop() else { continue };
+            let sql = match repack(&row.take::<Vec<u8>>("packed")?, block, &erased)? {
+                Some(packed) => {
+                    Sql::new("UPDATE call_bodies SET packed = $2 WHERE call_id = $1", args![block, packed])
+                }
+                None => Sql::new("DELETE FROM call_bodies WHERE call_id = $1", args![block]),
+            };
+            transaction.execute(sql).await?;
+        }
+        let sql =
+            "UPDATE calls SET end_user = NULL, session = NULL, conversation = NULL, bodies_in = $1 WHERE id";
+        transaction.execute(Sql::new(sql, args![Erasure::NO_BODIES]).in_list(padded(&ids))).await?;
+        transaction
+            .execute(Sql::from("UPDATE scores SET reason = NULL WHERE call_id").in_list(padded(&ids)))
+            .await?;
+
+        let mut rollups = Rollups::default();
+        calls.iter().for_each(|call| rollups.subtract(call));
+        add_user_rollups(&mut transaction, &rollups).await?;
+        for key in rollups.users.keys() {
+            let sql = "DELETE FROM user_rollups WHERE source = $1 AND project = $2 AND hour = $3 AND end_user = $4 AND call_count <= 0";
+            transaction.execute(Sql::new(sql, args![key.source, key.project, key.day, key.user])).await?;
+        }
+        self.erase_templates(&mut transaction, project, &calls).await?;
+        transaction.commit().await
+    }
+
+    /// A template or a sample stays if someone else's call has all its text too.
+    async fn erase_templates(
+        &self,
+        transaction: &mut DbTransaction,
+        project: &Project,
+        calls: &[Call],
+    ) -> sqlx::Result<()> {
+        let mut names = BTreeSet::from_iter(calls.iter().filter_map(|call| call.cluster.clone()));
+        let sql = Sql::new(
+            "SELECT parent FROM clusters WHERE project = $1 AND parent IS NOT NULL AND fingerprint",
+            args![project],
+        );
+        for mut row in transaction.fetch(sql.in_list(padded(&Vec::from_iter(&names)))).await? {
+            names.insert(row.take("parent")?);
+        }
+        let revision = next_revision(latest_revision(transaction).await?);
+        let (by_cluster, by_parent) =
+            (self.index_hint("calls_by_cluster"), self.index_hint("clusters_by_parent"));
+        let others = format!(
+            "SELECT 1 FROM calls {by_cluster} WHERE project = $1 AND (bodies_in IS NULL OR bodies_in <> $4) AND cluster IS NOT NULL AND cluster IN
+             (SELECT CAST($2 AS TEXT) UNION ALL SELECT fingerprint FROM clusters {by_parent} WHERE project = $1 AND parent = $2)"
+        );
+        let sql = format!(
+            "UPDATE clusters SET pattern = NULL, parameters = NULL, examples = '[]', oldest_example_at = NULL, revision = $3
+             WHERE project = $1 AND fingerprint = $2 AND pattern IS NOT NULL AND NOT EXISTS ({others})"
+        );
+        for name in names {
+            transaction.execute(Sql::new(&sql, args![project, name, revision, Erasure::NO_BODIES])).await?;
+        }
+        Ok(())
+    }
+
+    /// A running experiment has the items in memory. Returns whether there was one.
+    pub async fn cancel_experiments_on_user(&self, project: &Project, user: &str) -> sqlx::Result<bool> {
+        let error = "A user's data was erased. Resume it to go on without their items.";
+        let sql = format!(
+            "UPDATE experiments SET status = 'cancelled', error = $3 {HAS_ITEMS} AND status = 'running'"
+        );
+        self.db.execute(Sql::new(sql, args![project, user, error])).await
+    }
+
+    /// The datasets' items that were copied from the user's calls, and what experiments made of them. Returns how many items.
+    pub async fn erase_items(&self, project: &Project, user: &str) -> sqlx::Result<u64> {
+        let mut transaction = self.db.write().await?;
+        transaction.lock(Lock::Registry).await?;
+        for mut row in transaction
+            .fetch(Sql::new(format!("SELECT * FROM experiments {HAS_ITEMS}"), args![project, user]))
+            .await?
+        {
+            let (id, snapshot_id): (Uuid, Uuid) = (row.take("id")?, row.take("snapshot_id")?);
+            let sql = "DELETE FROM experiment_results WHERE experiment_id = $1
+                 AND item_id IN (SELECT id FROM snapshot_items WHERE dataset_id = $2 AND end_user = $3)";
+            transaction.execute(Sql::new(sql, args![id, snapshot_id, user])).await?;
+            // An error may quote an output.
+            let mut summary: ExperimentSummary = row.take("summary")?;
+            summary
+                .versions
+                .iter_mut()
+                .flat_map(|version| version.scores.values_mut())
+                .for_each(|scores| scores.first_error = None);
+            transaction
+                .execute(Sql::new("UPDATE experiments SET summary = $2 WHERE id = $1", args![id, summary]))
+                .await?;
+        }
+        let sql = "DELETE FROM snapshot_items WHERE end_user = $2 AND dataset_id IN (SELECT snapshot_id FROM experiments WHERE project = $1)";
+        transaction.execute(Sql::new(sql, args![project, user])).await?;
+        let sql = "UPDATE scoring_days SET last_error = NULL WHERE evaluator_id IN (SELECT id FROM evaluators WHERE project = $1)";
+        transaction.execute(Sql::new(sql, args![project])).await?;
+
+        let theirs = "FROM dataset_items WHERE end_user = $2 AND dataset_id IN (SELECT id FROM datasets WHERE project = $1)";
+        let sql = format!("SELECT dataset_id, count(*) AS count {theirs} GROUP BY dataset_id");
+        let mut total = 0;
+        for mut row in transaction.fetch(Sql::new(sql, args![project, user])).await? {
+            let (id, count): (Uuid, u32) = (row.take("dataset_id")?, row.take("count")?);
+            let sql = "UPDATE datasets SET item_count = item_count - $2, updated_at = $3 WHERE id = $1";
+            transaction.execute(Sql::new(sql, args![id, count, Time::now()])).await?;
+            total += u64::from(count);
+        }
+        transaction.execute(Sql::new(format!("DELETE {theirs}"), args![project, user])).await?;
+        transaction.commit().await.map(|()| total)
+    }
+
+    /// SQLite's log keeps old pages until it is overwritten. This fails quietly if a long query is reading it.
+    pub async fn clear_log(&self) {
+        if let Database::Sqlite(file) = &*self.db {
+            let _ = file.truncate_log().await;
+        }
+    }
+}
