@@ -42,7 +42,7 @@ pub(super) async fn erase_late(store: &Store, records: &[CallRecord]) -> sqlx::R
         erase(store, project, ids).await?;
     }
     if !by_project.is_empty() {
-        store.clear_log().await;
+        store.remove_remnants().await;
     }
     Ok(())
 }

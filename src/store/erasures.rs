@@ -201,10 +201,10 @@ impl Store {
         transaction.commit().await.map(|()| total)
     }
 
-    /// SQLite's log keeps old pages until it is overwritten. This fails quietly if a long query is reading it.
-    pub async fn clear_log(&self) {
+    /// Old copies of rows, where SQLite allows it. This fails quietly if a long query is reading them.
+    pub async fn remove_remnants(&self) {
         if let Database::Sqlite(file) = &*self.db {
-            let _ = file.truncate_log().await;
+            let _ = file.remove_remnants().await;
         }
     }
 }

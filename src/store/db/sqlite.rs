@@ -21,6 +21,8 @@ use super::{Kind, ROW_BUFFER, ReadPool, Row, Sql, Value};
 /// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
 const GROUP_SIZES: [usize; 4] = [256, 32, 4, 1];
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+/// Rewriting the file holds up every other write.
+const MAX_VACUUMED_BYTES: i64 = 32 << 20;
 
 pub struct SqliteFile {
     path: PathBuf,
@@ -76,7 +78,12 @@ impl SqliteFile {
         self.writer.begin_with("BEGIN IMMEDIATE").await
     }
 
-    pub async fn truncate_log(&self) -> sqlx::Result<()> {
+    /// Moving rows between pages leaves old copies in their unused parts, and the log keeps old pages until it is overwritten.
+    pub async fn remove_remnants(&self) -> sqlx::Result<()> {
+        let size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+        if sqlx::query_scalar::<_, i64>(size).fetch_one(&self.writer).await? <= MAX_VACUUMED_BYTES {
+            sqlx::query("VACUUM").execute(&self.writer).await?;
+        }
         sqlx::query("PRAGMA wal_checkpoint(TRUNCATE)").execute(&self.writer).await.map(drop)
     }
 
