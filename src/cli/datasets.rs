@@ -78,7 +78,7 @@ pub enum Command {
         #[arg(value_name = "CALL_ID", conflicts_with_all = ["Filter", "Period", "last"])]
         ids: Vec<Uuid>,
         #[command(flatten)]
-        filter: Filter,
+        filter: Box<Filter>,
         #[command(flatten)]
         period: Period,
         /// How many of the newest calls that match

@@ -269,7 +269,7 @@ fn content(item: &RegistrationItem, found: &DiscoveredCluster) -> Result<Value> 
         (Some(edited), _) => Ok(edited.clone()),
         (None, None) => Err(Error::conflict(
             "text_not_kept",
-            "Its whole text was not kept. Give it as the item's `template`, or with `prompt register --text`.",
+            "Its whole text was not kept, has expired or was erased. Give it as the item's `template`, or with `prompt register --text`.",
         )),
         (None, Some(_))
             if found.template.iter().flat_map(|text| reference::find_all(text)).next().is_some() =>

@@ -118,7 +118,9 @@ impl Registry {
         let dataset = self.find_dataset(caller, key).await?;
         let old = self.find_item(&dataset, id).await?;
         let content = old.content.clone().with(changes);
-        if json!(content).to_string() == json!(old.content).to_string() {
+        // As text, because the order of members counts too.
+        let [new_text, old_text] = [&content, &old.content].map(|content| json!(content).to_string());
+        if new_text == old_text {
             return Ok(old);
         }
         transaction.require_admin_if_gated(dataset.id, "change its items")?;

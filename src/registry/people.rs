@@ -12,6 +12,7 @@ use crate::domain::key::{Caller, Key, Person, Role, new_secret};
 use crate::domain::prompt::{Project, Scope};
 use crate::store::Write;
 use crate::util::error::{Error, Result};
+use crate::util::text::first_chars;
 use crate::util::time::Time;
 
 impl Registry {
@@ -21,6 +22,17 @@ impl Registry {
         let mut transaction = self.begin(WriteContext::by(&gateway)).await?;
         let is_same = |other: &Person| (&other.issuer, &other.subject) == (&person.issuer, &person.subject);
         let old = self.keyring().people().find(|(_, other)| is_same(other)).map(|(key, _)| Key::clone(key));
+        // History would otherwise not tell two people with one address apart.
+        let is_taken = self
+            .keyring()
+            .people()
+            .any(|(key, other)| key.name.eq_ignore_ascii_case(&name) && !is_same(other));
+        let is_kept = old.as_ref().is_some_and(|old| old.name == name);
+        let name = if is_taken && !is_kept {
+            format!("{name} ({})", first_chars(&person.subject, 40))
+        } else {
+            name
+        };
         let has_role = !person.grants.is_empty();
         let earlier = match old {
             Some(old) if has_role && old.revoked_at.is_none() => old,

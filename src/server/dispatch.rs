@@ -37,7 +37,8 @@ pub struct Gateway {
 
 impl Gateway {
     pub async fn handle(&self, mut request: Request<Incoming>, peer: IpAddr, is_draining: bool) -> Response {
-        if let Some(uri) = self.console.public_url.as_ref().and_then(|url| without_prefix(request.uri(), url))
+        if let Some(uri) =
+            self.services.public_url.as_ref().and_then(|url| without_prefix(request.uri(), url))
         {
             *request.uri_mut() = uri;
         }
@@ -103,7 +104,7 @@ impl Gateway {
     }
 
     fn prefix(&self) -> &str {
-        self.console.public_url.as_ref().map_or("", |url| &url.0.path)
+        self.services.public_url.as_ref().map_or("", |url| &url.0.path)
     }
 
     fn readiness(&self) -> Response {

@@ -110,14 +110,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     let (timeout, is_tls) = (config.timeouts.client_seconds.0, tls.load().is_some());
     let limits = BodyLimits { bytes: config.limits.request_bytes, setting: "limits.request_bytes", timeout };
     let api = Arc::new(Api::new(services.clone(), limits, &tasks.background));
-    let public_url = config.public_url.clone();
-    let console = Console {
-        api: api.clone(),
-        sessions: Sessions::new(sso),
-        public_url,
-        is_tls,
-        is_demo: demo.is_some(),
-    };
+    let console = Console { api: api.clone(), sessions: Sessions::new(sso), is_tls, is_demo: demo.is_some() };
     let compat = Compat { api: api.clone(), tasks: tasks.background.clone() };
 
     let runtime_file = RuntimeFile::of(address, is_tls, &admin_key);

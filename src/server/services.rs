@@ -79,5 +79,6 @@ pub fn build(
         proxy,
         discovery,
         runner,
+        public_url: config.public_url.clone().map(Arc::new),
     })
 }

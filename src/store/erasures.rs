@@ -145,10 +145,20 @@ impl Store {
             "UPDATE clusters SET pattern = NULL, parameters = NULL, examples = '[]', oldest_example_at = NULL, revision = $3
              WHERE project = $1 AND fingerprint = $2 AND pattern IS NOT NULL AND NOT EXISTS ({others})"
         );
-        for name in names {
+        for name in &names {
             transaction.execute(Sql::new(&sql, args![project, name, revision, Erasure::NO_BODIES])).await?;
         }
-        Ok(())
+        // Tools and parameters are those of one recent call. A cluster takes another sample's, until its next call brings new ones.
+        let touched = |set: &str| {
+            let sql = format!("UPDATE clusters SET revision = $2, {set} WHERE project = $1 AND fingerprint");
+            Sql::new(sql, args![project, revision]).in_list(padded(&Vec::from_iter(&names)))
+        };
+        transaction.execute(touched("parameters = NULL, noted_at = 0")).await?;
+        let others = format!(
+            "parameters = (SELECT parameters FROM clusters AS sample {by_parent} WHERE sample.project = $1
+             AND sample.parent = clusters.fingerprint AND sample.parameters IS NOT NULL ORDER BY sample.noted_at DESC LIMIT 1)"
+        );
+        transaction.execute(touched(&others)).await.map(drop)
     }
 
     /// A running experiment has the items in memory. Returns whether there was one.

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::output::response_tool_call;
 use crate::util::json::{items, text};
 
 /// The messages as they were written, except that Gemini's get the other dialects' form.
@@ -35,11 +36,13 @@ pub fn messages_of(body: &Value) -> Vec<Value> {
 
 /// A message's role and text. A part that is not text is shown by its type.
 pub fn turn(message: &Value) -> (String, String) {
+    if let Some(call) = response_tool_call(message) {
+        return ("assistant".to_owned(), format!("{}({})", call.name, call.arguments));
+    }
     let Some(role) = message["role"].as_str() else {
         return match text(&message["type"]) {
             "placeholder" => ("placeholder".to_owned(), format!("{{{{{}}}}}", text(&message["name"]))),
-            "function_call" => ("assistant".to_owned(), content_text(message)),
-            "function_call_output" => ("tool".to_owned(), content_text(&message["output"])),
+            kind if kind.ends_with("_call_output") => ("tool".to_owned(), content_text(&message["output"])),
             other => (other.replace('_', " "), format!("{message:#}")),
         };
     };

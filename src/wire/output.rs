@@ -6,6 +6,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::sse::{Event, Framer, Piece, may_be_stream};
+use crate::util::json::as_text;
 
 #[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize, ToSchema)]
 pub struct Output {
@@ -95,7 +96,7 @@ impl Output {
             }
             "content_block_delta" => self.read_content(&delta["text"]),
             "response.output_text.delta" | "response.refusal.delta" => self.read_content(delta),
-            "response.output_item.done" if event["item"]["type"] == "function_call" => {
+            "response.output_item.done" if response_tool_call(&event["item"]).is_some() => {
                 self.read_content(&event["item"])
             }
             "response.failed" => {
@@ -117,8 +118,7 @@ impl Output {
             (_, "refusal") => self.read_content(&content["refusal"]),
             (_, "message") => self.read_content(&content["content"]),
             (_, "tool_use") => self.add_to_call(None, &content["name"], &content["input"].to_string().into()),
-            (_, "function_call") => self.add_to_call(None, &content["name"], &content["arguments"]),
-            _ => {}
+            _ => self.tool_calls.extend(response_tool_call(content)),
         }
     }
 
@@ -131,6 +131,21 @@ impl Output {
             call.arguments.push_str(arguments.as_str().unwrap_or_default());
         }
     }
+}
+
+/// An item of the Responses API that asks the client to run a tool.
+pub fn response_tool_call(item: &Value) -> Option<ToolCall> {
+    let (name, arguments) = match item["type"].as_str()? {
+        "function_call" => (item["name"].as_str()?, &item["arguments"]),
+        "custom_tool_call" => (item["name"].as_str()?, &item["input"]),
+        "apply_patch_call" => ("apply_patch", &item["operation"]),
+        kind @ ("local_shell_call" | "shell_call" | "computer_call") => {
+            (kind.trim_end_matches("_call"), &item["action"])
+        }
+        _ => return None,
+    };
+    let arguments = if arguments.is_null() { String::new() } else { as_text(arguments) };
+    Some(ToolCall { name: name.to_owned(), arguments, index: None })
 }
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {

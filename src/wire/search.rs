@@ -19,7 +19,7 @@ const SEARCHED: &[&str] = &[
     "query",
     "documents",
 ];
-/// The members of a message that hold names, IDs or encoded bytes.
+/// The members of a message that hold names, IDs or signatures.
 const SKIPPED: &[&str] = &[
     "role",
     "type",
@@ -27,23 +27,22 @@ const SKIPPED: &[&str] = &[
     "call_id",
     "tool_call_id",
     "tool_use_id",
+    "index",
     "status",
     "detail",
     "ttl",
-    "url",
-    "image_url",
-    "data",
-    "file_data",
     "media_type",
     "mimeType",
     "signature",
     "thoughtSignature",
+    "thought_signature",
     "encrypted_content",
 ];
-/// Under these, every name is the caller's own.
-const VALUES: &[&str] = &["prompt_variables", "inputs", "prompt"];
+/// Inside these, every name is the app's own: a tool's arguments or result, or variables.
+const VALUES: &[&str] = &["input", "args", "response", "variables"];
+/// A text this long, in ASCII and with no space, is encoded bytes.
+const ENCODED_BYTES: usize = 512;
 
-/// In capitals, which is how letter case is ignored: `ß` and `ss` are then the same.
 pub struct Words(Vec<String>);
 
 impl Words {
@@ -53,62 +52,81 @@ impl Words {
             0 => part.split_whitespace().collect(),
             _ => vec![part.trim()],
         });
-        let words = Vec::from_iter(parts.filter(|word| !word.is_empty()).map(str::to_uppercase));
+        let words = Vec::from_iter(parts.map(|word| folded(word, true)).filter(|word| !word.is_empty()));
         (!words.is_empty()).then_some(Self(words))
     }
 
-    /// Whether every word is in one of the requests or in the reply. Any of these may be only the start of a body.
-    pub fn are_in(&self, requests: &[&[u8]], reply: &[u8]) -> bool {
-        let mut missing = Vec::from_iter(&self.0);
-        let mut is_complete_with = |text: &str| {
-            let text = text.to_uppercase();
+    /// Whether every word is in one of the requests, the variables or the reply. A body may be cut short.
+    pub fn are_in(&self, requests: &[&[u8]], variables: &[u8], reply: &[u8]) -> bool {
+        let (mut missing, has_phrase) =
+            (Vec::from_iter(&self.0), self.0.iter().any(|word| word.contains(' ')));
+        let mut completes = |text: &str| {
+            let text = folded(text, has_phrase);
             missing.retain(|word| !text.contains(word.as_str()));
             missing.is_empty()
         };
-        let mut is_said = |request: &&[u8]| {
-            let is_said = |top: &str, name: &str| {
-                SEARCHED.contains(&top) && (VALUES.contains(&top) || !SKIPPED.contains(&name))
-            };
-            any_string(&String::from_utf8_lossy(request), is_said, &mut is_complete_with)
+        // A tool's arguments and result are often JSON inside a string, with escapes of their own.
+        let mut test = |text: &str| {
+            let is_encoded = text.len() >= ENCODED_BYTES
+                && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"');
+            !is_encoded
+                && (completes(text)
+                    || text.contains('\\') && any_value(text.as_bytes(), |_| true, &mut completes))
         };
-        if requests.iter().any(&mut is_said) {
+        if requests.iter().any(|request| any_value(request, is_said, &mut test))
+            || any_value(variables, |_| true, &mut test)
+        {
             return true;
         }
         let output = Output::of(reply);
         if output == Output::default() {
             // A document that was cut short does not parse.
-            return any_string(
-                &String::from_utf8_lossy(reply),
-                |_, name| ["content", "text"].contains(&name),
-                &mut is_complete_with,
-            );
+            return any_value(reply, |path| matches!(path, [.., "content" | "text"]), &mut test);
         }
         let calls = output.tool_calls.iter().flat_map(|call| [&call.name, &call.arguments]);
-        [&output.text].into_iter().chain(calls).chain(&output.error).any(|text| is_complete_with(text))
+        [&output.text].into_iter().chain(calls).chain(&output.error).any(|text| test(text))
     }
 }
 
-/// Tests the string values of JSON that may be cut short. `is_wanted` gets the names of a value's outermost and innermost members.
-fn any_string(
-    json: &str,
-    is_wanted: impl Fn(&str, &str) -> bool,
-    test: &mut impl FnMut(&str) -> bool,
-) -> bool {
-    let (mut rest, mut names) = (json, Vec::<&str>::new());
-    while let Some(at) = rest.find(['"', '{', '}']) {
-        let (mark, after) = (rest.as_bytes()[at], &rest[at + 1..]);
-        rest = after;
+fn is_said(path: &[&str]) -> bool {
+    let Some((top, rest)) = path.split_first().filter(|(top, _)| SEARCHED.contains(top)) else {
+        return false;
+    };
+    matches!(*top, "prompt_variables" | "inputs")
+        || rest.iter().any(|name| VALUES.contains(name))
+        || rest.last().is_none_or(|name| !SKIPPED.contains(name))
+}
+
+/// Both changes of case are needed to make `ß`, `ẞ` and `ss` the same. Turkish `İ` leaves a combining dot.
+fn folded(text: &str, joins_spaces: bool) -> String {
+    let text = if text.is_ascii() {
+        text.to_ascii_uppercase()
+    } else {
+        text.to_lowercase().to_uppercase().replace('\u{307}', "")
+    };
+    if joins_spaces { Vec::from_iter(text.split_whitespace()).join(" ") } else { text }
+}
+
+/// Tests the strings and numbers of JSON that may be cut short. `is_wanted` gets the names of the members that lead to a value.
+fn any_value(json: &[u8], is_wanted: impl Fn(&[&str]) -> bool, test: &mut impl FnMut(&str) -> bool) -> bool {
+    let json = simdutf8::basic::from_utf8(json).map_or_else(|_| String::from_utf8_lossy(json), Cow::Borrowed);
+    let (mut rest, mut path) = (&*json, Vec::<&str>::new());
+    while let Some(at) = memchr::memchr3(b'"', b'{', b'}', rest.as_bytes()) {
+        let (numbers, mark) = (&rest[..at], rest.as_bytes()[at]);
+        if numbers.bytes().any(|byte| byte.is_ascii_digit()) && is_wanted(&path) && test(numbers) {
+            return true;
+        }
+        rest = &rest[at + 1..];
         match mark {
-            b'{' => names.push(""),
-            b'}' => _ = names.pop(),
+            b'{' => path.push(""),
+            b'}' => _ = path.pop(),
             _ => {
-                let (escaped, after) = split_string(after);
-                rest = after;
-                let (top, name) = (names.first().copied().unwrap_or_default(), names.last_mut());
-                match name {
-                    Some(name) if after.trim_start().starts_with(':') => *name = escaped,
-                    Some(name) if is_wanted(top, name) && test(&unescaped(escaped)) => return true,
-                    _ => {}
+                let escaped;
+                (escaped, rest) = split_string(rest);
+                if let Some(name) = path.last_mut().filter(|_| rest.trim_start().starts_with(':')) {
+                    *name = escaped;
+                } else if is_wanted(&path) && test(&unescaped(escaped)) {
+                    return true;
                 }
             }
         }
@@ -153,9 +171,9 @@ mod tests {
             let said = json!({"model": noise, "messages": [{"role": "user", "content": format!("{noise}Größe{noise}")}]}).to_string();
             let escaped = said.replace('ö', "\\u00f6");
             let end = escaped.rfind("ße").unwrap() + "ße".len();
-            prop_assert!(words.are_in(&[&escaped.as_bytes()[..escaped.len().min(end + cut)]], b""));
+            prop_assert!(words.are_in(&[&escaped.as_bytes()[..escaped.len().min(end + cut)]], b"", b""));
             let elsewhere = json!({"user": "größe", "messages": [{"größe": noise, "role": "größe"}], "tools": [{"text": "größe"}]});
-            prop_assert!(!words.are_in(&[elsewhere.to_string().as_bytes()], b""));
+            prop_assert!(!words.are_in(&[elsewhere.to_string().as_bytes()], b"", b""));
         }
     }
 }

@@ -216,5 +216,6 @@ async fn requests_are_served_with_or_without_the_public_prefix() {
                 && cookie.ends_with("Secure")
         );
     }
+    assert_eq!(gateway.get("/openapi.json").await["servers"][0]["url"], "https://example.com/api/llm");
     gateway.request("GET", "/api/llmx/healthz").bearer(ADMIN_KEY).await.expect(404);
 }

@@ -6,7 +6,7 @@ fn trip(user: &str, number: u32) -> Value {
     let system = format!(
         "You plan weekend trips for people who like to walk.\nTraveller: {user}-name-{number}\nSuggest three things."
     );
-    json!({"model": "m", "messages": [message("system", system), message("user", format!("{user}-question-{number}"))]})
+    json!({"model": "m", "stop": [format!("{user}-stop")], "messages": [message("system", system), message("user", format!("{user}-question-{number}"))]})
 }
 
 fn as_user(request: Request, user: &str) -> Request {
@@ -42,7 +42,7 @@ async fn a_user_is_gone_from_everything_and_others_and_the_totals_stay() {
     let (gateway, _provider) = evaluating("", 1).await;
     gateway.run("prompt score a loud --sample 1").await.ok();
     let mut named = Vec::new();
-    for (number, user) in (0..8).zip(["zelda", "bob"].into_iter().cycle()) {
+    for (number, user) in (0..8).zip(["bob", "zelda"].into_iter().cycle()) {
         as_user(gateway.post(CHAT, trip(user, number)), user).await.expect(200);
         let body =
             json!({"model": "prompt:a|production", "prompt_variables": {"word": format!("{user}{number}")}});
@@ -89,14 +89,14 @@ async fn a_user_is_gone_from_everything_and_others_and_the_totals_stay() {
         json!([{"user": null, "call_count": 13}, {"user": "bob", "call_count": 9}]),
     );
     assert_has(
-        &gateway.get(&format!("/calls/{}", named[0].as_str().unwrap())).await,
+        &gateway.get(&format!("/calls/{}", named[1].as_str().unwrap())).await,
         json!({"erased": true, "bodies": null, "cost": 0.029}),
     );
     assert_eq!(gateway.get("/calls?search=bob-question").await["data"].as_array().unwrap().len(), 4);
     assert_eq!(gateway.get("/datasets/d").await["item_count"], 5);
     assert_eq!(gateway.results(&experiment).await.as_array().unwrap().len(), 5);
     let results = gateway.get(&format!("{replay}/results")).await.to_string();
-    assert!(results.contains("bob7") && !results.to_lowercase().contains("zelda"));
+    assert!(results.contains("bob6") && !results.to_lowercase().contains("zelda"));
     assert_eq!([cached("bob").await, cached("zelda").await], ["hit", "miss"]);
 
     // Discovery goes on with what it has in memory, and must not write the old values back.

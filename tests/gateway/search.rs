@@ -68,6 +68,42 @@ async fn words_are_found_in_any_dialect_and_letter_case_and_only_in_what_was_sai
 }
 
 #[tokio::test]
+async fn tools_arguments_and_results_are_searched_and_shown_and_encoded_bytes_are_not() {
+    let (gateway, provider) = pair().await;
+    let patch = json!({"type": "custom_tool_call", "name": "apply_patch", "input": "Update main.rs"});
+    provider.answer(Answer::json(
+        200,
+        json!({"output": [{"type": "local_shell_call", "action": {"command": ["pwd"]}}]}).to_string(),
+    ));
+    let result = json!({"type": "custom_tool_call_output", "output": r#"{"city": "Z\u00fcrich"}"#});
+    let blocks = json!([
+        {"type": "tool_use", "name": "find", "input": {"id": "ORD-77", "count": 1042}},
+        {"type": "document", "source": {"type": "text", "data": "İstanbul\n  STRAẞE"}},
+        {"type": "image", "source": {"type": "base64", "data": "refund".repeat(100)}},
+    ]);
+    for (agent, path, body) in [
+        ("messages", "/v1/messages", json!({"model": "m", "messages": [message("assistant", blocks)]})),
+        (
+            "responses",
+            "/v1/responses",
+            json!({"model": "m", "input": [message("user", "Fix it"), patch, result]}),
+        ),
+    ] {
+        let request = gateway.post(path, body).header("x-promptgate-agent", agent);
+        request.header("x-promptgate-variables", &json!({"v": format!("{agent}-value")}).to_string()).await;
+    }
+    for (words, agents) in [
+        ("ord-77 1042 \"istanbul straße\" messages-value", json!(["messages"])),
+        ("main.rs ZÜRICH pwd", json!(["responses"])),
+        ("refund", json!([])),
+    ] {
+        assert_eq!(found(&gateway, words).await, agents, "{words}");
+    }
+    let preview = json!({"messages": [{"role": "tool"}], "reply": {"tool_calls": [{"name": "local_shell"}]}});
+    assert_has(&gateway.get("/calls?preview=true").await["data"][0]["preview"], preview);
+}
+
+#[tokio::test]
 async fn a_session_is_a_timeline_with_tool_calls_versions_and_cost() {
     let (gateway, provider) = pair_with_two_versions(PRICED_MODEL).await;
     let call = json!({"id": "1", "type": "function", "function": {"name": "weather", "arguments": "{}"}});

@@ -9,6 +9,7 @@ import { ADMIN_KEY, assertAccessible, launch, newPage, start } from "./support.j
 const accounts = {
   ada: { email: "ada@example.com", groups: ["platform"] },
   grace: { email: "grace@example.com", email_verified: true, groups: ["platform"] },
+  twin: { email: "grace@example.com", email_verified: true, groups: ["platform"] },
   alan: { email: "Alan@Example.com", email_verified: true, groups: ["shop-team"] },
   mallory: { email: "mallory@example.com", email_verified: false },
   eve: { email: "eve@example.com.evil.test", email_verified: true, groups: ["platformers"] },
@@ -97,6 +98,15 @@ test("an approval needs another person, whichever of their keys someone uses", a
   const grace = await visit("grace", `approvals/${approval_id}`);
   await press(grace, "Approve");
   await sees(grace, "approved by grace@example.com");
+
+  await gateway.api("/prompts/guarded/versions", { content: "Two" });
+  await grace.goto("/ui/prompts/guarded/release/review?version=2");
+  await press(grace, "Request to move production to v2");
+  await sees(grace, "waits for approval");
+  const twin = await visit("twin", `approvals/${(await gateway.api("/approvals")).data[0].id}`);
+  await sees(twin, "Another admin must approve");
+  await sees(twin, "grace@example.com (twin)");
+  await twin.close();
 
   await grace.goto("/ui/people");
   grace.problems.length = 0;

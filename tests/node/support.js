@@ -42,7 +42,7 @@ export async function start({ command = "serve", config = 'upstream = "http://12
     exited.then(() => reject(new Error(`the gateway did not start: ${log}`)));
   });
   const signInUrl = banner.match(/http:\S+code=\w+/)[0];
-  const url = banner.match(/http:\/\/[\d.:]+/)[0];
+  const url = banner.match(/http:\/\/[\d.]+:\d+/)[0];
   const send = async (path, body, method = body ? "POST" : "GET") => {
     const reply = await fetch(url + path, { method, body: JSON.stringify(body), headers: { "x-api-key": ADMIN_KEY } });
     return reply.status === 204 ? null : reply.json();

@@ -48,7 +48,11 @@ pub async fn list_providers(
             started_at: call.started_at(),
             model: attempt.model.clone(),
             status: attempt.status,
-            error_code: attempt.error_code.clone(),
+            // The provider's own code is kept only for a call's last attempt.
+            error_code: attempt
+                .error_code
+                .clone()
+                .or(call.error_code.clone().filter(|_| call.attempts.last() == Some(attempt))),
         };
         let cool_downs = upstreams.providers.cool_downs(name).map(|(alias, target, until)| CoolDown {
             alias: alias.to_owned(),
@@ -90,7 +94,7 @@ fn is_providers_fault(attempt: &AttemptRecord) -> bool {
     is_error(attempt)
         && attempt
             .status
-            .is_none_or(|status| !(400..500).contains(&status) || [401, 402, 408, 429].contains(&status))
+            .is_none_or(|status| !(400..500).contains(&status) || [401, 402, 403, 408, 429].contains(&status))
 }
 
 /// `failures` has an entry for each attempt, newest first.
@@ -98,8 +102,8 @@ fn status(failures: &[bool]) -> ProviderStatus {
     let newest = || failures.iter().take(STATUS_ATTEMPTS);
     match newest().filter(|has_failed| **has_failed).count() {
         _ if failures.is_empty() => ProviderStatus::Idle,
-        _ if newest().take(FAILING_ATTEMPTS).all(|has_failed| *has_failed) => ProviderStatus::Failing,
-        0 | 1 => ProviderStatus::Healthy,
+        _ if failures.starts_with(&[true; FAILING_ATTEMPTS]) => ProviderStatus::Failing,
+        0 | 1 if !failures[0] => ProviderStatus::Healthy,
         _ => ProviderStatus::Degraded,
     }
 }

@@ -6,13 +6,13 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use std::sync::LazyLock;
 use tokio_util::task::TaskTracker;
-use utoipa::openapi::OpenApi;
+use utoipa::openapi::{OpenApi, Server};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::extract::{NoParams, Query};
 use super::path::PREFIX;
-use super::services::Services;
+use super::services::{Services, State};
 use super::{
     approvals, archives, audit, batch, calls, datasets, diff, discovery, erasures, evaluators, experiments,
     export, gates, impact, intercept, keys, labels, listing, metrics, naming, openapi, people, playground,
@@ -189,12 +189,16 @@ fn administer_routes() -> Routes {
 
 /// Returns this document.
 #[utoipa::path(get, path = "/openapi.json", responses((status = 200, body = Object)))]
-async fn get_openapi(_: Query<NoParams>) -> Json<&'static OpenApi> {
+async fn get_openapi(services: State, _: Query<NoParams>) -> Json<OpenApi> {
     static DOCUMENT: LazyLock<OpenApi> = LazyLock::new(|| {
         let mut document = all(&TaskTracker::new()).into_openapi();
         let paths = std::mem::take(&mut document.paths.paths).into_iter();
         document.paths.paths = paths.map(|(path, item)| (format!("{PREFIX}{path}"), item)).collect();
         document
     });
-    Json(&DOCUMENT)
+    let mut document = DOCUMENT.clone();
+    if let Some(url) = &services.public_url {
+        document.servers = Some(vec![Server::new(url.0.to_string())]);
+    }
+    Json(document)
 }

@@ -59,6 +59,10 @@ fn has_words(bodies: &Bodies, words: &Words) -> bool {
     block_if_large(bodies.buffered_bytes(), || {
         let forwarded =
             bodies.forwarded().map(|body| body.start).filter(|body| *body != bodies.request.start);
-        words.are_in(&[&bodies.request.start, &forwarded.unwrap_or_default()], &bodies.reply.start)
+        words.are_in(
+            &[&bodies.request.start, &forwarded.unwrap_or_default()],
+            &bodies.header_variables,
+            &bodies.reply.start,
+        )
     })
 }

@@ -6,6 +6,7 @@ use arc_swap::ArcSwap;
 use uuid::Uuid;
 
 use crate::auth::Authenticator;
+use crate::config::PublicUrl;
 use crate::discovery::Discovery;
 use crate::domain::key::Caller;
 use crate::net::memory::MemoryLimit;
@@ -30,6 +31,7 @@ pub struct Services {
     pub proxy: Arc<Proxy>,
     pub discovery: Arc<Discovery>,
     pub runner: Runner,
+    pub public_url: Option<Arc<PublicUrl>>,
 }
 
 pub type State = axum::extract::State<Services>;

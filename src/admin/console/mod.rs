@@ -27,7 +27,6 @@ pub use session::Sessions;
 use sign_in::SignIn;
 
 use crate::admin::api::Api;
-use crate::config::PublicUrl;
 use crate::domain::prompt::Project;
 use crate::net::body::{BodyLimits, ClientBody};
 use crate::util::error::{Error, Result};
@@ -46,7 +45,6 @@ const SECURITY_HEADERS: [(HeaderName, &str); 3] = [
 pub struct Console {
     pub api: Arc<Api>,
     pub sessions: Sessions,
-    pub public_url: Option<PublicUrl>,
     pub is_tls: bool,
     pub is_demo: bool,
 }
@@ -67,7 +65,7 @@ impl Console {
 
     async fn respond(&self, mut head: Parts, incoming: Incoming) -> Response {
         let is_ajax = head.headers.contains_key("x-promptgate-console");
-        let address = &Address::new(self.public_url.as_ref(), self.is_tls, &head.headers);
+        let address = &Address::new(self.api.services.public_url.as_deref(), self.is_tls, &head.headers);
         let request = match self.authenticate(address, &mut head, incoming).await {
             Ok(Ok(request)) => request,
             Ok(Err(reply)) => return reply.into_response(address, None, is_ajax),

@@ -161,7 +161,7 @@ impl Sso {
             .call(request.map_err(|cause| unreachable(&cause))?)
             .await
             .map_err(|cause| unreachable(&cause))?;
-        if reply.status().is_server_error() {
+        if reply.status().is_server_error() || reply.status() == StatusCode::TOO_MANY_REQUESTS {
             return Err(unreachable(&std::io::Error::other(format!(
                 "its user info answered {}",
                 reply.status()

@@ -75,8 +75,11 @@ impl Caller {
 
     /// Whether this is that key, or the same person may be behind both.
     pub fn is_same_as(&self, key_id: Uuid, keyring: &Keyring) -> bool {
+        // An account that is made again has a new ID, and the same verified address.
+        let email = |id: Uuid| Some(keyring.get(id)?.person.as_ref()?.email.as_ref()?.to_lowercase());
+        let is_same = |a: Uuid, b: Uuid| a == b || email(a).is_some_and(|address| Some(address) == email(b));
         let mut theirs = keyring.get(key_id).into_iter().flat_map(|key| key.people());
-        self.key_id() == key_id || theirs.any(|person| self.people().any(|other| other == person))
+        self.key_id() == key_id || theirs.any(|person| self.people().any(|other| is_same(person, other)))
     }
 
     pub fn is_admin(&self) -> bool {

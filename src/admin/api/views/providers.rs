@@ -16,14 +16,14 @@ pub struct ProviderView {
     pub has_key: bool,
     pub status: ProviderStatus,
     pub attempt_count: usize,
-    /// Attempts that got no reply, a 5xx, or a 401, 402, 408 or 429.
+    /// Attempts that got no reply, a 5xx, or a 401, 402, 403, 408 or 429.
     pub failure_count: usize,
     pub cool_downs: Vec<CoolDown>,
     /// The newest of the last day, of any kind.
     pub recent_errors: Vec<ProviderError>,
 }
 
-/// `failing` if its last 3 attempts failed, `degraded` if 2 of its last 20 did, and `idle` with no attempt in the last hour.
+/// `failing` if its last 3 attempts failed, `degraded` if its last one or 2 of its last 20 did, and `idle` with no attempt in the last hour.
 #[derive(Clone, Copy, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ProviderStatus {

@@ -62,7 +62,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let page = html! {
         (heading("Calls", "", html! { @if is_filtered { a.button href=(request.link(&["calls"])) { "Clear filters" } } }))
         (request.filters(html! {
-            label.whole { "Search" input type="search" name="search" value=(query.get("search")) placeholder="Words in a message or a reply, or a \"whole phrase\""; }
+            label.whole { "Search" input type="search" name="search" value=(query.get("search")) placeholder="Words, or a \"whole phrase\""; }
             (fields(&FILTERS[..3])) (select("Outcome", "outcome", query.get("outcome"), OUTCOMES)) (select("Source", "source", query.get("source"), SOURCES))
             button { "Filter" }
             details.more open[FILTERS[3..].iter().any(|(name, ..)| query.non_blank(name).is_some())] { summary { "More filters" } div.row { (fields(&FILTERS[3..])) } }

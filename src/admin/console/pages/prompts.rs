@@ -20,14 +20,26 @@ use crate::util::time::Time;
 
 const PAGE_ROWS: usize = 50;
 const MAX_TAGS: usize = 200;
+/// Adding up a larger folder would make the page slow.
+const MAX_COUNTED_IN_FOLDER: usize = 30;
 const TRAFFIC_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Traffic = HashMap<Uuid, Totals>;
 
 enum Row<'a> {
-    /// With the number of prompts in it.
-    Folder(usize),
+    /// With the IDs of the prompts in it.
+    Folder(Vec<Uuid>),
     Prompt(&'a Arc<Prompt>),
+}
+
+impl Row<'_> {
+    /// The prompts whose traffic it shows.
+    fn counted_ids(&self) -> Option<&[Uuid]> {
+        match self {
+            Self::Folder(ids) => Some(&ids[..]).filter(|ids| ids.len() <= MAX_COUNTED_IN_FOLDER),
+            Self::Prompt(prompt) => Some(std::slice::from_ref(&prompt.id)),
+        }
+    }
 }
 
 pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
@@ -45,19 +57,15 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         match rest.find('/').filter(|_| search.is_none() && tag.is_none()) {
             _ if !is_found || tag.is_some_and(|tag| !prompt.tags.iter().any(|other| other == tag)) => {}
             Some(slash) => {
-                if let Row::Folder(count) = rows.entry(&rest[..=slash]).or_insert(Row::Folder(0)) {
-                    *count += 1;
+                if let Row::Folder(ids) = rows.entry(&rest[..=slash]).or_insert(Row::Folder(Vec::new())) {
+                    ids.push(prompt.id);
                 }
             }
             None => _ = rows.insert(rest, Row::Prompt(prompt)),
         }
     }
     let shown: Vec<_> = rows.range(query.get("cursor")..).take(PAGE_ROWS + 1).collect();
-    let ids = Vec::from_iter(
-        shown
-            .iter()
-            .filter_map(|(_, row)| if let Row::Prompt(prompt) = row { Some(prompt.id) } else { None }),
-    );
+    let ids = Vec::from_iter(shown.iter().filter_map(|(_, row)| row.counted_ids()).flatten().copied());
     let traffic = traffic(request, &ids).await;
     let tags = tags.iter().take(MAX_TAGS).map(|(tag, count)| (*tag, format!("{tag} ({count})")));
     let new = request.link(&["new-prompt"]).with("name", query.non_blank("folder"));
@@ -102,11 +110,20 @@ fn breadcrumbs(request: &ConsoleRequest<'_>, folder: &str) -> Markup {
 }
 
 fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>, traffic: Option<&Traffic>) -> Markup {
+    let totals = traffic.zip(row.counted_ids()).map(|(traffic, ids)| {
+        let mut sum = Totals::default();
+        ids.iter().filter_map(|id| traffic.get(id)).for_each(|totals| sum.add(*totals));
+        TotalsView::from(sum)
+    });
+    let traffic = html! {
+        (cell(totals.map(|totals| totals.call_count), count)) (cell(totals.as_ref().and_then(error_rate), percent))
+        (cell(totals.and_then(|totals| totals.total_cost), money))
+    };
     match row {
         Row::Folder(prompts) => html! {
             tr {
                 td { a.folder href=(request.link(&["prompts"]).with("folder", Some(format!("{}{name}", request.query.get("folder"))))) { (name) } }
-                td.muted colspan="6" { (counted(*prompts, "prompt")) }
+                td.muted colspan="2" { (counted(prompts.len(), "prompt")) } (traffic) td {}
             }
         },
         Row::Prompt(prompt) => html! {
@@ -119,9 +136,7 @@ fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>, traffic: Option<
                 }
                 td { @for (label, state) in prompt.labels.iter().take(4) { (badge("accent", format!("{label} {}", state.target))) " " } }
                 td.number { (prompt.versions.len()) }
-                @let totals = traffic.map(|traffic| TotalsView::from(traffic.get(&prompt.id).copied().unwrap_or_default()));
-                (cell(totals.map(|totals| totals.call_count), count)) (cell(totals.as_ref().and_then(error_rate), percent))
-                (cell(totals.and_then(|totals| totals.total_cost), money))
+                (traffic)
                 td.muted { (time(prompt.updated_at)) }
             }
         },

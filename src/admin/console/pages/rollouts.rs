@@ -14,8 +14,8 @@ const GUARDS: [(&str, &str); 6] = [
     ("error_rate", "Error rate"),
     ("latency", "Latency"),
     ("cost", "Cost"),
-    ("score higher", "Score, higher is better"),
-    ("score lower", "Score, lower is better"),
+    ("score higher", "Score (high is good)"),
+    ("score lower", "Score (low is good)"),
     ("", "No guard"),
 ];
 
@@ -72,7 +72,7 @@ pub fn watch(request: &ConsoleRequest<'_>, prompt: &Prompt, rollout: &Rollout) -
             b { (rollout.split.target()) } span.muted {
                 " since " (time(rollout.since)) ". "
                 @if guard.is_none() { "This rollout has no guard." } @else { "The guard withdraws the candidate if it is worse." }
-                @if !steps.is_empty() { " The steps are " (steps) "." }
+                @if !steps.is_empty() { " Next steps: " (steps) "." }
             }
         }
         (table("Evidence", &["Metric", ">Baseline", ">Candidate", ">Worse by", ">Tolerance", "Verdict"], html! { @for evidence in &rollout.evidence { (row(evidence)) } }))

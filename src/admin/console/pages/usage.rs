@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::admin::api::views::{Dimension, Group, Usage};
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::chart::{Kind, Plot, TimeAxis};
+use crate::admin::console::parts::chart::{Plot, TimeAxis};
 use crate::admin::console::parts::format::{
     cell, count, decimal, error_rate, mean_cost, money, or_dash, percent, tile,
 };
@@ -29,7 +29,7 @@ const DIMENSIONS: [(Dimension, &str); 5] = [
 /// In whole UTC days, which the rollups cover.
 const PERIODS: [(i64, &str); 4] = [(1, "Today"), (7, "7 days"), (30, "30 days"), (90, "90 days")];
 const TABLE_ROWS: u32 = 50;
-const CHART_LINES: u32 = 5;
+const CHART_GROUPS: u32 = 5;
 
 struct Selection {
     dimension: Dimension,
@@ -80,7 +80,9 @@ impl Selection {
 pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let selection = Selection::of(request);
     let usage: Usage = request.get(selection.route(&["usage"], false).with("top", Some(TABLE_ROWS))).await?;
-    let steps: Usage = request.get(selection.route(&["usage"], true).with("top", Some(CHART_LINES))).await?;
+    let steps: Usage = request.get(selection.route(&["usage"], true).with("top", Some(CHART_GROUPS))).await?;
+    let by_step = UrlPath::to(&["usage"]).with("group_by", Some(name_of(&selection.step())));
+    let all: Usage = request.get(by_step.with("from", Some(selection.axis().from))).await?;
     let budgets = budgets(request).await?;
     let periods = PERIODS.map(|(days, name)| {
         (name, request.current_url(&[("days", &days.to_string())]), days == selection.days)
@@ -102,7 +104,7 @@ pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
                 (empty("There are no calls in this period.", html! { a href=(request.link(&[""])) { "See how to send a call" } }))
             } @else {
                 (tiles(&usage.totals))
-                div { (tabs("Group by", dimensions)) (charts(&selection, &usage, &steps)) }
+                div { (tabs("Group by", dimensions)) (charts(&selection, &usage, &steps, &all)) }
                 (groups(request, &selection, &usage))
             }
             (budgets)
@@ -128,18 +130,28 @@ fn tiles(totals: &TotalsView) -> Markup {
     }
 }
 
-fn charts(selection: &Selection, usage: &Usage, steps: &Usage) -> Markup {
+/// `steps` are by name and time, and `all` only by time.
+fn charts(selection: &Selection, usage: &Usage, steps: &Usage, all: &Usage) -> Markup {
     let axis = selection.axis();
     let chart = |title: &str, format, value: fn(&TotalsView) -> f64| {
+        let point = |step: &Group| Some((Time::parse(step.text(selection.step())?)?, value(&step.totals)));
         let plot = |group: &Group| {
             let name = selection.name(group);
-            let own = steps.groups.iter().filter(|step| selection.name(step) == name);
-            let values = own
-                .filter_map(|step| Some((Time::parse(step.text(selection.step())?)?, value(&step.totals))));
-            Plot { name: name.map_or_else(|| selection.no_name(), str::to_owned), values: values.collect() }
+            let values =
+                steps.groups.iter().filter(|step| selection.name(step) == name).filter_map(point).collect();
+            Plot { name: name.map_or_else(|| selection.no_name(), str::to_owned), values }
         };
-        let plots = Vec::from_iter(usage.groups.iter().take(CHART_LINES as usize).map(plot));
-        axis.chart(&format!("{title} {}", axis.per_step()), Kind::Sum, format, &plots, &[])
+        let mut plots = Vec::from_iter(usage.groups.iter().take(CHART_GROUPS as usize).map(plot));
+        if usage.groups.len() > plots.len() {
+            let rest = |(time, total): (Time, f64)| {
+                (time, total - plots.iter().filter_map(|plot| plot.values.get(&time)).sum::<f64>())
+            };
+            plots.push(Plot {
+                name: "Others".to_owned(),
+                values: all.groups.iter().filter_map(point).map(rest).collect(),
+            });
+        }
+        axis.bars(&format!("{title} {}", axis.per_step()), format, &plots)
     };
     html! {
         div.columns {
@@ -170,9 +182,7 @@ fn groups(request: &ConsoleRequest<'_>, selection: &Selection, usage: &Usage) ->
     };
     html! {
         (table("Usage", &[selection.title, ">Cost", ">Share of cost", ">Calls", ">Tokens in", ">Tokens out", ">Error rate"], rows))
-        @if usage.groups.len() > CHART_LINES as usize {
-            p.muted { "The charts show the " (CHART_LINES) " that cost most." @if usage.truncated { " The table shows " (TABLE_ROWS) ", and the CSV file has them all." } }
-        }
+        @if usage.truncated { p.muted { "These are the " (TABLE_ROWS) " that cost most. The CSV file has them all." } }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Lines over time, as SVG. It has no size of its own, and its words are HTML, so it fits any width.
+//! Lines and bars over time, as SVG. It has no size of its own, and its words are HTML, so it fits any width.
 
 use std::collections::BTreeMap;
 
@@ -92,7 +92,7 @@ impl Timeline {
                     .collect(),
             }
         };
-        self.axis().chart(title, kind, format, &Vec::from_iter(lines.iter().map(plot)), &self.marks)
+        self.axis().lines(title, kind, format, &Vec::from_iter(lines.iter().map(plot)), &self.marks)
     }
 
     pub fn caveat(&self) -> Markup {
@@ -112,7 +112,7 @@ impl TimeAxis {
     }
 
     /// A sum's last step is not over, and would make its line plunge. So it is a pale dot, apart from the line.
-    pub fn chart(
+    fn lines(
         &self,
         title: &str,
         kind: Kind,
@@ -120,50 +120,118 @@ impl TimeAxis {
         plots: &[Plot],
         marks: &[(Time, String)],
     ) -> Markup {
-        let (from, to, step) = (self.from.0, self.to.0, self.step_ms);
-        let x = |time: i64| format!("{:.1}", 1000.0 * (time - from) as f64 / (to - from).max(1) as f64);
-        let values = |plot: &Plot| -> Vec<(i64, f64)> {
-            let at = |time: i64| plot.values.get(&Time(time)).copied().or((kind == Kind::Sum).then_some(0.0));
-            (from..to).step_by(step as usize).filter_map(|time| Some((time, at(time)?))).collect()
+        let values = |plot: &Plot| -> Vec<(Time, f64)> {
+            let at = |time: Time| plot.values.get(&time).copied().or((kind == Kind::Sum).then_some(0.0));
+            self.steps().filter_map(|time| Some((time, at(time)?))).collect()
         };
         let values: Vec<_> = plots.iter().map(values).collect();
-        let all = || values.iter().flatten().map(|(_, value)| *value);
-        let (low, high) = (-rounded_up(-all().fold(0.0, f64::min)), rounded_up(all().fold(0.0, f64::max)));
-        let high = if high == low { 1.0 } else { high };
-        let y = |value: f64| format!("{:.1}", 100.0 * (high - value) / (high - low));
-        let stamp = |time: i64| html! { time datetime=(Time(time)) data-format=(match step { DAY_MS => "day", 60_000.. => "clock", _ => "seconds" }) { (Time(time).to_string()[5..16].replace('T', " ")) } };
-        let marks: Vec<_> = marks.iter().filter(|(time, _)| (from..to).contains(&time.0)).collect();
-        let is_partial = |time: i64| kind == Kind::Sum && time + step >= to;
+        let scale = Scale::of(values.iter().flatten().map(|(_, value)| *value), format);
+        let marks: Vec<_> = marks.iter().filter(|(time, _)| (self.from..self.to).contains(time)).collect();
+        let is_partial = |time: Time| kind == Kind::Sum && self.is_last(time);
+        let keys = html! {
+            @if !marks.is_empty() { span.key.move { "label move" } }
+            @if values.iter().flatten().any(|(time, value)| is_partial(*time) && *value != 0.0) { span.key.partial { "so far" } }
+        };
+        let shapes = html! {
+            @for (index, (plot, values)) in plots.iter().zip(&values).enumerate().rev() {
+                g class={ "line-" (index) } {
+                    polyline points={ @for (time, value) in values.iter().filter(|(time, _)| !is_partial(*time)) { (self.x(*time, 0.5)) "," (scale.y(*value)) " " } } {}
+                    @for (time, value) in values.iter().filter(|(_, value)| kind == Kind::Level || *value != 0.0) {
+                        path.dot.partial[is_partial(*time)] d={ "M" (self.x(*time, 0.5)) " " (scale.y(*value)) "h.01" } { title { (plot.name) " " (format(*value)) ", from " (time) } }
+                    }
+                }
+            }
+            @for (time, what) in marks { path.move d={ "M" (self.x(*time, 0.0)) " 0V100" } { title { (what) } } }
+        };
+        self.figure(title, plots, keys, &scale, shapes)
+    }
+
+    /// Stacked, with the first plot at the bottom. The last bar is paler, because its step is not over.
+    pub fn bars(&self, title: &str, format: fn(f64) -> String, plots: &[Plot]) -> Markup {
+        let height =
+            |plots: &[Plot], time: Time| plots.iter().filter_map(|plot| plot.values.get(&time)).sum::<f64>();
+        let scale = Scale::of(self.steps().map(|time| height(plots, time)), format);
+        let shapes = html! {
+            @for (index, plot) in plots.iter().enumerate() {
+                @for (time, value) in plot.values.range(self.from..self.to).filter(|(_, value)| **value > 0.0) {
+                    @let bottom = height(&plots[..index], *time);
+                    @let outline = format!("M{} {}V{}H{}V{1}z", self.x(*time, 0.15), scale.y(bottom), scale.y(bottom + value), self.x(*time, 0.85));
+                    path.bar.partial[self.is_last(*time)].{ "line-" (index) } d=(outline) { title { (plot.name) " " (format(*value)) ", from " (time) } }
+                }
+            }
+        };
+        self.figure(title, plots, html! {}, &scale, shapes)
+    }
+
+    fn figure(
+        &self,
+        title: &str,
+        plots: &[Plot],
+        more_keys: Markup,
+        scale: &Scale,
+        shapes: Markup,
+    ) -> Markup {
+        let (Scale { low, high, highest_value, format }, from, to) = (*scale, self.from.0, self.to.0);
+        let time_format = match self.step_ms {
+            DAY_MS => "day",
+            60_000.. => "clock",
+            _ => "seconds",
+        };
+        let stamp = |time: i64| html! { time datetime=(Time(time)) data-format=(time_format) { (Time(time).to_string()[5..16].replace('T', " ")) } };
         html! {
             figure.card.chart {
                 figcaption {
                     b { (title) }
                     span.legend {
                         @for (index, plot) in plots.iter().enumerate().filter(|(_, plot)| !plot.name.is_empty()) { span class={ "key line-" (index) } { (plot.name) } }
-                        @if !marks.is_empty() { span.key.move { "label move" } }
-                        @if values.iter().flatten().any(|(time, value)| is_partial(*time) && *value != 0.0) { span.key.partial { "so far" } }
+                        (more_keys)
                     }
                 }
                 div.plot {
                     div.y-axis aria-hidden="true" { span { (format(high)) } span { (format(low.midpoint(high))) } span { (format(low)) } }
-                    svg viewBox="0 0 1000 100" preserveAspectRatio="none" role="img" aria-label={ (title) ", at most " (format(all().fold(0.0, f64::max))) } {
+                    svg viewBox="0 0 1000 100" preserveAspectRatio="none" role="img" aria-label={ (title) ", at most " (format(highest_value)) } {
                         path.grid d="M0 0H1000M0 50H1000M0 100H1000" {}
-                        @for (index, (plot, values)) in plots.iter().zip(&values).enumerate().rev() {
-                            g class={ "line-" (index) } {
-                                polyline points={ @for (time, value) in values.iter().filter(|(time, _)| !is_partial(*time)) { (x(time + step / 2)) "," (y(*value)) " " } } {}
-                                @for (time, value) in values.iter().filter(|(_, value)| kind == Kind::Level || *value != 0.0) {
-                                    path.dot.partial[is_partial(*time)] d={ "M" (x(time + step / 2)) " " (y(*value)) "h.01" } {
-                                        title { (plot.name) " " (format(*value)) @if is_partial(*time) { " so far" } ", from " (Time(*time)) }
-                                    }
-                                }
-                            }
-                        }
-                        @for (time, what) in marks { path.move d={ "M" (x(time.0)) " 0V100" } { title { (what) } } }
+                        (shapes)
                     }
                     div.x-axis aria-hidden="true" { (stamp(from)) (stamp(from.midpoint(to))) (stamp(to - 1)) }
                 }
             }
         }
+    }
+
+    fn steps(&self) -> impl Iterator<Item = Time> {
+        (self.from.0..self.to.0).step_by(self.step_ms as usize).map(Time)
+    }
+
+    fn is_last(&self, step: Time) -> bool {
+        step.0 + self.step_ms >= self.to.0
+    }
+
+    /// The place that is `share` of a step after `time`.
+    fn x(&self, time: Time, share: f64) -> String {
+        let offset = (time.0 - self.from.0) as f64 + share * self.step_ms as f64;
+        format!("{:.1}", 1000.0 * offset / (self.to.0 - self.from.0).max(1) as f64)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Scale {
+    low: f64,
+    high: f64,
+    highest_value: f64,
+    format: fn(f64) -> String,
+}
+
+impl Scale {
+    fn of(values: impl Iterator<Item = f64>, format: fn(f64) -> String) -> Self {
+        let (lowest_value, highest_value) =
+            values.fold((0.0, 0.0), |(low, high), value| (value.min(low), value.max(high)));
+        let (low, high) = (-rounded_up(-lowest_value), rounded_up(highest_value));
+        Self { low, high: if high == low { 1.0 } else { high }, highest_value, format }
+    }
+
+    fn y(&self, value: f64) -> String {
+        format!("{:.1}", 100.0 * (self.high - value) / (self.high - self.low))
     }
 }
 
