@@ -7,6 +7,7 @@ use super::presets::PRESETS;
 use super::{
     BaseUrl, Config, Flags, Location, Preset, ProviderConfig, PublicUrl, SsoSettings, env_value, file,
 };
+use crate::domain::call::MAX_BODY_BYTES;
 
 const UPSTREAM_KEY_ENV: &str = "PROMPTGATE_UPSTREAM_API_KEY";
 
@@ -33,6 +34,10 @@ impl Config {
         config.tls_key_file = flags.tls_key_file.or(config.tls_key_file);
         config.log_format = flags.log_format.unwrap_or(config.log_format);
         config.log_level = flags.log_level.or(config.log_level);
+        ensure!(
+            (1..=MAX_BODY_BYTES).contains(&config.record.body_bytes),
+            "record.body_bytes must be from 1 to {MAX_BODY_BYTES}, which is 64 MiB; to keep no bodies, set record.bodies = false"
+        );
         config.sso.iter().try_for_each(SsoSettings::check)?;
         config.resolve_providers()?;
         Ok(config)

@@ -29,6 +29,7 @@ pub struct Price {
 #[serde(default, deny_unknown_fields)]
 pub struct RecordSettings {
     pub bodies: bool,
+    pub body_bytes: usize,
     pub discovery_text: bool,
     pub retention_days: u32,
     pub call_retention_days: u32,
@@ -50,7 +51,13 @@ impl RecordSettings {
 
 impl Default for RecordSettings {
     fn default() -> Self {
-        Self { bodies: true, discovery_text: true, retention_days: 30, call_retention_days: 400 }
+        Self {
+            bodies: true,
+            body_bytes: 8 << 20,
+            discovery_text: true,
+            retention_days: 30,
+            call_retention_days: 400,
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::recording::Recording;
 use super::route::RouteKind;
 use super::{Proxy, headers};
 use crate::discovery::Interception;
-use crate::domain::call::{LinkMethod, MAX_BODY_BYTES, PromptUse, Source, UnlinkedCall};
+use crate::domain::call::{LinkMethod, PromptUse, Source, UnlinkedCall};
 use crate::domain::pattern::CallText;
 use crate::domain::prompt::{
     Assignment, Catalog, Hash, Pin, PromptType, SelectedVersion, VersionChoice, fingerprint, reference,
@@ -25,6 +25,9 @@ use crate::wire::json::Raw;
 use crate::wire::request::Request;
 use crate::wire::toolset::Toolset;
 use crate::wire::{claude_code, turns};
+
+/// The most of a call's text that discovery compares.
+const MAX_DISCOVERY_BYTES: usize = 256 << 10;
 
 /// What is set apart from a request's body: by its path, the playground or a replay.
 #[derive(Clone, Default)]
@@ -200,7 +203,7 @@ impl Proxy {
         call.unlinked = Some(UnlinkedCall { author, turns: request.turns, parameters });
         let text = text
             .unwrap_or_else(|| CallText::of(&turns::opening(&request.fields, dialect), Toolset::default()));
-        recording.instruction_text = text.encode(MAX_BODY_BYTES);
+        recording.instruction_text = text.encode(MAX_DISCOVERY_BYTES);
     }
 }
 

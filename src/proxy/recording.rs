@@ -18,9 +18,7 @@ use super::objects::owners::ObjectUse;
 use super::route::{Route, RouteKind};
 use super::{Proxy, Upstreams, headers};
 use crate::auth::{ProviderKeys, Secrets};
-use crate::domain::call::{
-    AttemptRecord, Bodies, CLIENT_LEFT, Call, MAX_BODY_BYTES, Outcome, Precision, UsageSource,
-};
+use crate::domain::call::{AttemptRecord, Bodies, CLIENT_LEFT, Call, Outcome, Precision, UsageSource};
 use crate::domain::key::Caller;
 use crate::net::body::INCOMPLETE;
 use crate::net::memory::Reservation;
@@ -117,7 +115,8 @@ impl Recording {
         Box::new(Self {
             reply_headers,
             // Files and listings are not conversations.
-            bodies: (proxy.record.bodies && route.kind != RouteKind::Passthrough).then(Bodies::default),
+            bodies: (proxy.record.bodies && route.kind != RouteKind::Passthrough)
+                .then(|| Bodies::new(proxy.record.body_bytes)),
             caller_secrets: Secrets::new(provider_keys.secrets()),
             reply_info: ReplyInfo::default(),
             instruction_text: Vec::new(),
@@ -156,14 +155,10 @@ impl Recording {
 
     pub fn record_request_body(&mut self, body: &[u8], headers: &HeaderMap) {
         if let Some(bodies) = &mut self.bodies {
-            bodies.request.push(body);
-            bodies.header_variables.extend(
-                headers
-                    .get(headers::VARIABLES)
-                    .into_iter()
-                    .flat_map(HeaderValue::as_bytes)
-                    .take(MAX_BODY_BYTES),
-            );
+            bodies.push_request(body);
+            bodies
+                .header_variables
+                .extend(headers.get(headers::VARIABLES).into_iter().flat_map(HeaderValue::as_bytes));
         }
     }
 
@@ -184,7 +179,7 @@ impl Recording {
 
     pub fn record_reply_body(&mut self, bytes: &[u8]) {
         if let Some(bodies) = &mut self.bodies {
-            bodies.reply.push(bytes);
+            bodies.push_reply(bytes);
         }
     }
 

@@ -1,6 +1,7 @@
 //! From a finished call to the database: the journal, its writer, prices and retention.
 
 mod bodies;
+mod chunks;
 mod erasure;
 mod expired;
 pub mod journal;
@@ -9,8 +10,8 @@ mod prices;
 pub mod retention;
 pub mod writer;
 
-pub use bodies::BodyReader;
+pub use bodies::{BodyReader, call_with_bodies};
 pub use erasure::erase_stored;
 pub use journal::{Journal, Written};
-pub use packing::{BLOCK_MS, unpack};
+pub use packing::BLOCK_MS;
 pub use prices::Prices;

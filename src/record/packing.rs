@@ -5,9 +5,12 @@ use std::collections::HashSet;
 use std::io;
 
 use bytes::{Buf, BufMut, Bytes};
+use tokio::task::block_in_place;
 use uuid::Uuid;
 
-use crate::domain::call::{Bodies, CallRecord};
+use super::chunks::{Chunks, chunk_ids};
+use crate::domain::call::CallRecord;
+use crate::store::{PackedBodies, Repacked, Store};
 
 const BLOCK_FORMAT: u8 = 2;
 const LEVEL: i32 = 1;
@@ -26,8 +29,25 @@ impl Packer {
         Ok(Self { compressor: zstd::bulk::Compressor::new(LEVEL)?, block: Vec::new() })
     }
 
-    /// Returns each block with the ID of its last call, and sets that ID in its calls. `records` must be sorted by ID.
-    pub fn pack(&mut self, records: &mut [CallRecord]) -> io::Result<Vec<(Uuid, Vec<u8>)>> {
+    /// Sets each call's block, which has the ID of its last call. `records` must be sorted by ID.
+    pub async fn pack(&mut self, store: &Store, records: &mut [CallRecord]) -> anyhow::Result<PackedBodies> {
+        let mut chunks = Chunks::new(store, records).await?;
+        let blocks = block_in_place(|| self.pack_blocks(records, &mut chunks))?;
+        let mut chunks = chunks.into_sorted();
+        let stored = store.stored_chunks(&Vec::from_iter(chunks.iter().map(|(id, _)| *id))).await?;
+        chunks.retain(|(id, _)| !stored.contains(id));
+        let compress = |(id, chunk): (Uuid, Bytes)| Ok((id, self.compressor.compress(&chunk)?));
+        Ok(PackedBodies {
+            blocks,
+            chunks: block_in_place(|| chunks.into_iter().map(compress).collect::<io::Result<_>>())?,
+        })
+    }
+
+    fn pack_blocks(
+        &mut self,
+        records: &mut [CallRecord],
+        chunks: &mut Chunks,
+    ) -> io::Result<Vec<(Uuid, Vec<u8>)>> {
         let (mut blocks, mut rest) =
             (Vec::new(), Vec::from_iter(records.iter_mut().filter(|record| !record.bodies.is_empty())));
         while let Some(start) = rest.first().map(|first| first.call.started_at().0) {
@@ -38,7 +58,7 @@ impl Packer {
                 .get(count)
                 .filter(|next| self.block.len() < BLOCK_BYTES && next.call.started_at().0 - start < BLOCK_MS)
             {
-                put_entry(&mut self.block, call.id, bodies);
+                put_entry(&mut self.block, call.id, &chunks.split(call, bodies));
                 count += 1;
             }
             let id = rest[count - 1].call.id;
@@ -69,15 +89,18 @@ pub(super) fn entries(packed: &[u8], id: Uuid) -> Vec<(Uuid, Bytes)> {
     std::iter::from_fn(next).collect()
 }
 
-pub fn unpack(packed: &[u8], id: Uuid) -> Option<Bodies> {
-    Bodies::decode(&entries(packed, id).into_iter().find(|(call_id, _)| *call_id == id)?.1)
-}
-
-/// The block `id` without those calls. None if it has no others.
-pub(super) fn without(packed: &[u8], id: Uuid, calls: &HashSet<Uuid>) -> io::Result<Option<Vec<u8>>> {
-    let mut block = vec![BLOCK_FORMAT];
-    for (id, bodies) in entries(packed, id).into_iter().filter(|(id, _)| !calls.contains(id)) {
-        put_entry(&mut block, id, &bodies);
+/// The block `id` without those calls.
+pub(super) fn without(packed: &[u8], id: Uuid, calls: &HashSet<Uuid>) -> io::Result<Repacked> {
+    let (mut block, mut unused_chunks) = (vec![BLOCK_FORMAT], Vec::new());
+    for (id, bodies) in entries(packed, id) {
+        if calls.contains(&id) {
+            unused_chunks.extend(chunk_ids(&bodies))
+        } else {
+            put_entry(&mut block, id, &bodies)
+        }
     }
-    (block.len() > 1).then(|| zstd::bulk::compress(&block, LEVEL)).transpose()
+    Ok(Repacked {
+        block: (block.len() > 1).then(|| zstd::bulk::compress(&block, LEVEL)).transpose()?,
+        unused_chunks,
+    })
 }

@@ -178,8 +178,8 @@ async fn insert_or_quarantine(
 ) -> anyhow::Result<()> {
     let mut parts = vec![(records, false)];
     while let Some((part, is_second_try)) = parts.pop() {
-        let blocks = block_in_place(|| packer.pack(part))?;
-        let cause = match store.insert_records(part, blocks, salt, catalog).await {
+        let bodies = packer.pack(store, part).await?;
+        let cause = match store.insert_records(part, bodies, salt, catalog).await {
             Ok(settlements) => {
                 settlements.iter().for_each(|settlement| journal.metrics.observe_settlement(settlement));
                 part.iter().for_each(|record| journal.metrics.observe_stored(&record.call));

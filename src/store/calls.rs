@@ -100,20 +100,24 @@ impl Store {
         }
     }
 
-    /// A call, and its packed bodies if they are kept.
-    pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<(Call, Option<Vec<u8>>)>> {
-        let sql = "SELECT *, (SELECT packed FROM call_bodies WHERE call_id = coalesce(bodies_in, $1)) AS packed FROM calls
-             WHERE id = $1 AND project = $2";
-        let Some(mut row) = self.db.scan(Sql::new(sql, args![id, project])).await?.pop() else {
-            return Ok(None);
-        };
-        let packed = row.take("packed")?;
-        Ok(Some((call(row)?, packed)))
+    pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<Call>> {
+        let sql = Sql::new("SELECT * FROM calls WHERE id = $1 AND project = $2", args![id, project]);
+        self.db.scan(sql).await?.pop().map(call).transpose()
     }
 
-    pub async fn body_block(&self, id: Uuid) -> sqlx::Result<Option<Vec<u8>>> {
-        let sql = Sql::new("SELECT packed FROM call_bodies WHERE call_id = $1", args![id]);
-        self.db.scan(sql).await?.pop().map(|mut row| row.take("packed")).transpose()
+    /// Blocks or chunks, each with its ID.
+    pub async fn packed_bodies(&self, ids: &[Uuid]) -> sqlx::Result<Vec<(Uuid, Vec<u8>)>> {
+        let mut found = Vec::new();
+        for ids in ids.chunks(512) {
+            for mut row in self
+                .db
+                .scan(Sql::from("SELECT * FROM call_bodies WHERE call_id").in_list(padded(ids)))
+                .await?
+            {
+                found.push((row.take("call_id")?, row.take("packed")?));
+            }
+        }
+        Ok(found)
     }
 
     pub async fn oldest_body_block(&self) -> sqlx::Result<Option<Uuid>> {

@@ -20,6 +20,13 @@ columns!(Erasure { id, user_hash, created_at });
 const HAS_ITEMS: &str =
     "WHERE project = $1 AND snapshot_id IN (SELECT dataset_id FROM snapshot_items WHERE end_user = $2)";
 
+/// A block without some of its calls.
+pub struct Repacked {
+    /// None if it has no other calls.
+    pub block: Option<Vec<u8>>,
+    pub unused_chunks: Vec<Uuid>,
+}
+
 impl Store {
     pub async fn erasures_since(&self, time: Time) -> sqlx::Result<Vec<Erasure>> {
         self.db.list(Sql::new("SELECT * FROM erasures WHERE created_at >= $1", args![time])).await
@@ -75,7 +82,7 @@ impl Store {
         &self,
         project: &Project,
         ids: &[Uuid],
-        repack: impl Fn(&[u8], Uuid, &HashSet<Uuid>) -> std::io::Result<Option<Vec<u8>>>,
+        repack: impl Fn(&[u8], Uuid, &HashSet<Uuid>) -> std::io::Result<Repacked>,
     ) -> sqlx::Result<()> {
         let mut transaction = self.db.write().await?;
         transaction.lock(Lock::Rollups).await?;
@@ -89,17 +96,24 @@ impl Store {
         let rows = transaction.fetch(Sql::from("SELECT * FROM calls WHERE id").in_list(padded(&ids))).await?;
         let calls = rows.into_iter().map(rows::call).collect::<sqlx::Result<Vec<_>>>()?;
 
-        let erased = HashSet::from_iter(ids.iter().copied());
+        let (erased, mut chunks) = (HashSet::from_iter(ids.iter().copied()), BTreeSet::new());
         for block in BTreeSet::from_iter(calls.iter().map(|call| call.body_block_id.unwrap_or(call.id))) {
             let sql = Sql::new("SELECT packed FROM call_bodies WHERE call_id = $1", args![block]);
             let Some(mut row) = transaction.fetch(sql).await?.pop() else { continue };
-            let sql = match repack(&row.take::<Vec<u8>>("packed")?, block, &erased)? {
+            let repacked = repack(&row.take::<Vec<u8>>("packed")?, block, &erased)?;
+            chunks.extend(repacked.unused_chunks);
+            let sql = match repacked.block {
                 Some(packed) => {
                     Sql::new("UPDATE call_bodies SET packed = $2 WHERE call_id = $1", args![block, packed])
                 }
                 None => Sql::new("DELETE FROM call_bodies WHERE call_id = $1", args![block]),
             };
             transaction.execute(sql).await?;
+        }
+        for ids in Vec::from_iter(chunks).chunks(512) {
+            transaction
+                .execute(Sql::from("DELETE FROM call_bodies WHERE call_id").in_list(padded(ids)))
+                .await?;
         }
         let sql =
             "UPDATE calls SET end_user = NULL, session = NULL, conversation = NULL, bodies_in = $1 WHERE id";

@@ -14,13 +14,20 @@ use crate::domain::call::{Call, CallRecord, Rollups};
 use crate::domain::prompt::Catalog;
 use crate::util::time::Time;
 
+/// Rows of `call_bodies`.
+pub struct PackedBodies {
+    pub blocks: Vec<(Uuid, Vec<u8>)>,
+    /// Another replica may be inserting the same ones.
+    pub chunks: Vec<(Uuid, Vec<u8>)>,
+}
+
 impl Store {
     /// Inserts all the records or none. A duplicate call is a data error, so nothing is counted twice. `salt`
     /// identifies the run whose journal has the records.
     pub async fn insert_records(
         &self,
         records: &[CallRecord],
-        blocks: Vec<(Uuid, Vec<u8>)>,
+        PackedBodies { blocks, chunks }: PackedBodies,
         salt: u32,
         catalog: &Catalog,
     ) -> sqlx::Result<Vec<Settlement>> {
@@ -36,6 +43,11 @@ impl Store {
             rows::insert_calls(&mut transaction, &calls, self.generation(&calls)).await?;
             let blocks = blocks.into_iter().flat_map(|(id, packed)| [Value::Uuid(id), Value::Blob(packed)]);
             transaction.insert_with_shared("call_bodies", &["call_id", "packed"], Vec::new(), blocks).await?;
+            let chunks =
+                chunks.into_iter().map(|(id, packed)| vec![Value::Uuid(id), Value::Blob(packed)]).collect();
+            transaction
+                .insert("call_bodies", &["call_id", "packed"], chunks, "ON CONFLICT DO NOTHING")
+                .await?;
             let mut rollups = Rollups::default();
             calls.iter().for_each(|call| rollups.add(call));
             // Every replica adds to the same few rows, and would deadlock without this lock.
@@ -69,6 +81,10 @@ impl Store {
 
     pub async fn stored_among(&self, records: &[CallRecord]) -> sqlx::Result<HashSet<Uuid>> {
         self.ids_among("calls", &Vec::from_iter(records.iter().map(|record| record.call.id))).await
+    }
+
+    pub async fn stored_chunks(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        self.ids_among("(SELECT call_id AS id FROM call_bodies) AS chunks", ids).await
     }
 
     pub(super) async fn ids_among(&self, table: &str, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {

@@ -42,7 +42,7 @@ async fn a_record_has_every_fact_and_all_three_bodies() {
 #[tokio::test]
 async fn a_large_body_is_cut_and_marked() {
     const KEPT: usize = 256 << 10;
-    let (gateway, provider) = pair().await;
+    let (gateway, provider) = pair_with(&format!("record.body_bytes = {KEPT}")).await;
     gateway.create("small", "S").await;
     gateway.create("large", "L".repeat(300_000)).await;
     for text in [

@@ -65,7 +65,7 @@ async fn one_bad_item_adds_none_and_large_items_make_short_pages() {
     let (gateway, _provider) = with_dataset("").await;
     let deep = (0..70).fold(json!(1), |inner, _| json!([inner]));
     for (bad, cause) in [
-        (json!({"expected": "x".repeat(1 << 20)}), "larger than 1 MiB"),
+        (json!({"expected": "x".repeat(16 << 20)}), "larger than 16 MiB"),
         (json!({"messages": [{"content": "Hi"}]}), "`role`"),
         (json!({"variables": {"a": deep}}), "nested"),
         (json!({"input": "Hi"}), "unknown field `input`"),

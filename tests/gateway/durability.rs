@@ -132,7 +132,7 @@ async fn calls_go_on_while_the_database_is_locked_and_the_backlog_drains() {
     gateway.create("a", "one").await;
     let lock = gateway.lock_database().await;
     // Enough to fill more than one segment.
-    let padding = "x".repeat(300_000);
+    let padding = "x".repeat(500_000);
     for _ in 0..CALLS {
         gateway.say(&format!("@@@prompt:a@@@{padding}")).await.expect(200);
     }

@@ -41,6 +41,7 @@ mod labels;
 mod limits;
 mod linking;
 mod live_scoring;
+mod long_calls;
 mod lookup;
 mod messages_to_chat;
 mod metrics;

@@ -15,7 +15,7 @@ use super::views::{BodiesView, CallDetail, CallList, CallView, Feed, Preview, Sc
 use crate::domain::call::{Call, Outcome, Source};
 use crate::domain::key::Caller;
 use crate::net::body::block_if_large;
-use crate::record::{BodyReader, unpack};
+use crate::record::{BodyReader, call_with_bodies};
 use crate::store::{CallFilter, Store};
 use crate::util::error::{Error, Result};
 use crate::util::text::quoted;
@@ -168,13 +168,12 @@ pub async fn get_call(
 pub async fn call_detail(services: &Services, caller: &Caller, id: &str) -> Result<CallDetail> {
     let unknown = || unknown_call(caller, id);
     let id = id.parse().map_err(|_| unknown())?;
-    let mut found = services.store.call(caller.project(), id).await?;
+    let mut found = call_with_bodies(&services.store, caller.project(), id).await?;
     if found.is_none() {
         services.journal.wait_briefly_for_writer().await;
-        found = services.store.call(caller.project(), id).await?;
+        found = call_with_bodies(&services.store, caller.project(), id).await?;
     }
-    let (call, packed) = found.ok_or_else(unknown)?;
-    let bodies = packed.and_then(|packed| unpack(&packed, id));
+    let (call, bodies) = found.ok_or_else(unknown)?;
     Ok(CallDetail {
         call: call.into(),
         reply: bodies.as_ref().map(|bodies| Output::of(&bodies.reply.start)),

@@ -17,7 +17,7 @@ use crate::domain::prompt::{
     AccessScope, Differ, Expand, InterceptRule, Pin, Prompt, VersionChoice, transcript,
 };
 use crate::proxy::Route;
-use crate::record::unpack;
+use crate::record::BodyReader;
 use crate::store::CallFilter;
 use crate::util::error::Result;
 use crate::wire::dialect::Dialect;
@@ -64,13 +64,14 @@ impl Services {
             preview: InterceptPreview::default(),
             differ: Differ::default(),
         };
+        let mut reader = BodyReader::new(&self.store);
         for call in calls.into_values() {
-            let packed = self.store.call(caller.project(), call.id).await?.and_then(|(_, packed)| packed);
-            block_in_place(|| {
-                let request = packed.and_then(|packed| unpack(&packed, call.id)).map(|bodies| bodies.request);
-                let request = request.filter(|request| !request.is_truncated());
-                request.and_then(|request| trial.examine(&call, &request.start.into()))
-            });
+            let request = reader
+                .read(&call)
+                .await?
+                .map(|bodies| bodies.request)
+                .filter(|request| !request.is_truncated());
+            block_in_place(|| request.and_then(|request| trial.examine(&call, &request.start.into())));
         }
         Ok(trial.preview)
     }

@@ -16,7 +16,7 @@ use crate::auth::ProviderKeys;
 use crate::domain::call::{Replay, Source, cost_limit, dollars, milliseconds};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Label, SelectedVersion};
-use crate::record::unpack;
+use crate::record::call_with_bodies;
 use crate::rollout::ReplayRequest;
 use crate::store::ReplayFilter;
 use crate::util::error::{Error, Result};
@@ -119,8 +119,10 @@ pub async fn list_replay_results(
 }
 
 async fn paired_call(services: &Services, replay: &Replay, id: Uuid) -> Result<Option<ReplaySide>> {
-    let Some((call, packed)) = services.store.call(&replay.project, id).await? else { return Ok(None) };
-    let output = block_in_place(|| Some(Output::of(&unpack(&packed?, id)?.reply.start)));
+    let Some((call, bodies)) = call_with_bodies(&services.store, &replay.project, id).await? else {
+        return Ok(None);
+    };
+    let output = block_in_place(|| Some(Output::of(&bodies?.reply.start)));
     let version =
         call.prompts.iter().find(|prompt| prompt.id == replay.prompt_id).map(|prompt| prompt.version);
     Ok(Some(ReplaySide {

@@ -1,11 +1,13 @@
 //! A call's request and reply bodies, as they are recorded.
 
+use std::ops::Range;
+
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::wire::json::Edits;
 
-/// The most that is kept of each body.
-pub const MAX_BODY_BYTES: usize = 256 << 10;
+/// The most that the config may have kept of each body.
+pub const MAX_BODY_BYTES: usize = 64 << 20;
 
 const FORMAT: u8 = 1;
 
@@ -17,8 +19,8 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.start.extend_from_slice(&bytes[..bytes.len().min(MAX_BODY_BYTES - self.start.len())]);
+    fn push(&mut self, bytes: &[u8], limit: usize) {
+        self.start.extend_from_slice(&bytes[..bytes.len().min(limit - self.start.len())]);
         self.size += bytes.len() as u64;
     }
 
@@ -38,17 +40,31 @@ pub struct Bodies {
     edits: Edits,
     /// Zero where nothing was forwarded.
     forwarded_size: u64,
+    /// How much of each body is kept while it is recorded.
+    limit: usize,
 }
 
 impl Bodies {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, ..Self::default() }
+    }
+
+    pub fn push_request(&mut self, bytes: &[u8]) {
+        self.request.push(bytes, self.limit);
+    }
+
+    pub fn push_reply(&mut self, bytes: &[u8]) {
+        self.reply.push(bytes, self.limit);
+    }
+
     /// Records the forwarded body. `pieces` is the result of applying `edits` to the request.
     pub fn set_forwarded(&mut self, edits: Edits, pieces: &[Bytes]) {
         let size: usize = pieces.iter().map(Bytes::len).sum();
         self.forwarded_size = size as u64;
         self.edits = edits;
-        if self.edits.iter().next().is_some() && (self.request.is_truncated() || size > MAX_BODY_BYTES) {
+        if self.edits.iter().next().is_some() && (self.request.is_truncated() || size > self.limit) {
             let mut forwarded = Capture::default();
-            pieces.iter().for_each(|piece| forwarded.push(piece));
+            pieces.iter().for_each(|piece| forwarded.push(piece, self.limit));
             self.edits = Edits::default();
             self.edits.replace(0..self.request.start.len(), forwarded.start);
         }
@@ -96,6 +112,18 @@ impl Bodies {
         }
     }
 
+    /// Where `encode` has put the request and the edits' texts. A later call may repeat those, and not the reply.
+    pub fn request_ranges(encoded: &[u8]) -> Vec<Range<usize>> {
+        let mut end = 1 + 3 * size_of::<u64>();
+        let mut next = |skipped: usize| {
+            let start = end + skipped + size_of::<u32>();
+            end = start + encoded.get(end + skipped..)?.try_get_u32_le().ok()? as usize;
+            (end <= encoded.len()).then_some(start..end)
+        };
+        let [request, _variables, _reply] = [(); 3].map(|()| next(0));
+        request.into_iter().chain(std::iter::from_fn(|| next(2 * size_of::<u32>()))).collect()
+    }
+
     pub fn decode(mut input: &[u8]) -> Option<Self> {
         let length = |input: &mut &[u8]| input.try_get_u32_le().ok().map(|length| length as usize);
         let text = |input: &mut &[u8]| {
@@ -109,6 +137,7 @@ impl Bodies {
             reply: Capture { start: text(&mut input)?, size: reply_size? },
             edits: Edits::default(),
             forwarded_size: forwarded_size?,
+            limit: 0,
         };
         while !input.is_empty() {
             bodies.edits.replace(length(&mut input)?..length(&mut input)?, text(&mut input)?);

@@ -34,9 +34,19 @@ impl Erasure {
     }
 
     pub fn any_covers(erasures: &[Self], call: &Call) -> bool {
+        Self::times_for(erasures, call).any(|time| time >= Self::earliest_covering(call))
+    }
+
+    /// When the call's user was last erased before they came back.
+    pub fn last_before(erasures: &[Self], call: &Call) -> Option<Time> {
+        Self::times_for(erasures, call).filter(|time| *time < Self::earliest_covering(call)).max()
+    }
+
+    fn times_for(erasures: &[Self], call: &Call) -> impl Iterator<Item = Time> {
         let hash = call.user.as_ref().map(|user| Self::hash(&call.project, user));
-        erasures.iter().any(|erasure| {
-            Some(erasure.user_hash) == hash && erasure.created_at >= Self::earliest_covering(call)
-        })
+        erasures
+            .iter()
+            .filter(move |erasure| Some(erasure.user_hash) == hash)
+            .map(|erasure| erasure.created_at)
     }
 }

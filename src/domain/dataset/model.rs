@@ -13,7 +13,8 @@ use crate::util::text::byte_size;
 use crate::util::time::Time;
 
 pub const MAX_ITEMS: usize = 200_000;
-const MAX_ITEM_BYTES: usize = 1 << 20;
+/// A recorded request and its reply, at the default of `record.body_bytes`.
+const MAX_ITEM_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Dataset {

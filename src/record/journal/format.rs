@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::packed_call;
-use crate::domain::call::{Call, CallRecord};
+use crate::domain::call::{Call, CallRecord, MAX_BODY_BYTES};
 
 const SEGMENT_MAGIC: &[u8; 8] = b"PGJOURNL";
 const FORMAT_VERSION: u32 = 2;
@@ -12,7 +12,8 @@ pub const SEGMENT_HEADER_BYTES: usize = 16;
 /// Not valid UTF-8, so it is rare inside an entry. That lets a reader find the next entry after damage.
 const ENTRY_MAGIC: [u8; 4] = [0xff, b'P', b'G', 0xfe];
 const ENTRY_HEADER_BYTES: usize = 12;
-pub const MAX_ENTRY_BYTES: usize = 4 << 20;
+/// Three bodies, and room for the rest.
+pub const MAX_ENTRY_BYTES: usize = 3 * MAX_BODY_BYTES + (4 << 20);
 
 /// The kinds of entry, by how the call is encoded. JSON is no longer written.
 const KIND_JSON: u8 = 1;
@@ -141,12 +142,17 @@ enum Entry {
     Invalid,
 }
 
+/// The size of the entry that `bytes` start with, as its header has it.
+pub fn stated_size(mut bytes: &[u8]) -> Option<usize> {
+    let (magic, length) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()? as usize);
+    Some(ENTRY_HEADER_BYTES + length)
+        .filter(|size| magic.to_le_bytes() == ENTRY_MAGIC && *size <= MAX_ENTRY_BYTES)
+}
+
 fn entry_length(salt: Salt, bytes: &[u8]) -> Entry {
-    let Some((mut header, rest)) = bytes.split_at_checked(ENTRY_HEADER_BYTES) else { return Entry::Partial };
-    let (magic, length, expected) = (header.get_u32_le(), header.get_u32_le() as usize, header.get_u32_le());
-    if magic.to_le_bytes() != ENTRY_MAGIC || length > MAX_ENTRY_BYTES - ENTRY_HEADER_BYTES {
-        return Entry::Invalid;
-    }
+    let Some((header, rest)) = bytes.split_at_checked(ENTRY_HEADER_BYTES) else { return Entry::Partial };
+    let Some(size) = stated_size(header) else { return Entry::Invalid };
+    let (length, expected) = (size - ENTRY_HEADER_BYTES, (&header[8..]).get_u32_le());
     match rest.get(..length) {
         Some(payload) if checksum(salt, payload) == expected => Entry::Whole(ENTRY_HEADER_BYTES + length),
         Some(_) => Entry::Invalid,

@@ -15,6 +15,8 @@ use crate::domain::call::CallRecord;
 
 /// Keeps a transaction short, so that admin writes are not delayed.
 const MAX_BATCH_RECORDS: usize = 4096;
+/// A batch is read from this much of a file, unless its first entry is larger.
+const WINDOW_BYTES: usize = 4 << 20;
 
 pub struct JournalReader(pub Arc<Journal>);
 
@@ -133,8 +135,8 @@ fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(
         return Ok((Scan::default(), length, true));
     }
     const START: u64 = SEGMENT_HEADER_BYTES as u64;
-    let window_at = |offset: u64| {
-        let size = (length - offset).min(MAX_ENTRY_BYTES as u64) as usize;
+    let window_at = |offset: u64, size: usize| {
+        let size = (length - offset).min(size as u64) as usize;
         let mut window = Vec::with_capacity(size);
         // Reads into spare capacity, because zeroing the buffer first would double the cost.
         while window.len() < size {
@@ -147,12 +149,15 @@ fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(
         Ok(Bytes::from(window))
     };
     let offset = offset.clamp(START, length);
-    let window = window_at(offset)?;
+    let mut window = window_at(offset, WINDOW_BYTES)?;
+    if let Some(size) = format::stated_size(&window).filter(|size| *size > window.len()) {
+        window = window_at(offset, size)?;
+    }
     let scan_with =
         |salt| format::scan(salt, &window, offset + window.len() as u64 == length, MAX_BATCH_RECORDS);
     let mut scan = scan_with(read_header(file)?.unwrap_or(Salt(0)));
     if scan.damaged > 0 && scan.payloads.is_empty() {
-        match format::recover_salt(&window_at(START)?) {
+        match format::recover_salt(&window_at(START, MAX_ENTRY_BYTES)?) {
             Some(salt) => scan = scan_with(salt),
             // Nothing in it can be read, but someone may want to inspect it. A hard link needs no disk space.
             None if offset == START => {

@@ -17,7 +17,7 @@ use crate::auth::ProviderKeys;
 use crate::domain::call::{Call, Replay, ReplayProgress, ReplayStatus, ReplayTotals};
 use crate::domain::key::Caller;
 use crate::domain::prompt::SelectedVersion;
-use crate::record::unpack;
+use crate::record::call_with_bodies;
 use crate::store::CallFilter;
 use crate::util::error::{Error, Result};
 use crate::util::time::Time;
@@ -117,11 +117,10 @@ impl Runner {
         candidate: &SelectedVersion,
         id: Uuid,
     ) -> Result<Result<(Call, ReplayCall), SkipReason>> {
-        let Some((call, packed)) = self.store.call(caller.project(), id).await? else {
+        let Some((call, bodies)) = call_with_bodies(&self.store, caller.project(), id).await? else {
             return Ok(Err("it has expired"));
         };
         let planned = block_in_place(|| {
-            let bodies = packed.and_then(|packed| unpack(&packed, id));
             let rebuilder = Rebuilder {
                 proxy: &self.proxy,
                 discovery: &self.discovery,

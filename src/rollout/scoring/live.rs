@@ -19,7 +19,7 @@ use crate::domain::evaluation::{Evaluator, EvaluatorKind, Grade};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{LiveScoring, ScoringKey};
 use crate::domain::statistics::Sample;
-use crate::record::unpack;
+use crate::record::call_with_bodies;
 use crate::rollout::call_input::RecordedRequest;
 use crate::rollout::runner::{CostCap, Runner, Sender, Stop, Workload};
 use crate::store::Lease;
@@ -164,9 +164,8 @@ impl Runner {
         key: ScoringKey,
         call_id: Uuid,
     ) -> sqlx::Result<Option<Grade>> {
-        let found = self.store.call(sender.caller.project(), call_id).await?;
-        let Some((call, bodies)) =
-            found.and_then(|(call, packed)| Some((call, block_in_place(|| unpack(&packed?, call_id))?)))
+        let Some((call, Some(bodies))) =
+            call_with_bodies(&self.store, sender.caller.project(), call_id).await?
         else {
             return Ok(Some(Grade::missing(
                 "The call's bodies were not recorded. Live scoring needs record.bodies = true.",

@@ -18,11 +18,13 @@ use crate::domain::call::{Outcome, Source, UsageSource};
 use crate::domain::key::Permission;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
-use crate::util::text::name_of;
+use crate::util::text::{first_chars, name_of};
 use crate::wire::conversation::{messages_of, turn};
 
 /// The name of the score that the thumbs give.
 const THUMBS: &str = "thumbs";
+/// Of each raw body. The conversation above them is whole.
+const SHOWN_CHARS: usize = 256 << 10;
 const THUMB_ICON: &str =
     "M1 7h3v8H1zM5 7l3-6c1.5 0 2 1 2 2L9.5 6H14c.8 0 1.2.7 1 1.4L13.5 14c-.2.6-.6 1-1.3 1H5z";
 
@@ -93,7 +95,10 @@ fn conversation(detail: &CallDetail) -> Markup {
             @if let Some(body) = body {
                 details {
                     summary { (title) @if body.truncated { " (cut short)" } }
-                    (code(title, &body.pretty()))
+                    @let text = body.pretty();
+                    @let shown = first_chars(&text, SHOWN_CHARS);
+                    (code(title, shown))
+                    @if shown.len() < text.len() { p.muted { "This is the start. For all of it, run " code { "promptgate calls show " (detail.call.id) " --json" } "." } }
                 }
             }
         }
