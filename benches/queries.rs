@@ -59,6 +59,7 @@ const PAGES: &[&str] = &[
     "/ui/usage?by=model",
     "/ui/usage?by=prompt",
     "/ui/usage?by=user",
+    "/ui/usage?by=user&days=7",
     "/ui/usage?by=user&days=1",
     "/ui/discovery",
     "/ui/projects",

@@ -104,9 +104,16 @@ pub(super) const TOTALS_OF_A_CALL: &str = "1 AS call_count,
     CASE WHEN cost IS NULL THEN 0 ELSE 1 END AS priced_count, cost";
 
 pub(super) fn sums() -> String {
-    let sums =
-        Totals::NAMES.iter().map(|column| format!("CAST(coalesce(sum({column}), 0) AS BIGINT) AS {column}"));
-    sums.collect::<Vec<_>>().join(", ")
+    sums_of(Totals::NAMES, "")
+}
+
+/// The columns of `Totals`. Those that are not `wanted` are zero.
+fn sums_of(wanted: &[&str], sign: &str) -> String {
+    let sum = |column: &&str| match wanted.contains(column) {
+        true => format!("CAST({sign}coalesce(sum({column}), 0) AS BIGINT) AS {column}"),
+        false => format!("CAST(0 AS BIGINT) AS {column}"),
+    };
+    Vec::from_iter(Totals::NAMES.iter().map(sum)).join(", ")
 }
 
 /// The tables that hold usage, and the milliseconds that a row of each covers.
@@ -145,6 +152,29 @@ impl Store {
         dimensions: &[Dimension],
         limit: u32,
     ) -> sqlx::Result<Vec<UsageGroup>> {
+        self.usage_groups(project, filter, dimensions, Totals::NAMES, limit).await
+    }
+
+    /// The values of the first `limit` groups. It sums only what they are sorted by, which is several times as quick.
+    pub async fn top_values(
+        &self,
+        project: &Project,
+        filter: &UsageFilter,
+        dimension: Dimension,
+        limit: u32,
+    ) -> sqlx::Result<Vec<String>> {
+        let groups = self.usage_groups(project, filter, &[dimension], &["call_count", "cost"], limit).await?;
+        Ok(groups.into_iter().flat_map(|group| group.values).collect())
+    }
+
+    async fn usage_groups(
+        &self,
+        project: &Project,
+        filter: &UsageFilter,
+        dimensions: &[Dimension],
+        wanted: &[&str],
+        limit: u32,
+    ) -> sqlx::Result<Vec<UsageGroup>> {
         let names: String = (0..dimensions.len()).map(|index| format!("key{index}, ")).collect();
         let keys = |time_column: &str, has_user: bool| -> String {
             let value = |dimension: Dimension| {
@@ -160,43 +190,38 @@ impl Store {
                 .map(|(index, dimension)| format!("{} AS key{index}, ", value(*dimension)))
                 .collect()
         };
-        let counts = |sign: &str| {
-            Vec::from_iter(Totals::NAMES.iter().map(|name| format!("{sign}{name} AS {name}"))).join(", ")
-        };
-        let mut selects = Vec::new();
+        let has_only_users = dimensions.first() == Some(&Dimension::User)
+            && filter.first_values.as_ref().is_some_and(|users| !users.contains(&String::new()));
+        let (mut parts, mut values) = (Vec::new(), args![project, filter.source]);
         for (table, from, to) in cover(filter.from.0, filter.to.0, tiers_for(dimensions)) {
-            let rollups = |table: &str, has_user, sign| {
-                (format!("{}{} FROM {table}", keys("hour", has_user), counts(sign)), "hour", args![from, to])
+            let is_calls = table == "calls";
+            values.extend(if is_calls {
+                args![Call::first_id_at(from), Call::first_id_at(to)]
+            } else {
+                args![from, to]
+            });
+            let (column, from, to) = (if is_calls { "id" } else { "hour" }, values.len() - 1, values.len());
+            let select = |keys: String, totals: &str, table: &str| {
+                format!(
+                    "SELECT {keys}{totals} FROM {table} WHERE project = $1 AND source = $2 AND {column} >= ${from} AND {column} < ${to}"
+                )
             };
-            match table {
-                "calls" => {
-                    let ids = args![Call::first_id_at(from), Call::first_id_at(to)];
-                    selects.push((
-                        format!("{}{TOTALS_OF_A_CALL} FROM calls", keys("started_at", true)),
-                        "id",
-                        ids,
-                    ));
-                }
-                // The calls with no user are the whole day's, less those of the users.
-                "user_rollups" => selects.extend([
-                    rollups(table, true, ""),
-                    rollups(table, false, "-"),
-                    rollups(TIERS[0].0, false, ""),
-                ]),
-                _ => selects.push(rollups(table, true, "")),
+            let totals = Totals::NAMES.join(", ");
+            parts.push(match is_calls {
+                true => select(keys("started_at", true), TOTALS_OF_A_CALL, table),
+                false => select(keys("hour", true), &totals, table),
+            });
+            // The calls with no user are the whole day's, less those of the users.
+            if table == "user_rollups" && !has_only_users {
+                parts.push(select(keys("hour", false), &totals, TIERS[0].0));
+                parts.push(select(keys("hour", false), &sums_of(wanted, "-"), table) + " GROUP BY hour");
             }
         }
-        if selects.is_empty() {
+        if parts.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut parts, mut values) = (Vec::new(), args![project, filter.source]);
-        for (select, column, ends) in selects {
-            values.extend(ends);
-            let (from, to) = (values.len() - 1, values.len());
-            parts.push(format!("SELECT {select} WHERE project = $1 AND source = $2 AND {column} >= ${from} AND {column} < ${to}"));
-        }
         let sql = Sql::new(
-            format!("SELECT {names}{} FROM ({}) AS parts", sums(), parts.join(" UNION ALL ")),
+            format!("SELECT {names}{} FROM ({}) AS parts", sums_of(wanted, ""), parts.join(" UNION ALL ")),
             values,
         );
         let sql = filter

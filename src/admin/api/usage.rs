@@ -102,15 +102,10 @@ async fn usage(services: &Services, caller: &Caller, query: &UsageQuery, max_gro
     let all = UsageFilter { source: query.source, from, to, order: query.sort, first_values: None };
     let limit = query.top.filter(|_| dimensions.len() == 1).unwrap_or(max_groups);
     let mut filter = all.clone();
-    if let (Some(top), [first, _, ..]) = (query.top, &dimensions[..]) {
-        filter.first_values = Some(
-            store
-                .usage(project, &all, &[*first], top)
-                .await?
-                .into_iter()
-                .flat_map(|group| group.values)
-                .collect(),
-        );
+    if let Some((top, first)) = query.top.zip(dimensions.first()) {
+        // With one dimension, the extra group shows that there are more.
+        let count = top + u32::from(dimensions.len() == 1);
+        filter.first_values = Some(store.top_values(project, &all, *first, count).await?);
     }
     let mut groups = store.usage(project, &filter, &dimensions, limit + 1).await?;
     let (truncated, mut totals) = (groups.len() > limit as usize, Totals::default());

@@ -79,8 +79,10 @@ impl Selection {
 
 pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let selection = Selection::of(request);
-    let usage: Usage = request.get(selection.route(&["usage"], false).with("top", Some(TABLE_ROWS))).await?;
-    let steps: Usage = request.get(selection.route(&["usage"], true).with("top", Some(CHART_GROUPS))).await?;
+    let (usage, steps): (Usage, Usage) = tokio::try_join!(
+        request.get(selection.route(&["usage"], false).with("top", Some(TABLE_ROWS))),
+        request.get(selection.route(&["usage"], true).with("top", Some(CHART_GROUPS))),
+    )?;
     let by_step = UrlPath::to(&["usage"]).with("group_by", Some(name_of(&selection.step())));
     let all: Usage = request.get(by_step.with("from", Some(selection.axis().from))).await?;
     let budgets = budgets(request).await?;
