@@ -16,9 +16,21 @@ const VERSIONS: usize = 20;
 const STARTS: usize = 5;
 const MOVES: usize = 1000;
 
-/// About 1 KB, different for every version. A quarter are chats, and a tenth have a reference.
+/// About 1 KB of prose. Each version rewrites one sentence, and every fifth all of them. A quarter are chats, and a tenth
+/// have a reference.
 fn definition(index: usize, version: usize) -> Value {
-    let filler = "Answer {{user}} in plain words, and say so where you do not know. ".repeat(15);
+    let sentence = |at: usize| {
+        let changed_in =
+            if at < version % 5 { version - version % 5 + at + 1 } else { version - version % 5 };
+        Prose(((index * VERSIONS + changed_in) * 100 + at) as u64).sentences(1)
+    };
+    let mut filler = "Answer {{user}} about {{topic}}.".to_owned();
+    for at in 0.. {
+        if filler.len() > 960 {
+            break;
+        }
+        filler = format!("{filler} {}", sentence(at));
+    }
     let reference =
         if index % 10 == 1 { format!("@@@prompt:p{}|production@@@", index - 1) } else { String::new() };
     let text = format!("Prompt {index}, version {version}.\n{filler}{reference}");
@@ -86,5 +98,8 @@ async fn main() {
             gateways[index].resident_mib()
         );
     }
+    // Discovery indexes every version once a call names no prompt.
+    gateways[1].record(&gateways[1].say(&Prose(0).sentences(20)).await).await;
+    println!("After an unregistered call, the larger takes {:.0} MiB.", gateways[1].resident_mib());
     println!("A label move takes {:.2} times as long with {} prompts.", moves[1] / moves[0], SIZES[1]);
 }

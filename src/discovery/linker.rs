@@ -135,7 +135,9 @@ impl Linker {
     fn add(&mut self, prompt: &Arc<Prompt>) {
         for version in prompt.versions.iter().rev().filter(|version| version.is_active) {
             let selected = SelectedVersion::of(prompt, version);
-            let Some(pattern) = self.resolve(&selected) else { continue };
+            // A copy, so that the version does not keep its parsed template.
+            let copy = SelectedVersion::of(prompt, &Arc::new((**version).clone()));
+            let Some(pattern) = self.resolve(&copy) else { continue };
             let indexed = [pattern.least(), &pattern.text].map(|text| &text.named.opening);
             let indexed = indexed.into_iter().find(|opening| {
                 opening.is_distinctive(0) || prompt.is_discovered && !pattern.toolset.is_empty()

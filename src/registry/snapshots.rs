@@ -45,6 +45,7 @@ pub(super) fn apply_update(old: &Snapshot, update: Update) -> Snapshot {
         let first = prompt.versions.first().map_or(u32::MAX, |version| version.number);
         let earlier = old.catalog.by_id(prompt.id).into_iter().flat_map(|old| &old.versions);
         prompt.versions.splice(..0, earlier.filter(|version| version.number < first).cloned());
+        prompt.pack_old_versions();
         catalog.insert(Arc::new(prompt));
     }
     Snapshot { catalog: catalog.into(), keyring: keyring.into(), checkpoint: update.checkpoint }

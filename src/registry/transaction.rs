@@ -87,11 +87,12 @@ impl Transaction<'_> {
     }
 
     /// Adds the draft to the transaction. Returns the prompt as it will be after the commit.
-    pub fn stage(&mut self, draft: Draft) -> Result<Arc<Prompt>> {
+    pub fn stage(&mut self, mut draft: Draft) -> Result<Arc<Prompt>> {
         let old = self.catalog.by_id(draft.prompt.id);
         if let Some(old) = old.filter(|_| draft.changes.is_empty()) {
             return Ok(old.clone());
         }
+        draft.prompt.pack_old_versions();
         let prompt = Arc::new(draft.prompt);
         if old.is_none_or(|old| old.name != prompt.name) {
             integrity::check_name(&self.catalog, &prompt, self.change.caller)?;

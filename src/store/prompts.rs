@@ -102,8 +102,17 @@ pub(super) async fn load(
             None => sql,
         }
     };
-    let prompts: Vec<Prompt> = transaction.list(select("prompts", "id")).await?;
-    let mut prompts: HashMap<Uuid, Prompt> = prompts.into_iter().map(|prompt| (prompt.id, prompt)).collect();
+    let mut prompts = Vec::<Prompt>::new();
+    let add_prompt = |row: Row| row.read().map(|prompt| prompts.push(prompt));
+    transaction.for_each_row(select("prompts", "id"), add_prompt).await?;
+    let positions: HashMap<Uuid, usize> = prompts.iter().map(|prompt| prompt.id).zip(0..).collect();
+    let add_label = |mut row: Row| {
+        let Some(&at) = positions.get(&row.take("prompt_id")?) else { return Ok(()) };
+        let target = LabelTarget { version: row.take("version")?, split: row.take("split")? };
+        prompts[at].labels.insert(row.take("label")?, LabelState { target, event_id: row.take("event_id")? });
+        Ok(())
+    };
+    transaction.for_each_row(select("labels", "prompt_id"), add_label).await?;
     let versions = match wanted {
         Some(wanted) => {
             wanted.iter().fold(Sql::from("SELECT * FROM prompt_versions WHERE FALSE"), |sql, (id, first)| {
@@ -112,26 +121,18 @@ pub(super) async fn load(
         }
         None => select("prompt_versions", "prompt_id"),
     };
+    // Each prompt is packed before the next is read, so that all the texts are never in memory together.
+    let mut current = None;
     let add_version = |mut row: Row| {
-        if let Some(prompt) = prompts.get_mut(&row.take("prompt_id")?) {
-            prompt.versions.push(Arc::new(version(row, prompt.prompt_type)?));
+        let Some(&at) = positions.get(&row.take("prompt_id")?) else { return Ok(()) };
+        if let Some(last) = current.replace(at).filter(|last| *last != at) {
+            prompts[last].pack_old_versions();
         }
-        Ok(())
+        version(row, prompts[at].prompt_type).map(|version| prompts[at].versions.push(Arc::new(version)))
     };
-    transaction.for_each_row(versions, add_version).await?;
-    for mut row in transaction.fetch(select("labels", "prompt_id")).await? {
-        if let Some(prompt) = prompts.get_mut(&row.take("prompt_id")?) {
-            prompt.labels.insert(
-                row.take("label")?,
-                LabelState {
-                    target: LabelTarget { version: row.take("version")?, split: row.take("split")? },
-                    event_id: row.take("event_id")?,
-                },
-            );
-        }
-    }
-    prompts.values_mut().for_each(|prompt| prompt.versions.sort_by_key(|version| version.number));
-    Ok(prompts.into_values().collect())
+    transaction.for_each_row(versions.push("ORDER BY prompt_id, version"), add_version).await?;
+    current.into_iter().for_each(|last| prompts[last].pack_old_versions());
+    Ok(prompts)
 }
 
 /// A prompt, its new or changed versions, and its new label events.
@@ -142,12 +143,12 @@ pub(super) async fn save(transaction: &mut DbTransaction, changed: &[Changed<'_>
     let mut position: i64 = transaction.scalar("SELECT coalesce(max(position), 0) FROM label_events").await?;
     for (prompt, new_versions, new_events) in changed {
         for version in *new_versions {
-            let content = version.content.stored().as_bytes();
+            let content = version.content.stored();
             let row = args![
                 version.id,
                 prompt.id,
                 version.number,
-                content,
+                content.as_bytes(),
                 version.content_hash,
                 version.template_format,
                 version.config,

@@ -290,3 +290,27 @@ async fn a_slip_in_a_route_changes_nothing_and_is_explained() {
     }
     assert_eq!(gateway.get("/prompts/a").await, created);
 }
+
+#[tokio::test]
+async fn old_versions_serve_and_link_calls_as_new_ones_do() {
+    let (mut gateway, provider) = pair().await;
+    let text = |version: u64| format!("Greet {{{{who}}}} \u{1f600}. {}", Prose(version).sentences(8));
+    gateway.create("a", text(1)).await;
+    for version in 2..=14 {
+        gateway.add_version("a", text(version)).await;
+    }
+    for _ in 0..2 {
+        for version in [3, 9, 2, 14] {
+            gateway.say(&format!("@@@prompt:a|v{version}@@@")).await.expect(200);
+            assert_eq!(provider.last().json()["messages"][0]["content"], text(version));
+            assert_eq!(
+                gateway.get(&format!("/prompts/a/versions/{version}")).await["content"],
+                text(version)
+            );
+            for sent in [text(version), text(version).replace("{{who}}", "Ada")] {
+                assert_eq!(gateway.record(&gateway.say(&sent).await).await["prompts"][0]["version"], version);
+            }
+        }
+        gateway = gateway.restart().await;
+    }
+}

@@ -113,7 +113,7 @@ async fn files_pass_both_ways_under_a_limit_of_their_own() {
 
 #[tokio::test]
 async fn usage_is_found_at_either_end_of_a_large_reply() {
-    let (gateway, provider) = pair().await;
+    let (gateway, provider) = pair_with("record.body_bytes = 100000").await;
     let (data, usage) = (
         format!(r#""data":[{}0]"#, "0.123456,".repeat(400_000)),
         r#""usage": {"prompt_tokens":8,"total_tokens":8}"#,

@@ -11,7 +11,7 @@ use super::page::{Cursor, Limit, Page, Paging};
 use super::services::State;
 use super::views::{LabelUse, PromptView, TagUse};
 use crate::domain::key::Caller;
-use crate::domain::prompt::{Content, Label, Name, Prompt, PromptType, Scope};
+use crate::domain::prompt::{Label, Name, Prompt, PromptType, Scope};
 use crate::util::error::Result;
 use crate::util::glob::Glob;
 
@@ -43,10 +43,7 @@ impl Filter {
         let has_in_content = |wanted: &String| {
             let mut versions =
                 prompt.labelled_versions().into_iter().filter_map(|number| prompt.version(number));
-            versions.any(|version| match &version.content {
-                Content::Text(text) => has(text, wanted),
-                chat => has(&chat.readable(), wanted),
-            })
+            versions.any(|version| has(&version.content.readable(), wanted))
         };
         self.prompt_type.is_none_or(|wanted| prompt.prompt_type == wanted)
             && self.scope.is_none_or(|wanted| prompt.scope == wanted)

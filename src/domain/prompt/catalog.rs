@@ -1,7 +1,7 @@
 //! An immutable snapshot of every prompt. The maps are persistent, so a changed copy shares all that did not change.
 
 use std::borrow::Borrow;
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use rpds::{HashTrieMapSync, ListSync};
@@ -84,8 +84,8 @@ impl Catalog {
             let key = (prompt.id, version.number);
             self.by_version_id.insert_mut(version.id, key);
 
-            for name in referenced_names(version) {
-                self.by_referenced_name.add(name.clone(), key);
+            for name in version.referenced_names() {
+                self.by_referenced_name.add(name, key);
             }
         }
         self.prompts.insert_mut(prompt.id, prompt);
@@ -98,8 +98,8 @@ impl Catalog {
             if let Some(hash) = version.instruction_hash() {
                 self.by_instruction.remove(&hash, is_this_prompt);
             }
-            for name in referenced_names(version) {
-                self.by_referenced_name.remove(name, is_this_prompt);
+            for name in version.referenced_names() {
+                self.by_referenced_name.remove(&name, is_this_prompt);
             }
         }
         self.unindex(prompt);
@@ -318,13 +318,9 @@ fn is_visible(prompt: &Prompt, project: &Project) -> bool {
     prompt.project == *project || prompt.scope == Scope::Organization
 }
 
-fn referenced_names(version: &Version) -> BTreeSet<&Name> {
-    version.references().into_iter().map(|reference| &reference.name).collect()
-}
-
-/// A persistent map from a key to several values.
+/// A persistent map from a key to several values. Most keys have one, so the newest is kept outside the list.
 #[derive(Debug, Clone)]
-struct Index<K: Eq + std::hash::Hash, V>(HashTrieMapSync<K, ListSync<V>>);
+struct Index<K: Eq + std::hash::Hash, V>(HashTrieMapSync<K, (V, ListSync<V>)>);
 
 impl<K: Eq + std::hash::Hash, V> Default for Index<K, V> {
     fn default() -> Self {
@@ -340,21 +336,19 @@ impl<K: Eq + std::hash::Hash + Clone, V: Clone> Index<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.0.get(key).into_iter().flatten()
+        self.0.get(key).into_iter().flat_map(|(newest, older)| std::iter::once(newest).chain(older))
     }
 
     fn add(&mut self, key: K, value: V) {
-        let mut values = self.0.get(&key).cloned().unwrap_or_default();
-        values.push_front_mut(value);
-        self.0.insert_mut(key, values);
+        let older = self.0.get(&key).map(|(newest, older)| older.push_front(newest.clone()));
+        self.0.insert_mut(key, (value, older.unwrap_or_default()));
     }
 
     fn remove(&mut self, key: &K, matches: impl Fn(&V) -> bool) {
-        let values: ListSync<V> = self.get(key).filter(|value| !matches(value)).cloned().collect();
-        if values.is_empty() {
-            self.0.remove_mut(key);
-        } else {
-            self.0.insert_mut(key.clone(), values);
+        let mut values = Vec::from_iter(self.get(key).filter(|value| !matches(value)).cloned()).into_iter();
+        match values.next() {
+            Some(newest) => self.0.insert_mut(key.clone(), (newest, values.collect())),
+            None => drop(self.0.remove_mut(key)),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A version's content: a text, or a list of messages.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -7,6 +9,7 @@ use utoipa::openapi::schema::{ArrayBuilder, ObjectBuilder, OneOfBuilder, Type};
 use utoipa::openapi::{RefOr, Schema};
 
 use super::hash::Hash;
+use super::packed::PackedText;
 use super::template::{Template, TemplateFormat, Text};
 use crate::util::error::{Error, Result};
 use crate::util::json::depth;
@@ -41,6 +44,8 @@ pub enum Content {
     Text(String),
     /// Compact JSON, with keys in the author's order.
     Chat(Box<RawValue>),
+    /// One of those two, compressed.
+    Packed(PackedText),
 }
 
 impl Content {
@@ -96,10 +101,11 @@ impl Content {
         }
     }
 
-    pub fn stored(&self) -> &str {
+    pub fn stored(&self) -> Cow<'_, str> {
         match self {
-            Self::Text(text) => text,
-            Self::Chat(json) => json.get(),
+            Self::Text(text) => text.into(),
+            Self::Chat(json) => json.get().into(),
+            Self::Packed(packed) => unpacked(packed).stored().into_owned().into(),
         }
     }
 
@@ -107,6 +113,7 @@ impl Content {
         match self {
             Self::Text(text) => text.as_str().into(),
             Self::Chat(json) => messages(json).into(),
+            Self::Packed(packed) => unpacked(packed).to_value(),
         }
     }
 
@@ -118,6 +125,8 @@ impl Content {
         match self {
             Self::Text(_) => PromptType::Text,
             Self::Chat(_) => PromptType::Chat,
+            Self::Packed(packed) if packed.is_chat() => PromptType::Chat,
+            Self::Packed(_) => PromptType::Text,
         }
     }
 
@@ -129,6 +138,7 @@ impl Content {
                 messages.sort_all_objects();
                 Hash::of(messages.to_string())
             }
+            Self::Packed(packed) => unpacked(packed).hash(),
         }
     }
 
@@ -136,6 +146,7 @@ impl Content {
         match self {
             Self::Text(text) => Text::parse(text, format).map(Template::Text),
             Self::Chat(json) => Template::chat(&messages(json), format),
+            Self::Packed(packed) => unpacked(packed).template(format),
         }
     }
 }
@@ -153,6 +164,13 @@ pub(super) fn instruction_text(messages: &str) -> Option<String> {
     Some(Request::read(body.as_bytes(), Some(Dialect::Chat), |_| false).ok()?.instruction_text()?.0)
 }
 
+#[allow(clippy::expect_used, reason = "this process packed it, from valid content")]
+fn unpacked(packed: &PackedText) -> Content {
+    let prompt_type = if packed.is_chat() { PromptType::Chat } else { PromptType::Text };
+    let content = packed.unpack().and_then(|text| Ok(Content::from_stored(prompt_type, text)?));
+    content.expect("a packed version can be unpacked")
+}
+
 fn messages(json: &RawValue) -> Vec<Value> {
     serde_json::from_str(json.get()).unwrap_or_default()
 }
@@ -162,6 +180,7 @@ impl Serialize for Content {
         match self {
             Self::Text(text) => text.serialize(serializer),
             Self::Chat(json) => json.serialize(serializer),
+            Self::Packed(packed) => unpacked(packed).serialize(serializer),
         }
     }
 }

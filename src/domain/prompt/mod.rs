@@ -18,6 +18,8 @@ mod live_scoring;
 mod lookalike;
 mod model;
 mod name;
+mod old_versions;
+mod packed;
 pub mod reference;
 mod resolver;
 mod split;

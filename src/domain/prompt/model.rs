@@ -218,7 +218,7 @@ pub struct Version {
 /// Parsed on first use, because most versions are old and are never sent again.
 #[derive(Debug, Clone, Default)]
 pub struct Parsed {
-    templates: OnceLock<Result<Arc<Templates>>>,
+    templates: OnceLock<Arc<Result<Templates>>>,
     defaults: OnceLock<Arc<Defaults>>,
 }
 
@@ -258,9 +258,9 @@ impl Version {
             if programs.map(|program| program.token_count).sum::<usize>() > MAX_TOKENS {
                 return Err(too_many_tokens(1));
             }
-            Ok(Arc::new(Templates { content, config }))
+            Ok(Templates { content, config })
         };
-        self.parsed.templates.get_or_init(parse).as_deref().map_err(Error::clone)
+        self.parsed.templates.get_or_init(|| Arc::new(parse())).as_ref().as_ref().map_err(Error::clone)
     }
 
     pub(super) fn template(&self) -> Result<&Template> {
@@ -306,15 +306,23 @@ impl Version {
     }
 
     pub fn references(&self) -> Vec<&Reference> {
-        let template = has_mark(self.content.stored()).then(|| self.template().ok()).flatten();
+        let template = has_mark(&self.content.stored()).then(|| self.template().ok()).flatten();
         template.map(Template::references).unwrap_or_default()
+    }
+
+    /// Unlike `references`, this does not keep the parsed version.
+    pub(super) fn referenced_names(&self) -> BTreeSet<Name> {
+        let template = has_mark(&self.content.stored())
+            .then(|| self.content.template(self.template_format).ok())
+            .flatten();
+        template.iter().flat_map(Template::references).map(|reference| reference.name.clone()).collect()
     }
 
     /// The hash of the instruction text of a call that sends this version unchanged.
     pub(super) fn instruction_hash(&self) -> Option<Hash> {
-        match self.content {
-            Content::Text(_) => Some(self.content_hash),
-            Content::Chat(_) => instruction_text(self.content.stored()).map(Hash::of),
+        match self.content.prompt_type() {
+            PromptType::Text => Some(self.content_hash),
+            PromptType::Chat => instruction_text(&self.content.stored()).map(Hash::of),
         }
     }
 }
@@ -323,7 +331,7 @@ impl Version {
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 #[schema(value_type = Object)]
 #[schema(as = Config)]
-pub struct PromptConfig(Box<RawValue>);
+pub struct PromptConfig(Arc<RawValue>);
 
 impl PromptConfig {
     /// Checks what an author sent.
@@ -346,7 +354,7 @@ impl PromptConfig {
                 _ => {}
             }
         }
-        serde_json::value::to_raw_value(members).map(Self).map_err(Error::internal)
+        serde_json::value::to_raw_value(members).map(|json| Self(json.into())).map_err(Error::internal)
     }
 
     /// Overrides keys with those in `overrides`. `maxTokens` and `max_tokens` count as the same key.
@@ -359,7 +367,7 @@ impl PromptConfig {
     }
 
     pub fn from_stored(json: String) -> serde_json::Result<Self> {
-        RawValue::from_string(json).map(Self)
+        RawValue::from_string(json).map(|json| Self(json.into()))
     }
 
     pub fn stored(&self) -> &str {
