@@ -190,12 +190,18 @@ fn add_calls(client: &ApiClient, name: &str, ids: &[Uuid]) -> anyhow::Result<()>
         return Err(Failure::not_found("call_not_found", "No call matches.".to_owned()).into());
     }
     let (dataset, mut total) = (find_or_create(client, name)?, AddedItemsView::default());
-    for call_ids in ids.chunks(CALLS_A_REQUEST) {
-        total.extend(add(
-            client,
-            &dataset,
-            &NewItems { call_ids: call_ids.to_vec(), ..NewItems::default() },
-        )?);
+    let mut pending = Vec::from_iter(ids.chunks(CALLS_A_REQUEST).rev());
+    let is_too_large = |error: &anyhow::Error| {
+        Failure::refusal_in(error).is_some_and(|refusal| refusal.code == "request_too_large")
+    };
+    while let Some(part) = pending.pop() {
+        match add(client, &dataset, &NewItems { call_ids: part.to_vec(), ..NewItems::default() }) {
+            // Long calls may not fit the gateway's memory together.
+            Err(error) if part.len() > 1 && is_too_large(&error) => {
+                pending.extend(part.chunks(part.len() / 2).rev())
+            }
+            added => total.extend(added?),
+        }
     }
     client.out.show(&total, || total.summary())
 }

@@ -14,7 +14,7 @@ use crate::util::time::{DAY_MS, Time};
 /// Follows the numbers of the bodies' format and the blocks'.
 const CHUNKED_FORMAT: u8 = 3;
 /// A shorter text stays in its block, where it is compressed with its neighbours.
-const MIN_CHUNKED_BYTES: usize = 16 << 10;
+const MIN_CHUNKED_BYTES: usize = 64 << 10;
 /// The least, the usual and the most. Each turn stores its history's last chunk again, so chunks are small.
 const CHUNK_BYTES: [usize; 3] = [2 << 10, 4 << 10, 32 << 10];
 
@@ -153,7 +153,7 @@ mod tests {
                 let (mut bodies, mut edits, mut encoded) = (Bodies::new(1 << 20), Edits::default(), Vec::new());
                 bodies.push_request(&[start.as_bytes(), &history].concat());
                 bodies.push_reply(&noise(1, sizes[1].into()));
-                edits.replace(0..1, noise(2, sizes[2].into()));
+                edits.replace(0..1, noise(2, 2 * usize::from(sizes[2])));
                 bodies.set_forwarded(edits, &[Bytes::from("x")]);
                 bodies.encode(&mut encoded, |_| {});
                 stored.push((chunks.split(&Call::default(), &encoded.clone().into()), encoded));

@@ -39,6 +39,17 @@ impl Store {
         self.db.execute(Sql::new(sql, args![CALL_CUTOFF, cutoff])).await.map(drop)
     }
 
+    /// A day's chunks expire at its end, and an erasure finds them through the calls and their blocks. So a day that
+    /// has chunks expires whole.
+    async fn first_kept_id(&self, before: Time) -> sqlx::Result<Uuid> {
+        let [first, end] = [1, 0].map(|early| Call::first_id_at(Time(before.day().plus_days(1).0 - early)));
+        let sql = Sql::new(
+            "SELECT call_id FROM call_bodies WHERE call_id >= $1 AND call_id < $2 LIMIT 1",
+            args![first, end],
+        );
+        Ok(Call::first_id_at(if self.db.fetch(sql).await?.is_empty() { before } else { before.day() }))
+    }
+
     /// Bodies, and the texts that discovery keeps.
     pub async fn expire_bodies(&self, before: Time) -> sqlx::Result<bool> {
         let bodies = "DELETE FROM call_bodies WHERE call_id IN (SELECT call_id FROM call_bodies WHERE call_id < $1 LIMIT $2)";
@@ -49,7 +60,8 @@ impl Store {
              (SELECT project, fingerprint FROM clusters WHERE oldest_example_at < $1 LIMIT $2)";
         let had_bodies = match *self.db {
             Database::Sqlite(_) => {
-                self.db.execute(Sql::new(bodies, args![Call::first_id_at(before), BATCH / 10])).await?
+                let end = self.first_kept_id(before).await?;
+                self.db.execute(Sql::new(bodies, args![end, BATCH / 10])).await?
             }
             Database::Postgres(_) => self.drop_partition(BODIES, before).await?,
         };
@@ -81,11 +93,12 @@ impl Store {
                 self.drop_partition(CALLS[0], before).await? || self.drop_partition(CALLS[1], before).await?
             );
         }
+        let end = self.first_kept_id(before).await?;
         let mut transaction = self.db.write().await?;
         let sql = "DELETE FROM calls WHERE id IN (SELECT id FROM calls WHERE id < $1 ORDER BY id LIMIT $2)
              RETURNING id, prompts";
         let (mut last_id, mut prompt_ids) = (None::<Uuid>, HashSet::new());
-        for mut row in transaction.fetch(Sql::new(sql, args![Call::first_id_at(before), BATCH])).await? {
+        for mut row in transaction.fetch(Sql::new(sql, args![end, BATCH])).await? {
             last_id = last_id.max(row.take("id")?);
             prompt_ids.extend(row.take::<Vec<PromptUse>>("prompts")?.iter().map(|prompt| prompt.id));
         }

@@ -118,3 +118,34 @@ async fn erasure_and_retention_remove_shared_content_and_leave_the_others() {
     .await;
     assert!(gateway.record(&reply).await["bodies"]["request"]["text"] == body);
 }
+
+#[tokio::test]
+async fn an_erasure_finds_the_chunks_of_a_day_that_is_partly_due() {
+    let (mut gateway, _provider) = pair().await;
+    gateway.stop("TERM").await;
+    let id = id_at((now_ms() - 7 * DAY_MS) / DAY_MS * DAY_MS);
+    gateway.write_journal(1, [json!({"id": id, "user": "ada", "request": Prose(1).sentences(2000)})]);
+    let gateway = gateway.start().await;
+    gateway.await_calls(1).await;
+    gateway
+        .write("config.toml", "log_level = 'debug'\n[record]\nretention_days = 7\ncall_retention_days = 7");
+    let gateway = gateway.restart().await;
+    eventually("the sweep", async || gateway.log().contains("deleted what had expired").then_some(())).await;
+    gateway.api("POST", "/erasures", json!({"user": "ada"})).await.expect(200);
+    assert_eq!(stored_bytes(&gateway).await, 0);
+}
+
+#[tokio::test]
+async fn long_calls_that_do_not_fit_memory_together_are_all_added_to_a_dataset() {
+    let (gateway, _provider) =
+        pair_with("limits.in_flight_bytes = 4000000\nlimits.request_bytes = 1000000").await;
+    for seed in 0..9 {
+        gateway
+            .post(CHAT, json!({"model": "m", "messages": [message("user", Prose(seed).sentences(6000))]}))
+            .await
+            .expect(200);
+    }
+    gateway.await_calls(9).await;
+    gateway.run("dataset add-calls d").await.ok();
+    assert_eq!(gateway.get("/datasets/d").await["item_count"], 9);
+}

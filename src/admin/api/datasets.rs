@@ -129,7 +129,9 @@ async fn copy_call(
     call_id: Uuid,
 ) -> Result<Result<Item, String>> {
     let detail = call_detail(services, caller, &call_id.to_string()).await?;
-    let item = call_input::item(services, caller, &detail).and_then(|content| Item::new(dataset_id, content));
+    let item = tokio::task::block_in_place(|| {
+        call_input::item(services, caller, &detail).and_then(|content| Item::new(dataset_id, content))
+    });
     Ok(item.map(|item| Item { call_id: Some(call_id), user: detail.call.user, ..item }))
 }
 

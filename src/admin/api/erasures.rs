@@ -44,7 +44,7 @@ pub async fn erase_user(
         if store.cancel_experiments_on_user(project, user).await? {
             tokio::time::sleep(CANCEL_TIME).await;
         }
-        let call_count = erase_stored(store, project, user, Time(Time::now().0 + 1)).await?;
+        let call_count = erase_stored(store, project, user, Time(erasure.created_at.0 + 1)).await?;
         sqlx::Result::Ok((call_count, store.erase_items(project, user).await?))
     };
     let (call_count, dataset_item_count) = erasing.await.map_err(|cause: sqlx::Error| Error {

@@ -16,7 +16,6 @@ use crate::util::tasks::blocking;
 const SLOW_WRITE: Duration = Duration::from_millis(500);
 const MAX_GATHER_ROUNDS: usize = 8;
 const FULL_BATCH: usize = 48;
-const MAX_QUEUED_BYTES: usize = 64 << 20;
 
 impl Journal {
     /// `is_marked_open` says whether the call was given to `mark_open`.
@@ -33,7 +32,7 @@ impl Journal {
             |cause| tracing::error!(%cause, call = %call.id, "a record does not fit the journal"),
         );
         let mut queue = self.lock_queue();
-        let has_space = queue.bytes < MAX_QUEUED_BYTES || self.settings.when_full == WhenFull::Refuse;
+        let has_space = !queue.is_full() || self.settings.when_full == WhenFull::Refuse;
         let Some(entry) = entry.ok().filter(|_| has_space) else {
             self.metrics.records_dropped.inc();
             self.memory_texts.forget([call.id]);
@@ -54,7 +53,7 @@ impl Journal {
     }
 
     pub(super) fn is_queue_full(&self) -> bool {
-        self.lock_queue().bytes >= MAX_QUEUED_BYTES
+        self.lock_queue().is_full()
     }
 
     /// Runs until it is dropped.
@@ -103,6 +102,7 @@ impl Journal {
             return;
         }
         let mut queue = self.lock_queue();
+        queue.is_slow = is_slow;
         queue.is_skipping_waits = is_slow && self.settings.when_full == WhenFull::Drop;
         if queue.is_skipping_waits {
             queue.waiters.clear();

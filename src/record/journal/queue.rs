@@ -7,10 +7,13 @@ use std::task::{Context, Poll, ready};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+const MAX_QUEUED_BYTES: usize = 64 << 20;
+
 #[derive(Default)]
 pub(super) struct Queue {
     pub records: Vec<Queued>,
     pub bytes: usize,
+    pub is_slow: bool,
     /// How many records have ever been queued, and how many of those have been written or dropped.
     pub count: u64,
     pub done: u64,
@@ -42,6 +45,11 @@ impl Future for Written {
 }
 
 impl Queue {
+    /// While the disk keeps up, calls wait for their records, so the limit on their memory also bounds the queue.
+    pub fn is_full(&self) -> bool {
+        self.is_slow && self.bytes >= MAX_QUEUED_BYTES
+    }
+
     pub fn wait(&mut self) -> Written {
         let (sender, receiver) = oneshot::channel();
         self.waiters.push_back((self.count, sender));
