@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync } from "node:fs";
+import { existsSync, openSync, readFileSync } from "node:fs";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { delimiter, join } from "node:path";
@@ -18,6 +18,9 @@ export const ADMIN_KEY = "pg-sdk-test-admin-key";
 export async function start({ command = "serve", config = 'upstream = "http://127.0.0.1:9/v1"', env } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "promptgate-"));
   await writeFile(join(folder, "config.toml"), config);
+  // A pipe would fill, and stop the gateway, while a test runs a command synchronously.
+  const logFile = join(folder, "gateway.log");
+  const log = () => readFileSync(logFile, "utf8");
   const process_ = spawn(process.env.PROMPTGATE, [command, "--listen", "127.0.0.1:0"], {
     env: {
       PROMPTGATE_ADMIN_KEY: ADMIN_KEY,
@@ -26,10 +29,8 @@ export async function start({ command = "serve", config = 'upstream = "http://12
       TMPDIR: folder,
       ...env,
     },
-    stdio: ["ignore", "pipe", "pipe"],
+    stdio: ["ignore", "pipe", openSync(logFile, "w")],
   });
-  let log = "";
-  process_.stderr.on("data", (more) => (log += more));
   const exited = once(process_, "exit");
   after(async () => {
     process_.kill("SIGKILL");
@@ -39,7 +40,7 @@ export async function start({ command = "serve", config = 'upstream = "http://12
   const banner = await new Promise((resolve, reject) => {
     let text = "";
     process_.stdout.on("data", (more) => (text += more).match(/code=\w+\s/) && resolve(text));
-    exited.then(() => reject(new Error(`the gateway did not start: ${log}`)));
+    exited.then(() => reject(new Error(`the gateway did not start: ${log()}`))).catch(reject);
   });
   const signInUrl = banner.match(/http:\S+code=\w+/)[0];
   const url = banner.match(/http:\/\/[\d.]+:\d+/)[0];
@@ -50,7 +51,7 @@ export async function start({ command = "serve", config = 'upstream = "http://12
   return {
     url,
     signInUrl,
-    log: () => log,
+    log,
     api: (path, ...rest) => send(`/api/v1${path}`, ...rest),
     /** What a provider would be sent for this system message. */
     echo: async (content, more) => {

@@ -116,8 +116,8 @@ def test_a_pull_request_is_checked_and_only_a_good_one_is_released(shell, gatewa
 def test_a_pull_request_that_changes_only_a_referenced_prompt_is_checked_too(shell, gateway, tmp_path):
     verb = tmp_path / "prompts/verb.prompt"
     verb.write_text("Sort\n")
+    shell("promptgate prompt push prompts --label production")
     propose(tmp_path, "@@@prompt:verb|production@@@")
-    shell("promptgate prompt push prompts --label pr-7 --force")
     shell(SCRIPTS[1])
     shell(SCRIPTS[2])
     assert gateway.api("GET", "/prompts?label=pr-7")["data"] == []

@@ -140,7 +140,7 @@ impl Apps {
                 .header("x-promptgate-session", format!("chat-{order}"));
             let variables = json!({"customer": customer, "order": order});
             let body = json!({"model": "prompt:support/reply|production", "prompt_variables": variables, "tools": [tool], "messages": messages});
-            messages.push(self.send(request, body).await?.into_body()["choices"][0]["message"].take());
+            messages.push(self.send(request, body).await?.into_body()["choices"][0]["message"].clone());
             messages.retain(Value::is_object);
         }
         Ok(())

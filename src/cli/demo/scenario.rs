@@ -61,7 +61,7 @@ fn prompts() -> [(Value, Vec<(&'static str, Value)>); 4] {
 pub async fn set_up(apps: &Apps) -> anyhow::Result<()> {
     let admin = async |line: &str, body: Value| apps.api(&apps.admin_key, line, body).await;
     // The simulated provider answers any request, so it can stand in for a receiver.
-    let receiver = admin("GET /providers", Value::Null).await?["data"][0]["base_url"].take();
+    let receiver = admin("GET /providers", Value::Null).await?["data"][0]["base_url"].clone();
     admin("POST /webhooks", json!({"url": receiver, "events": ["label.*", "approval.*"]})).await?;
     let key = admin("POST /keys", json!({"name": "demo-editor", "role": "editor"})).await?;
     let editor =
@@ -136,7 +136,7 @@ async fn release_hard_coded_prompt(apps: &Apps) -> anyhow::Result<()> {
     let mut found = Value::Null;
     // Both of its variables must have varied.
     for _ in 0..50 {
-        found = admin("GET /prompts/discover?agent=travel", Value::Null).await?["data"][0].take();
+        found = admin("GET /prompts/discover?agent=travel", Value::Null).await?["data"][0].clone();
         if found["variables"].as_array().is_some_and(|names| names.len() == 2) {
             break;
         }
