@@ -9,7 +9,7 @@ use std::{env, fs};
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=migrations");
     let mut code = String::new();
-    for database in ["sqlite", "postgres"] {
+    for database in ["sqlite", "postgres", "clickhouse"] {
         writeln!(code, "pub const {}: &[MigrationFile] = &[", database.to_uppercase())?;
         for entry in fs::read_dir(format!("migrations/{database}"))? {
             let file = entry?.file_name().to_string_lossy().into_owned();

@@ -1,7 +1,7 @@
 //! Prompt metrics, usage, filtered pages of calls and the console's pages, at 1 and 10 million calls over 30 days. The
 //! calls go in through the real binary's journal, which also shows how fast a backlog drains and in how much memory.
 //!
-//! Other sizes may be given as arguments. It uses PostgreSQL where the tests would.
+//! Other sizes may be given as arguments. It uses PostgreSQL or ClickHouse where the tests would.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark fails by panicking")]
 #![allow(clippy::disallowed_methods, reason = "its tasks end with its runtime")]
 
@@ -127,10 +127,14 @@ async fn filled(provider: &Provider, total: u64) -> Gateway {
     let mut database = gateway.database().await;
     // Autovacuum would have done this over the month.
     database.run_either("", "VACUUM ANALYZE").await;
-    let bytes = match is_postgres_run() {
-        true => database.number("pg_database_size(current_database())", "").await,
-        false => gateway.path("data/promptgate.db").metadata().unwrap().len(),
-    };
+    let parts = "SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = currentDatabase()";
+    let in_clickhouse =
+        gateway.clickhouse().map_or(0, |clickhouse| clickhouse.run(parts)[0].parse().unwrap());
+    let bytes = in_clickhouse
+        + match is_postgres_run() {
+            true => database.number("pg_database_size(current_database())", "").await,
+            false => gateway.path("data/promptgate.db").metadata().unwrap().len(),
+        };
     let rate = total as f64 / draining.as_secs_f64();
     println!(
         "{total} calls: stored at {rate:.0} a second in at most {peak_mib:.0} MiB, {} bytes each",

@@ -192,7 +192,7 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
             client.out.list(
                 &client.list(route, Some(limit))?,
                 SEARCH_COLUMNS,
-                "No call that still has its bodies has all those words.",
+                "No recorded call contains all these words.",
             )
         }
         Command::Export { filter, period, format } => {

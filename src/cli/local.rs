@@ -16,6 +16,7 @@ const FIELDS: &[Column<Summary>] = &[
     ("Listens on", |row| plain(&row.listen)),
     ("Data", |row| plain(&row.data_dir)),
     ("Database", |row| plain(&row.database)),
+    ("ClickHouse", |row| plain(&row.clickhouse)),
     ("Providers", |row| plain(&row.providers)),
     ("Default", |row| plain(&row.default_provider)),
     ("Aliases", |row| plain(&row.aliases)),

@@ -96,7 +96,7 @@ enum Command {
     AdminKey(local::AdminKeyCommand),
     /// Copy the SQLite database to a file, while the gateway runs
     Backup(data::Backup),
-    /// Move a stopped gateway's data from SQLite to PostgreSQL
+    /// Move a stopped gateway's data from SQLite to PostgreSQL, or copy the calls to ClickHouse
     Migrate(data::Migrate),
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },

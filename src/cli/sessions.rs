@@ -6,9 +6,9 @@ use crate::admin::api::views::{CallView, SessionDetail, SessionView};
 
 const COLUMNS: &[Column<SessionView>] = &[
     ("SESSION", |row| plain(&row.id)),
-    ("USER", |row| plain(&row.user)),
-    ("AGENT", |row| plain(&row.agent)),
-    ("LAST ACTIVE", |row| time(row.ended_at)),
+    ("USER", |row| plain(&row.describe_callers()[0])),
+    ("AGENT", |row| plain(&row.describe_callers()[1])),
+    ("LAST CALL", |row| time(row.last_call_at)),
     ("CALLS", |row| plain(&row.totals.call_count)),
     ("ERRORS", |row| plain(&row.totals.error_count)),
     ("TOKENS", |row| plain(&row.totals.total_tokens)),

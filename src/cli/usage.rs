@@ -3,7 +3,7 @@
 use super::client::{ApiClient, ConnectionArgs, UrlPath};
 use super::output::{Column, Output, aligned, plain, table, time};
 use super::time_args::time_back;
-use crate::admin::api::views::{ProviderView, Usage};
+use crate::admin::api::views::{Dimension, ProviderView, Usage};
 use crate::domain::call::TotalsView;
 use crate::util::text::name_of;
 use crate::util::time::Time;
@@ -33,7 +33,7 @@ const PROVIDER_COLUMNS: &[Column<ProviderView>] = &[
 #[derive(clap::Args)]
 pub struct Command {
     /// Any of model, provider, endpoint, outcome, agent, key, prompt, version, user, session, day and hour
-    #[arg(long, value_name = "NAME,...", default_value = "model")]
+    #[arg(long, value_name = "NAME,...", default_value = "model", value_parser = dimensions)]
     by: String,
     /// A time, or a duration such as 7d [default: the start of the month, in UTC]
     #[arg(long, value_name = "WHEN", value_parser = time_back)]
@@ -49,6 +49,14 @@ pub struct Command {
     csv: bool,
     #[command(flatten)]
     connection: ConnectionArgs,
+}
+
+fn dimensions(names: &str) -> Result<String, String> {
+    let is_known = |name: &&str| serde_json::from_value::<Dimension>(name.trim().into()).is_ok();
+    match names.split(',').filter(|name| !name.is_empty()).find(|name| !is_known(name)) {
+        Some(name) => Err(format!("cannot group by '{name}'; --help lists the names")),
+        None => Ok(names.to_owned()),
+    }
 }
 
 impl Command {

@@ -28,6 +28,9 @@ pub struct Flags {
     /// The database, as sqlite:PATH or postgres://USER@HOST/DATABASE [default: promptgate.db in the data directory]
     #[arg(long, env = "PROMPTGATE_DATABASE_URL", value_name = "URL", hide_env_values = true)]
     pub database_url: Option<String>,
+    /// Keep calls, bodies, scores and their totals in ClickHouse, such as http://USER@HOST:8123/DATABASE
+    #[arg(long, env = "PROMPTGATE_CLICKHOUSE_URL", value_name = "URL", hide_env_values = true)]
+    pub clickhouse_url: Option<String>,
     /// Send every call to this server, such as http://127.0.0.1:11434/v1
     #[arg(long, env = "PROMPTGATE_UPSTREAM", value_name = "URL", hide_env_values = true)]
     pub upstream: Option<String>,

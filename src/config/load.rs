@@ -29,6 +29,7 @@ impl Config {
         config.public_url = public_url.or(config.public_url);
         config.listen = flags.listen.or(config.listen);
         config.database_url = flags.database_url.or(config.database_url);
+        config.clickhouse_url = flags.clickhouse_url.or(config.clickhouse_url);
         config.extra_ca_file = flags.extra_ca_file.or(config.extra_ca_file);
         config.tls_cert_file = flags.tls_cert_file.or(config.tls_cert_file);
         config.tls_key_file = flags.tls_key_file.or(config.tls_key_file);

@@ -1,5 +1,6 @@
 //! Settings. Flags override the environment, which overrides the file.
 
+mod clickhouse;
 mod database;
 mod env;
 mod file;
@@ -12,6 +13,7 @@ mod sso;
 mod tables;
 mod values;
 
+pub use clickhouse::ClickHouseUrl;
 pub use database::DatabaseUrl;
 pub use env::env_value;
 pub use flags::{Flags, Location};

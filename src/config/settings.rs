@@ -8,8 +8,8 @@ use serde::Deserialize;
 
 use super::env::platform_data_dir;
 use super::{
-    Alias, BaseUrl, CacheSettings, DatabaseUrl, JournalSettings, LogFormat, Origin, Price, ProviderConfig,
-    PublicUrl, RecordSettings, RetrySettings, SizeLimits, SsoSettings, Timeouts,
+    Alias, BaseUrl, CacheSettings, ClickHouseUrl, DatabaseUrl, JournalSettings, LogFormat, Origin, Price,
+    ProviderConfig, PublicUrl, RecordSettings, RetrySettings, SizeLimits, SsoSettings, Timeouts,
 };
 use crate::domain::prompt::{Expand, Label, ResolverRules};
 use crate::util::glob::Glob;
@@ -23,6 +23,7 @@ pub struct Config {
     pub public_url: Option<PublicUrl>,
     pub sso: Option<SsoSettings>,
     pub database_url: Option<String>,
+    pub clickhouse_url: Option<String>,
     pub(super) upstream: Option<BaseUrl>,
     pub otlp_endpoint: Option<BaseUrl>,
     pub extra_ca_file: Option<PathBuf>,
@@ -81,6 +82,10 @@ impl Config {
             Some(url) => DatabaseUrl::parse(url),
             None => Ok(DatabaseUrl::Sqlite(self.data_dir()?.join("promptgate.db"))),
         }
+    }
+
+    pub fn clickhouse(&self) -> anyhow::Result<Option<ClickHouseUrl>> {
+        self.clickhouse_url.as_deref().filter(|url| !url.is_empty()).map(ClickHouseUrl::parse).transpose()
     }
 
     pub fn rules(&self) -> ResolverRules {

@@ -67,7 +67,13 @@ impl Proxy {
             if !recording.call.cached {
                 self.record_health(target, status.ok_or(outcome.err()), cause);
             }
-            let retryability = Retryability::of(outcome, status, cause, has_callers_key);
+            let retryability = match Retryability::of(outcome, status, cause, has_callers_key) {
+                // A run's sender does the waiting, so that all its calls pause.
+                Retryability::Retry(_) if status == Some(429) && recording.call.source.is_run() => {
+                    Retryability::OtherTarget
+                }
+                retryability => retryability,
+            };
             if matches!(retryability, Retryability::Final) {
                 return result;
             }

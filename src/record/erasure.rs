@@ -19,6 +19,15 @@ const BATCH_CALLS: usize = 32;
 /// Returns how many calls it erased. It can be run again after a failure, since a call keeps its user until the rest is gone.
 pub async fn erase_stored(store: &Store, project: &Project, user: &str, before: Time) -> sqlx::Result<u64> {
     let mut count = 0;
+    // These are the same calls, if they have been copied.
+    for store in store.earlier_calls().iter().chain([store]) {
+        count = count.max(erase_all(store, project, user, before).await?);
+    }
+    Ok(count)
+}
+
+async fn erase_all(store: &Store, project: &Project, user: &str, before: Time) -> sqlx::Result<u64> {
+    let mut count = 0;
     loop {
         let ids = store.calls_of_user(project, user, before, PAGE_CALLS).await?;
         if ids.is_empty() {

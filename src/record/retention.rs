@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Journal;
 use crate::config;
 use crate::domain::call::Score;
-use crate::store::Store;
+use crate::store::{Cutoffs, Store};
 use crate::util::time::{HOUR_MS, Time};
 
 const POLL_PERIOD: Duration = Duration::from_secs(300);
@@ -35,18 +35,22 @@ pub async fn run(store: Store, journal: Arc<Journal>, settings: config::RecordSe
 }
 
 async fn sweep(store: &Store, settings: config::RecordSettings) -> sqlx::Result<()> {
+    let now = Time::now();
+    let waiting_scores = now.plus_days(-Score::MAX_WAIT_DAYS);
+    let cutoffs =
+        Cutoffs { now, texts: settings.text_cutoff(now), calls: settings.call_cutoff(now), waiting_scores };
     while store.expire_deliveries(Time::now().plus_days(-DELIVERY_DAYS)).await? {}
     while store.expire_split_units(Time::now().plus_days(-SPLIT_UNIT_DAYS)).await? {}
     while store.expire_provider_jobs(Time::now().plus_days(-PROVIDER_JOB_DAYS)).await? {}
     while store.expire_provider_objects(Time::now()).await? {}
-    while store.expire_waiting_scores(Time::now().plus_days(-Score::MAX_WAIT_DAYS)).await? {}
+    while store.expire_waiting_scores(waiting_scores).await? {}
     store.expire_live_scoring(Time::now().plus_days(-LIVE_SCORING_DAYS)).await?;
     store.expire_leases(Time::now().plus_days(-1)).await?;
-    if let Some(before) = settings.text_cutoff(Time::now()) {
+    if let Some(before) = cutoffs.texts {
         while store.expire_bodies(before).await? {}
         while store.expire_score_reasons(before).await? {}
     }
-    if let Some(before) = settings.call_cutoff(Time::now()) {
+    if let Some(before) = cutoffs.calls {
         store.save_call_cutoff(before).await?;
         while store.expire_calls(before).await? {}
         while store.expire_user_rollups(before).await? {}
@@ -55,6 +59,7 @@ async fn sweep(store: &Store, settings: config::RecordSettings) -> sqlx::Result<
         while store.expire_replays(before).await? {}
         while store.expire_clusters(before).await? {}
     }
+    store.expire_in_clickhouse(cutoffs).await?;
     tracing::debug!("deleted what had expired");
     Ok(())
 }

@@ -18,8 +18,8 @@ use crate::store::{Store, is_data_error};
 use crate::telemetry::metrics::{Metrics, Problem};
 use crate::util::tasks::blocking;
 
-/// How long to collect records, so that one commit carries many. A waiting reader cuts this short.
-const BATCH_DELAY: Duration = Duration::from_millis(120);
+const BACKLOG_DELAY: Duration = Duration::from_millis(120);
+/// A waiting reader cuts a batch's delay short, but not below this.
 const MIN_BATCH_DELAY: Duration = Duration::from_millis(10);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 const WRITE_CHECK_PERIOD: Duration = Duration::from_secs(1);
@@ -57,10 +57,11 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
             if is_failing {
                 sleep(RETRY_DELAY).await;
             } else if has_backlog {
-                sleep(BATCH_DELAY).await;
+                sleep(BACKLOG_DELAY).await;
             } else if timeout(SEGMENT_AGE, journal.appended.notified()).await.is_ok() {
                 sleep(MIN_BATCH_DELAY).await;
-                let _ = timeout(BATCH_DELAY - MIN_BATCH_DELAY, journal.reader_waiting.notified()).await;
+                let _ =
+                    timeout(journal.timing.delay - MIN_BATCH_DELAY, journal.reader_waiting.notified()).await;
             }
         };
         stop.run_until_cancelled(pause).await;

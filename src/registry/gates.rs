@@ -95,25 +95,45 @@ impl Registry {
         let dataset = self.find_dataset(&owner, &gate.dataset_id.to_string()).await?;
         let evaluator = self.find_evaluator(&owner, &gate.evaluator_id.to_string()).await?;
         let judge = evaluator.check.judge_version(catalog, &owner.access, &self.rules.default_label);
-        let judge_id = judge.ok().flatten().map(|judge| judge.version.id);
+        let judge = judge.ok().flatten();
         let configured_model = prompt.version(version).and_then(|version| version.defaults().model.as_ref());
-        let references = prompt.version(version).and_then(|version| {
-            References::of(catalog, &self.rules, &owner.access, &SelectedVersion::of(prompt, version), None)
-                .ok()
-        });
+        let references_of = |selected: &SelectedVersion| {
+            References::of(catalog, &self.rules, &owner.access, selected, None).ok()
+        };
+        let references =
+            prompt.version(version).and_then(|version| references_of(&SelectedVersion::of(prompt, version)));
+        let judge_references = judge.as_ref().and_then(references_of).unwrap_or_default();
+        let judge_ids =
+            Vec::from_iter(judge.iter().map(|judge| judge.version.id).chain(judge_references.version_ids));
+        let have_same_texts = |now: &[Uuid], tested: &[Uuid]| {
+            let find = |id: &Uuid| catalog.by_version_id(&owner.access, *id);
+            let is_same = |(now, tested): (&Uuid, &Uuid)| {
+                now == tested
+                    || find(now)
+                        .zip(find(tested))
+                        .is_some_and(|(now, tested)| now.version.is_same_as(&tested.version))
+            };
+            now.len() == tested.len() && now.iter().zip(tested).all(is_same)
+        };
 
-        let failure = |experiment: &Experiment| {
+        let failure = |(experiment, position): (&Experiment, usize)| {
             let used = experiment.setup.evaluators.iter().find(|used| used.id == evaluator.id)?;
-            let scores = experiment.scores(version, &used.name)?;
-            let position = experiment.setup.versions.iter().position(|number| *number == version)?;
+            let scores = experiment.scores(experiment.setup.versions[position], &used.name)?;
             let tested = &experiment.setup.references.get(position)?.version_ids;
+            let nested = experiment
+                .setup
+                .judge_references
+                .get(&used.id)
+                .into_iter()
+                .flat_map(|nested| &nested.version_ids);
+            let used_judge_ids = Vec::from_iter(used.judge_version_id.iter().chain(nested).copied());
             Some(Some(if experiment.status != ReplayStatus::Done {
                 format!("its last experiment is {}, and not done", name_of(&experiment.status))
             } else if experiment.dataset_updated_at != dataset.updated_at {
                 "the dataset's items have changed since its last experiment".to_owned()
-            } else if (used.revision, used.judge_version_id) != (evaluator.revision, judge_id) {
+            } else if used.revision != evaluator.revision || !have_same_texts(&judge_ids, &used_judge_ids) {
                 "the evaluator has changed since its last experiment".to_owned()
-            } else if references.as_ref().is_none_or(|now| now.version_ids != *tested) {
+            } else if references.as_ref().is_none_or(|now| !have_same_texts(&now.version_ids, tested)) {
                 "its last experiment ran with other versions of the prompts that it refers to".to_owned()
             } else if gate.model.is_some()
                 && gate.model.as_ref() != experiment.setup.model.as_ref().or(configured_model)
@@ -140,23 +160,43 @@ impl Registry {
             ..ExperimentFilter::default()
         };
         let experiments = self.store.experiments(&gate.project, &filter, MAX_EXPERIMENTS).await?;
-        let failures: Option<Vec<String>> = experiments.iter().filter_map(failure).collect();
+        let runs = experiments.iter().flat_map(|experiment| {
+            let versions = experiment.setup.versions.iter().enumerate();
+            versions
+                .filter(|(_, tested)| is_copy(prompt, version, **tested))
+                .map(move |(position, _)| (experiment, position))
+        });
+        let failures: Option<Vec<String>> = runs.filter_map(failure).collect();
         Ok(failures.map(|failures| {
             failures.into_iter().next().unwrap_or_else(|| "no experiment has scored it".to_owned())
         }))
     }
 
     /// A version that the label has had before needs no experiment, so that a rollback always works.
-    pub(super) async fn check_gates(&self, catalog: &Catalog, writes: &[Write]) -> Result<()> {
+    pub(super) async fn check_gates(
+        &self,
+        caller: &Caller,
+        catalog: &Catalog,
+        writes: &[Write],
+    ) -> Result<()> {
         for write in writes {
             let Write::Prompt(prompt, _, events) = write else { continue };
             for (event, gate) in
                 events.iter().filter_map(|event| Some((event, prompt.gates.get(&event.label)?)))
             {
                 let (label, name) = (&event.label, &prompt.name);
+                // A client that falls back to `latest` would then get an untested version.
+                if event.to_version.is_none() && !caller.is_admin() {
+                    let message = format!(
+                        "The label '{label}' of '{name}' has a gate, so only an admin can delete it."
+                    );
+                    return Err(Error::new(StatusCode::FORBIDDEN, "label_protected", message));
+                }
                 let earlier = self.store.versions_ever_labelled(prompt.id, label).await?;
-                for version in
-                    event.versions_put_in_use().into_iter().filter(|version| !earlier.contains(version))
+                for version in event
+                    .versions_put_in_use()
+                    .into_iter()
+                    .filter(|version| !earlier.iter().any(|other| is_copy(prompt, *version, *other)))
                 {
                     let Some(cause) = self.gate_failure(catalog, prompt, gate, version).await? else {
                         continue;
@@ -182,6 +222,14 @@ impl Registry {
         }
         Ok(())
     }
+}
+
+/// `push --revert` saves an earlier text as a new version, and what holds for one of them holds for the other.
+fn is_copy(prompt: &Prompt, number: u32, other: u32) -> bool {
+    prompt
+        .version(number)
+        .zip(prompt.version(other))
+        .is_some_and(|(version, other)| version.is_same_as(other))
 }
 
 impl Transaction<'_> {

@@ -156,6 +156,17 @@ impl Registry {
 impl Transaction<'_> {
     async fn commit_key(mut self, action: Action, key: Key) -> Result<Arc<Key>> {
         check(&key)?;
+        let keyring = self.registry.keyring();
+        let is_new_name = keyring.get(key.id).is_none_or(|old| old.name != key.name);
+        if is_new_name
+            && keyring
+                .all()
+                .any(|other| other.person.is_some() && other.name.eq_ignore_ascii_case(key.name.trim()))
+        {
+            return Err(Error::invalid(
+                "A person has this name, and the audit log could not tell the key from them. Choose another `name`.",
+            ));
+        }
         let details = json!({
             "role": key.role, "scope": key.scope, "prompts": key.prompts, "expires_at": key.expires_at,
             "expand": key.expand, "strict": key.strict, "limits": key.limits,

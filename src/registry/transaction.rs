@@ -147,7 +147,7 @@ impl Transaction<'_> {
         for prompt in self.removed_prompts().filter(|_| !self.change.force).cloned().collect::<Vec<_>>() {
             self.registry.require_not_a_judge(&prompt).await?;
         }
-        self.registry.check_gates(&self.catalog, &self.writes).await
+        self.registry.check_gates(self.change.caller, &self.catalog, &self.writes).await
     }
 
     /// The prompts that are deleted or renamed, as they were.

@@ -19,7 +19,7 @@ pub struct PromptCall {
     pub selected: SelectedVersion,
     source: Source,
     pins: Vec<Pin>,
-    model: String,
+    pub model: String,
     /// The variables that the version uses, those of its references included.
     variable_names: Vec<String>,
     /// Other members of each request.

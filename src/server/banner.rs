@@ -58,7 +58,7 @@ pub fn show(
   Access           {access}
   Admin key        in {key_location}
   Data             {data_dir}
-  Database         {database}
+  Database         {database}{clickhouse}
   Recording        {recording}
   Providers        {providers}
 
@@ -76,6 +76,12 @@ Try it in another terminal. The model "echo" needs no provider, and shows the ex
         version = env!("CARGO_PKG_VERSION"),
         data_dir = data_dir.display(),
         database = config.database().map(|url| url.to_string()).unwrap_or_default(),
+        clickhouse = config
+            .clickhouse()
+            .ok()
+            .flatten()
+            .map(|url| format!("\n  ClickHouse       {url}"))
+            .unwrap_or_default(),
         providers = providers.join("\n                   "),
     );
     // Nobody may be reading, and that is no reason to stop.

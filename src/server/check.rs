@@ -11,6 +11,7 @@ pub struct Summary {
     pub listen: String,
     pub data_dir: String,
     pub database: String,
+    pub clickhouse: Option<String>,
     pub providers: Vec<String>,
     pub default_provider: String,
     pub aliases: Vec<String>,
@@ -30,6 +31,7 @@ pub fn check(flags: Flags) -> anyhow::Result<Summary> {
     Ok(Summary {
         listen: address.to_string(),
         database: config.database()?.to_string(),
+        clickhouse: config.clickhouse()?.map(|url| url.to_string()),
         data_dir: config.data_dir()?.display().to_string(),
         providers: config.providers.keys().cloned().collect(),
         default_provider: upstreams.providers.default,

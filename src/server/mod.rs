@@ -68,8 +68,9 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
 
     let admin_key = admin_key::find_or_create(&data_dir)?;
     let upstreams = reload::upstreams(&config, address, &admin_key.secret)?;
-    let (store, local_copy) = (Store::new(&database), LocalCopy::new(&data_dir, &database));
+    let (store, local_copy) = (Store::open(&config)?, LocalCopy::new(&data_dir, &database));
     let snapshot = local_copy.first_snapshot(&store).await?;
+    data_dir::check_call_store(&config, &store).await?;
     let is_loopback = address.ip().to_canonical().is_loopback();
     let authenticator = Authenticator::new(&admin_key.secret, is_loopback, config.allow_anonymous);
     let metrics = Arc::new(Metrics::new()?);

@@ -29,7 +29,7 @@ pub fn build(
     tasks: &Tasks,
 ) -> anyhow::Result<Services> {
     metrics.add_models(configured_models(config, &upstreams));
-    let journal = open_journal(config, metrics.clone())?;
+    let journal = open_journal(config, &store, metrics.clone())?;
     let registry = Arc::new(Registry::new(store.clone(), snapshot, config));
     let (authenticator, upstreams) = (Arc::new(authenticator), Arc::new(ArcSwap::from_pointee(upstreams)));
     let (limiter, memory) = (Arc::<Limiter>::default(), MemoryLimit::new(config.limits.in_flight_bytes));

@@ -1,5 +1,6 @@
 //! Links a registered cluster's past calls, and their totals, to its prompt. The column `adoption` holds the progress.
 
+use super::call_store::CallTransaction;
 use super::db::{DbTransaction, Lock, Sql, args};
 use super::learning::{latest_revision, next_revision, padded};
 use super::rollups::{add_rollups, delete_empty_usage};
@@ -38,13 +39,15 @@ impl Store {
         if self.db.fetch(PENDING).await?.is_empty() {
             return Ok(false);
         }
-        let mut transaction = self.db.write().await?;
-        transaction.lock(Lock::Rollups).await?;
-        if let Some(mut row) = transaction.fetch(PENDING).await?.pop() {
+        let mut transaction = self.write_calls().await?;
+        transaction.db.lock(Lock::Rollups).await?;
+        if let Some(mut row) = transaction.db.fetch(PENDING).await?.pop() {
             let (project, fingerprint): (Project, String) = (row.take("project")?, row.take("fingerprint")?);
-            let (backfill, members): (Backfill, _) =
-                (row.take("adoption")?, clusters::members(&mut transaction, &project, &fingerprint).await?);
-            let index = self.index_hint("calls_by_cluster");
+            let (backfill, members): (Backfill, _) = (
+                row.take("adoption")?,
+                clusters::members(&mut transaction.db, &project, &fingerprint).await?,
+            );
+            let index = self.call_index_hint("calls_by_cluster");
             let sql = format!(
                 "SELECT * FROM calls {index} WHERE project = $1 AND id > $2 AND prompt_name IS NULL AND cluster IS NOT NULL AND cluster"
             );
@@ -61,7 +64,7 @@ impl Store {
             relink(&mut transaction, &calls, &backfill).await?;
             let rest = calls.get(BATCH as usize - 1).map(|last| Backfill { after: last.id, ..backfill });
             let sql = "UPDATE clusters SET adoption = $3 WHERE project = $1 AND fingerprint = $2";
-            transaction.execute(Sql::new(sql, args![project, fingerprint, rest])).await?;
+            transaction.db.execute(Sql::new(sql, args![project, fingerprint, rest])).await?;
         }
         transaction.commit().await.map(|()| true)
     }
@@ -69,19 +72,26 @@ impl Store {
 
 /// `calls` must belong to one project, oldest first.
 async fn relink(
-    transaction: &mut DbTransaction,
+    transaction: &mut CallTransaction,
     calls: &[Call],
     Backfill { prompt, hash, .. }: &Backfill,
 ) -> sqlx::Result<()> {
     let Some((first, last)) = calls.first().zip(calls.last()) else { return Ok(()) };
     let (prompts, ids) = (vec![prompt.clone()], Vec::from_iter(calls.iter().map(|call| call.id)));
     let sql = "UPDATE calls SET prompts = $1, prompt_name = $2, prompt_version = $3, prompt_hash = $4, generation = NULL WHERE id";
-    transaction
-        .execute(Sql::new(sql, args![prompts, prompt.name, prompt.version, hash]).in_list(padded(&ids)))
+    let link =
+        |call: &Call| Call { prompts: prompts.clone(), prompt_hash: Some(hash.to_string()), ..call.clone() };
+    let linked = Vec::from_iter(calls.iter().map(link));
+    let update = Sql::new(sql, args![prompts, prompt.name, prompt.version, hash]).in_list(padded(&ids));
+    transaction.update_calls(update, &linked).await?;
+    if !transaction.is_clickhouse() {
+        rows::insert_uses(
+            &mut transaction.db,
+            ids.iter().map(|id| (prompt.id, prompt.version, *id)).collect(),
+        )
         .await?;
-    rows::insert_uses(transaction, ids.iter().map(|id| (prompt.id, prompt.version, *id)).collect()).await?;
+    }
 
-    let linked: Vec<_> = calls.iter().map(|call| Call { prompts: prompts.clone(), ..call.clone() }).collect();
     let mut rollups = Rollups::default();
     calls.iter().for_each(|call| rollups.subtract(call));
     linked.iter().for_each(|call| rollups.add(call));

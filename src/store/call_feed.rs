@@ -34,7 +34,11 @@ impl Store {
                 break;
             }
         }
-        transaction.commit().await.map(|()| feed)
+        transaction.commit().await?;
+        if !feed.call_ids.is_empty() {
+            self.deliver_outbox().await?;
+        }
+        Ok(feed)
     }
 }
 

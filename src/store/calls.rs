@@ -3,7 +3,9 @@
 use uuid::Uuid;
 
 use super::Store;
-use super::db::{Database, Sql, args};
+use super::call_store::Engine;
+use super::db::clickhouse::Revisions;
+use super::db::{Row, Sql, args};
 use super::learning::padded;
 use super::rows::call;
 use crate::domain::call::{Call, Outcome, Source, rollup_key_text};
@@ -67,7 +69,7 @@ impl Store {
         let mut filter = filter.clone();
         self.narrow(project, &mut filter).await?;
         let mut calls = self.page(project, filter.clone(), false, limit).await?;
-        if filter.prompt_hash.is_some() && matches!(*self.db, Database::Sqlite(_)) {
+        if filter.prompt_hash.is_some() && self.call_engine() == Engine::Sqlite {
             calls.append(&mut self.page(project, filter, true, limit).await?);
             calls.sort_unstable_by_key(|call| std::cmp::Reverse(call.id));
             calls.truncate(limit as usize);
@@ -84,25 +86,51 @@ impl Store {
         limit: u32,
     ) -> sqlx::Result<Vec<Call>> {
         let mut calls = Vec::new();
-        // A call that used two versions of the prompt appears twice, so a page may need more rows.
+        // A call may appear twice or no longer match, so a page may need more rows.
         loop {
-            let rows = self.db.scan(self.select_calls(project, &filter, varies, limit)).await?;
-            let is_last = rows.len() < limit as usize;
+            let (rows, last_id) = self.page_rows(project, &filter, varies, limit).await?;
             for row in rows {
                 calls.push(call(row)?);
             }
             calls.dedup_by_key(|call| call.id);
-            if is_last || calls.len() >= limit as usize {
+            if last_id.is_none() || calls.len() >= limit as usize {
                 calls.truncate(limit as usize);
                 return Ok(calls);
             }
-            filter.before_id = calls.last().map(|last| last.id);
+            filter.before_id = last_id;
         }
+    }
+
+    /// Also returns the ID to go on from, if there may be more.
+    async fn page_rows(
+        &self,
+        project: &Project,
+        filter: &CallFilter,
+        varies: bool,
+        limit: u32,
+    ) -> sqlx::Result<(Vec<Row>, Option<Uuid>)> {
+        let select =
+            |columns, filter: &CallFilter| self.select_calls(columns, project, filter, varies, limit);
+        let last_id =
+            |rows: &[Row]| rows.get(limit.max(1) as usize - 1).map(|row| row.clone().take("id")).transpose();
+        let Some(clickhouse) = &self.clickhouse else {
+            let rows = self.scan_calls(select("calls.*", filter)).await?;
+            return last_id(&rows).map(|id| (rows, id));
+        };
+        // Picking each call's latest revision would read the whole table. So that is done only for a page's candidates.
+        let candidates = clickhouse.server.scan(select("id", filter), Revisions::Any).await?;
+        let last_id = last_id(&candidates)?;
+        let ids =
+            candidates.into_iter().map(|mut row| row.take("id")).collect::<sqlx::Result<Vec<Uuid>>>()?;
+        if ids.is_empty() {
+            return Ok((Vec::new(), None));
+        }
+        Ok((self.scan_calls(select("*", &CallFilter { ids: Some(ids), ..filter.clone() })).await?, last_id))
     }
 
     pub async fn call(&self, project: &Project, id: Uuid) -> sqlx::Result<Option<Call>> {
         let sql = Sql::new("SELECT * FROM calls WHERE id = $1 AND project = $2", args![id, project]);
-        self.db.scan(sql).await?.pop().map(call).transpose()
+        self.scan_calls(sql).await?.pop().map(call).transpose()
     }
 
     /// Blocks or chunks, each with its ID.
@@ -110,8 +138,7 @@ impl Store {
         let mut found = Vec::new();
         for ids in ids.chunks(512) {
             for mut row in self
-                .db
-                .scan(Sql::from("SELECT * FROM call_bodies WHERE call_id").in_list(padded(ids)))
+                .scan_calls(Sql::from("SELECT * FROM call_bodies WHERE call_id").in_list(padded(ids)))
                 .await?
             {
                 found.push((row.take("call_id")?, row.take("packed")?));
@@ -121,7 +148,7 @@ impl Store {
     }
 
     pub async fn oldest_body_block(&self) -> sqlx::Result<Option<Uuid>> {
-        let row = self.db.scan("SELECT call_id FROM call_bodies ORDER BY call_id LIMIT 1").await?.pop();
+        let row = self.scan_calls("SELECT call_id FROM call_bodies ORDER BY call_id LIMIT 1").await?.pop();
         row.map(|mut row| row.take("call_id")).transpose()
     }
 
@@ -153,7 +180,7 @@ impl Store {
             );
         }
         for period in periods {
-            for mut row in self.db.scan(period).await? {
+            for mut row in self.scan_calls(period).await? {
                 let (first, last): (Time, Time) = (row.take("first")?, row.take("last")?);
                 (filter.from, filter.to) =
                     (filter.from.max(Some(first)), Some(filter.to.map_or(last, |to| to.min(last))));
@@ -162,11 +189,22 @@ impl Store {
         Ok(())
     }
 
-    fn select_calls(&self, project: &Project, filter: &CallFilter, varies: bool, limit: u32) -> Sql {
+    fn select_calls(
+        &self,
+        columns: &str,
+        project: &Project,
+        filter: &CallFilter,
+        varies: bool,
+        limit: u32,
+    ) -> Sql {
         let indexed = filter.indexed();
         let best = indexed.iter().position(|(.., value)| value.is_some());
+        let (engine, mut prompt_id, mut version) = (self.call_engine(), filter.prompt_id, filter.version);
+        // ClickHouse has no `call_prompts`. Each call lists what it used.
+        let used = prompt_id.take_if(|_| engine == Engine::ClickHouse);
+        let used = used.map(|id| version.take().map_or(id.to_string(), |version| format!("{id}:{version}")));
         // The filters up to `outcome` are more selective than a prompt.
-        let is_led_by_prompt = filter.prompt_id.is_some()
+        let is_led_by_prompt = prompt_id.is_some()
             && filter.ids.is_none()
             && filter.source == Source::Proxy
             && best.is_none_or(|best| best > 3);
@@ -178,15 +216,15 @@ impl Store {
                 indexed[best].1
             });
         let index = if varies { "varying_calls_by_prompt_hash" } else { index };
-        let (calls, plus) = match (&*self.db, is_led_by_prompt || filter.ids.is_some()) {
-            (Database::Sqlite(_), true) => ("calls".to_owned(), "+"),
-            (Database::Sqlite(_), false) => (format!("calls INDEXED BY {index}"), ""),
+        let (calls, plus) = match (engine, is_led_by_prompt || filter.ids.is_some()) {
+            (Engine::Sqlite, true) => ("calls".to_owned(), "+"),
+            (Engine::Sqlite, false) => (format!("calls INDEXED BY {index}"), ""),
             _ if is_led_by_prompt => {
                 ("LATERAL (SELECT * FROM calls WHERE id = call_id OFFSET 0) AS calls".to_owned(), "")
             }
             _ => ("calls".to_owned(), ""),
         };
-        let (tables, ids, version): (_, &[&str], _) = match (filter.prompt_id, is_led_by_prompt) {
+        let (tables, ids, version_test): (_, &[&str], _) = match (prompt_id, is_led_by_prompt) {
             (Some(_), true) => {
                 (format!("call_prompts CROSS JOIN {calls} WHERE id = call_id"), &["call_id"], "version =")
             }
@@ -199,11 +237,12 @@ impl Store {
         };
         let end = filter.to.map(Call::first_id_at).into_iter().chain(filter.before_id).min();
         let sql = Sql::new(
-            format!("SELECT calls.* FROM {tables} AND {plus}project = $1 AND source = $2"),
+            format!("SELECT {columns} FROM {tables} AND {plus}project = $1 AND source = $2"),
             args![project, filter.source],
         )
-        .and("prompt_id =", filter.prompt_id)
-        .and(version, filter.version);
+        .and("prompt_id =", prompt_id)
+        .and(version_test, version);
+        let sql = used.into_iter().fold(sql, |sql, used| sql.push("AND has(used,").bind(used).push(")"));
         let sql = ids.iter().fold(sql, |sql, id| {
             sql.and(&format!("{id} >="), filter.from.map(Call::first_id_at)).and(&format!("{id} <"), end)
         });
@@ -213,7 +252,7 @@ impl Store {
             }
             _ => sql.and(&format!("{column} ="), *value),
         });
-        let sql = match filter.prompt_hash.as_deref().filter(|_| matches!(*self.db, Database::Sqlite(_))) {
+        let sql = match filter.prompt_hash.as_deref().filter(|_| self.call_engine() == Engine::Sqlite) {
             Some(hash) if varies => sql
                 .push("AND")
                 .push(EACH_GENERATION)

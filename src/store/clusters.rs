@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Store;
+use super::call_store::Engine;
 use super::calls::EACH_GENERATION;
 use super::db::{Columns, DbTransaction, ReadPool, Row, Sql, args, columns};
 use super::learning::padded;
@@ -113,7 +114,7 @@ impl Store {
         fingerprint: &str,
     ) -> sqlx::Result<Option<(Cluster, ClusterStats)>> {
         let mut transaction = self.db.read(ReadPool::Slow).await?;
-        let (root, mut found) = (root(&mut transaction, project, fingerprint).await?, None);
+        let (root, mut found) = (root(self, &mut transaction, project, fingerprint).await?, None);
         if let Some(root) = root {
             let members = members(&mut transaction, project, &root).await?;
             let member_list = Sql::new("", args![project, Time(0)]).in_list(padded(&members));
@@ -133,7 +134,7 @@ impl Store {
     /// The values that `cluster` may have in this cluster's calls. Empty for an unknown fingerprint.
     pub async fn cluster_members(&self, project: &Project, fingerprint: &str) -> sqlx::Result<Vec<String>> {
         let mut transaction = self.db.read(ReadPool::Slow).await?;
-        let members = match root(&mut transaction, project, fingerprint).await? {
+        let members = match root(self, &mut transaction, project, fingerprint).await? {
             Some(root) => members(&mut transaction, project, &root).await?,
             None => Vec::new(),
         };
@@ -154,8 +155,8 @@ impl Store {
 
     /// The fingerprints under which a cluster is ignored. There are several if ignored clusters have merged.
     pub async fn ignored_as(&self, project: &Project, fingerprint: &str) -> sqlx::Result<Vec<String>> {
-        let mut transaction = self.db.read(ReadPool::Quick).await?;
-        let root = root(&mut transaction, project, fingerprint).await?;
+        let mut transaction = self.db.read(ReadPool::Slow).await?;
+        let root = root(self, &mut transaction, project, fingerprint).await?;
         let sql =
             format!("SELECT fingerprint FROM ({IGNORED}) AS ignored WHERE fingerprint = $2 OR heir = $3");
         let names = fingerprints(transaction.fetch(Sql::new(sql, args![project, fingerprint, root])).await?)?;
@@ -229,32 +230,32 @@ async fn add_details(
 }
 
 async fn root(
+    store: &Store,
     transaction: &mut DbTransaction,
     project: &Project,
     fingerprint: &str,
 ) -> sqlx::Result<Option<String>> {
-    let select = "SELECT coalesce(parent, fingerprint) AS fingerprint FROM clusters WHERE project = $1 AND fingerprint =";
-    let index_hint = match transaction {
-        DbTransaction::Sqlite(_) => {
-            format!("INDEXED BY varying_calls_by_fingerprint WHERE {EACH_GENERATION} AND")
-        }
-        DbTransaction::Postgres(_) => "WHERE".to_owned(),
+    let mut root_of = async |fingerprint: &str, condition: &str| {
+        let sql = "SELECT coalesce(parent, fingerprint) AS fingerprint FROM clusters WHERE project = $1 AND fingerprint = $2";
+        let rows = transaction.fetch(Sql::new(sql, args![project, fingerprint]).push(condition)).await?;
+        sqlx::Result::Ok(fingerprints(rows)?.pop())
     };
-    // A cluster that was merged before it had calls of its own may have been divided since. Its first call knows best.
-    for which in [
-        "$2 AND (standing <> 'merged' OR first_call IS NULL)".to_owned(),
-        format!("(SELECT cluster FROM calls {index_hint} fingerprint = $2 AND project = $1 LIMIT 1)"),
-        "$2".to_owned(),
-    ] {
-        if let Some(root) = fingerprints(
-            transaction.fetch(Sql::new(format!("{select} {which}"), args![project, fingerprint])).await?,
-        )?
-        .pop()
-        {
-            return Ok(Some(root));
-        }
+    if let Some(root) = root_of(fingerprint, "AND (standing <> 'merged' OR first_call IS NULL)").await? {
+        return Ok(Some(root));
     }
-    Ok(None)
+    // A cluster that was merged before it had calls of its own may have been divided since. Its first call knows best.
+    let index_hint = match store.call_engine() {
+        Engine::Sqlite => format!("INDEXED BY varying_calls_by_fingerprint WHERE {EACH_GENERATION} AND"),
+        _ => "WHERE".to_owned(),
+    };
+    let sql = format!("SELECT cluster FROM calls {index_hint} fingerprint = $2 AND project = $1 LIMIT 1");
+    if let Some(mut row) = store.fetch_calls(Sql::new(sql, args![project, fingerprint])).await?.pop()
+        && let Some(cluster) = row.take::<Option<String>>("cluster")?
+        && let Some(root) = root_of(&cluster, "").await?
+    {
+        return Ok(Some(root));
+    }
+    root_of(fingerprint, "").await
 }
 
 /// A cluster and its children.

@@ -4,11 +4,12 @@ use std::collections::{BTreeSet, HashSet};
 
 use uuid::Uuid;
 
-use super::db::{Database, DbTransaction, Lock, Row, Sql, args, columns};
+use super::call_store::{CallTransaction, read_all};
+use super::db::{Database, Lock, Row, Sql, args, columns};
 use super::learning::{latest_revision, next_revision, padded};
 use super::rollups::add_user_rollups;
-use super::{Store, rows};
-use crate::domain::call::{Call, Erasure, Rollups};
+use super::{Store, clusters, rows};
+use crate::domain::call::{Call, Erasure, Rollups, Score};
 use crate::domain::cluster::Example;
 use crate::domain::evaluation::ExperimentSummary;
 use crate::domain::prompt::Project;
@@ -42,10 +43,12 @@ impl Store {
     ) -> sqlx::Result<Vec<Uuid>> {
         let sql = format!(
             "SELECT id FROM calls {} WHERE end_user = $1 AND project = $2 AND id < $3 ORDER BY id LIMIT $4",
-            self.index_hint("calls_by_user")
+            self.call_index_hint("calls_by_user")
         );
+        // What has been erased must not be found again.
+        self.deliver_outbox().await?;
         let rows =
-            self.db.scan(Sql::new(sql, args![user, project, Call::first_id_at(before), limit])).await?;
+            self.scan_calls(Sql::new(sql, args![user, project, Call::first_id_at(before), limit])).await?;
         rows.into_iter().map(|mut row| row.take("id")).collect()
     }
 
@@ -84,10 +87,11 @@ impl Store {
         ids: &[Uuid],
         repack: impl Fn(&[u8], Uuid, &HashSet<Uuid>) -> std::io::Result<Repacked>,
     ) -> sqlx::Result<()> {
-        let mut transaction = self.db.write().await?;
-        transaction.lock(Lock::Rollups).await?;
+        let mut transaction = self.write_calls().await?;
+        transaction.db.lock(Lock::Rollups).await?;
         let mut ids = ids.to_vec();
         for mut row in transaction
+            .db
             .fetch(Sql::from("SELECT * FROM replay_pairs WHERE recorded_id").in_list(padded(&ids)))
             .await?
         {
@@ -97,29 +101,40 @@ impl Store {
         let calls = rows.into_iter().map(rows::call).collect::<sqlx::Result<Vec<_>>>()?;
 
         let (erased, mut chunks) = (HashSet::from_iter(ids.iter().copied()), BTreeSet::new());
-        for block in BTreeSet::from_iter(calls.iter().map(|call| call.body_block_id.unwrap_or(call.id))) {
-            let sql = Sql::new("SELECT packed FROM call_bodies WHERE call_id = $1", args![block]);
-            let Some(mut row) = transaction.fetch(sql).await?.pop() else { continue };
+        let blocks = Vec::from_iter(BTreeSet::from_iter(
+            calls.iter().map(|call| call.body_block_id.unwrap_or(call.id)),
+        ));
+        for mut row in transaction
+            .fetch(Sql::from("SELECT * FROM call_bodies WHERE call_id").in_list(padded(&blocks)))
+            .await?
+        {
+            let block = row.take("call_id")?;
             let repacked = repack(&row.take::<Vec<u8>>("packed")?, block, &erased)?;
             chunks.extend(repacked.unused_chunks);
-            let sql = match repacked.block {
-                Some(packed) => {
-                    Sql::new("UPDATE call_bodies SET packed = $2 WHERE call_id = $1", args![block, packed])
-                }
-                None => Sql::new("DELETE FROM call_bodies WHERE call_id = $1", args![block]),
-            };
-            transaction.execute(sql).await?;
+            transaction.replace_bodies(&[block], repacked.block).await?;
         }
-        for ids in Vec::from_iter(chunks).chunks(512) {
-            transaction
-                .execute(Sql::from("DELETE FROM call_bodies WHERE call_id").in_list(padded(ids)))
-                .await?;
-        }
+        transaction.replace_bodies(&Vec::from_iter(chunks), None).await?;
         let sql =
             "UPDATE calls SET end_user = NULL, session = NULL, conversation = NULL, bodies_in = $1 WHERE id";
-        transaction.execute(Sql::new(sql, args![Erasure::NO_BODIES]).in_list(padded(&ids))).await?;
+        let body_block_id = Some(Erasure::NO_BODIES);
+        let erase = |call: &Call| Call {
+            user: None,
+            session: None,
+            conversation: None,
+            body_block_id,
+            ..call.clone()
+        };
+        let update = Sql::new(sql, args![body_block_id]).in_list(padded(&ids));
+        transaction.update_calls(update, &Vec::from_iter(calls.iter().map(erase))).await?;
         transaction
-            .execute(Sql::from("UPDATE scores SET reason = NULL WHERE call_id").in_list(padded(&ids)))
+            .delete_earlier_revisions("calls", &Vec::from_iter(calls.iter().map(|call| call.id)))
+            .await?;
+        let sql = Sql::from("SELECT * FROM scores WHERE call_id").in_list(padded(&ids));
+        let mut scores: Vec<Score> = read_all(transaction.fetch(sql).await?)?;
+        scores.iter_mut().for_each(|score| score.reason = None);
+        transaction.save_scores(&scores).await?;
+        transaction
+            .delete_earlier_revisions("scores", &Vec::from_iter(scores.iter().map(|score| score.call_id)))
             .await?;
 
         let mut rollups = Rollups::default();
@@ -127,7 +142,7 @@ impl Store {
         add_user_rollups(&mut transaction, &rollups).await?;
         for key in rollups.users.keys() {
             let sql = "DELETE FROM user_rollups WHERE source = $1 AND project = $2 AND hour = $3 AND end_user = $4 AND call_count <= 0";
-            transaction.execute(Sql::new(sql, args![key.source, key.project, key.day, key.user])).await?;
+            transaction.db.execute(Sql::new(sql, args![key.source, key.project, key.day, key.user])).await?;
         }
         self.erase_templates(&mut transaction, project, &calls).await?;
         transaction.commit().await
@@ -136,7 +151,7 @@ impl Store {
     /// A template or a sample stays if someone else's call has all its text too.
     async fn erase_templates(
         &self,
-        transaction: &mut DbTransaction,
+        transaction: &mut CallTransaction,
         project: &Project,
         calls: &[Call],
     ) -> sqlx::Result<()> {
@@ -145,34 +160,41 @@ impl Store {
             "SELECT parent FROM clusters WHERE project = $1 AND parent IS NOT NULL AND fingerprint",
             args![project],
         );
-        for mut row in transaction.fetch(sql.in_list(padded(&Vec::from_iter(&names)))).await? {
+        for mut row in transaction.db.fetch(sql.in_list(padded(&Vec::from_iter(&names)))).await? {
             names.insert(row.take("parent")?);
         }
-        let revision = next_revision(latest_revision(transaction).await?);
+        let revision = next_revision(latest_revision(&mut transaction.db).await?);
         let (by_cluster, by_parent) =
-            (self.index_hint("calls_by_cluster"), self.index_hint("clusters_by_parent"));
+            (self.call_index_hint("calls_by_cluster"), self.index_hint("clusters_by_parent"));
         let others = format!(
-            "SELECT 1 FROM calls {by_cluster} WHERE project = $1 AND (bodies_in IS NULL OR bodies_in <> $4) AND cluster IS NOT NULL AND cluster IN
-             (SELECT CAST($2 AS TEXT) UNION ALL SELECT fingerprint FROM clusters {by_parent} WHERE project = $1 AND parent = $2)"
+            "SELECT id FROM calls {by_cluster} WHERE project = $1 AND (bodies_in IS NULL OR bodies_in <> $2) AND cluster IS NOT NULL AND cluster"
         );
-        let sql = format!(
-            "UPDATE clusters SET pattern = NULL, parameters = NULL, examples = '[]', oldest_example_at = NULL, revision = $3
-             WHERE project = $1 AND fingerprint = $2 AND pattern IS NOT NULL AND NOT EXISTS ({others})"
-        );
+        let sql = "UPDATE clusters SET pattern = NULL, parameters = NULL, examples = '[]', oldest_example_at = NULL, revision = $3
+             WHERE project = $1 AND fingerprint = $2 AND pattern IS NOT NULL";
         for name in &names {
-            transaction.execute(Sql::new(&sql, args![project, name, revision, Erasure::NO_BODIES])).await?;
+            let members = clusters::members(&mut transaction.db, project, name).await?;
+            let others = Sql::new(&others, args![project, Erasure::NO_BODIES]).in_list(padded(&members));
+            // ClickHouse still has this transaction's calls as they were.
+            let mut is_shared = false;
+            for mut row in transaction.fetch(others.push("LIMIT").bind(calls.len() as i64 + 1)).await? {
+                let id: Uuid = row.take("id")?;
+                is_shared |= calls.iter().all(|call| call.id != id);
+            }
+            if !is_shared {
+                transaction.db.execute(Sql::new(sql, args![project, name, revision])).await?;
+            }
         }
         // Tools and parameters are those of one recent call. A cluster takes another sample's, until its next call brings new ones.
         let touched = |set: &str| {
             let sql = format!("UPDATE clusters SET revision = $2, {set} WHERE project = $1 AND fingerprint");
             Sql::new(sql, args![project, revision]).in_list(padded(&Vec::from_iter(&names)))
         };
-        transaction.execute(touched("parameters = NULL, noted_at = 0")).await?;
+        transaction.db.execute(touched("parameters = NULL, noted_at = 0")).await?;
         let others = format!(
             "parameters = (SELECT parameters FROM clusters AS sample {by_parent} WHERE sample.project = $1
              AND sample.parent = clusters.fingerprint AND sample.parameters IS NOT NULL ORDER BY sample.noted_at DESC LIMIT 1)"
         );
-        transaction.execute(touched(&others)).await.map(drop)
+        transaction.db.execute(touched(&others)).await.map(drop)
     }
 
     /// A running experiment has the items in memory. Returns whether there was one.
@@ -225,8 +247,11 @@ impl Store {
         transaction.commit().await.map(|()| total)
     }
 
-    /// Old copies of rows, where SQLite allows it. This fails quietly if a long query is reading them.
+    /// Old copies of rows, in ClickHouse and where SQLite allows it. On SQLite, this fails quietly if a long query is reading them.
     pub async fn remove_remnants(&self) {
+        if let Err(cause) = self.run_deletions().await {
+            tracing::warn!(%cause, "ClickHouse still has hidden copies of erased rows; trying again within an hour");
+        }
         if let Database::Sqlite(file) = &*self.db {
             let _ = file.remove_remnants().await;
         }

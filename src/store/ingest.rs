@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use uuid::Uuid;
 
 use super::GENERATION_CALLS;
-use super::db::{Lock, Sql, Value, args};
+use super::db::{DbTransaction, Lock, Sql, Value, args};
 use super::learning::padded;
 use super::rollups::add_rollups;
 use super::{Settlement, Store, call_feed, live_scoring, provider_jobs, provider_objects, rows, samples};
@@ -27,7 +27,7 @@ impl Store {
     pub async fn insert_records(
         &self,
         records: &[CallRecord],
-        PackedBodies { blocks, chunks }: PackedBodies,
+        bodies: PackedBodies,
         salt: u32,
         catalog: &Catalog,
     ) -> sqlx::Result<Vec<Settlement>> {
@@ -35,42 +35,49 @@ impl Store {
             return Ok(Vec::new());
         }
         let calls: Vec<&Call> = records.iter().map(|record| &record.call).collect();
-        let mut days: Vec<Time> = calls.iter().map(|call| call.started_at().day()).collect();
-        days.dedup();
         let inserting = async {
-            self.make_partitions(&days.into_iter().collect()).await?;
-            let mut transaction = self.db.write().await?;
-            rows::insert_calls(&mut transaction, &calls, self.generation(&calls)).await?;
-            let blocks = blocks.into_iter().flat_map(|(id, packed)| [Value::Uuid(id), Value::Blob(packed)]);
-            transaction.insert_with_shared("call_bodies", &["call_id", "packed"], Vec::new(), blocks).await?;
-            let chunks =
-                chunks.into_iter().map(|(id, packed)| vec![Value::Uuid(id), Value::Blob(packed)]).collect();
-            transaction
-                .insert("call_bodies", &["call_id", "packed"], chunks, "ON CONFLICT DO NOTHING")
-                .await?;
+            let mut transaction = self.write_new_calls(&calls, bodies).await?;
             let mut rollups = Rollups::default();
             calls.iter().for_each(|call| rollups.add(call));
             // Every replica adds to the same few rows, and would deadlock without this lock.
-            transaction.lock(Lock::Rollups).await?;
+            transaction.db.lock(Lock::Rollups).await?;
             add_rollups(&mut transaction, &rollups).await?;
             samples::count_new(&mut transaction, &calls).await?;
-            call_feed::append(&mut transaction, calls.iter().flat_map(|call| call.id.into_bytes()).collect())
-                .await?;
-            live_scoring::enqueue(&mut transaction, &calls, catalog).await?;
-            provider_objects::save(&mut transaction, &calls).await?;
             let mut settlements = Vec::new();
             for (call, link) in calls.iter().filter_map(|call| Some((call, call.job.as_ref()?))) {
                 settlements.extend(provider_jobs::settle(&mut transaction, call, link).await?);
             }
+            let db = &mut transaction.db;
+            call_feed::append(db, calls.iter().flat_map(|call| call.id.into_bytes()).collect()).await?;
+            live_scoring::enqueue(db, &calls, catalog).await?;
+            provider_objects::save(db, &calls).await?;
             let progress = "INSERT INTO journal_progress VALUES ($1, $2)
                  ON CONFLICT (salt) DO UPDATE SET stored_until = $2 WHERE journal_progress.stored_until < $2";
-            transaction
-                .execute(Sql::new(progress, args![salt, calls.iter().map(|call| call.ended_at()).max()]))
+            db.execute(Sql::new(progress, args![salt, calls.iter().map(|call| call.ended_at()).max()]))
                 .await?;
             transaction.commit().await.map(|()| settlements)
         };
         // Another replica may have dropped a partition.
         inserting.await.inspect_err(|_| self.partitions.clear())
+    }
+
+    /// Begins a transaction in the database.
+    pub(super) async fn insert_calls_and_bodies(
+        &self,
+        calls: &[&Call],
+        PackedBodies { blocks, chunks }: PackedBodies,
+    ) -> sqlx::Result<DbTransaction> {
+        let mut days: Vec<Time> = calls.iter().map(|call| call.started_at().day()).collect();
+        days.dedup();
+        self.make_partitions(&days.into_iter().collect()).await?;
+        let mut transaction = self.db.write().await?;
+        rows::insert_calls(&mut transaction, calls, self.generation(calls)).await?;
+        let blocks = blocks.into_iter().flat_map(|(id, packed)| [Value::Uuid(id), Value::Blob(packed)]);
+        transaction.insert_with_shared("call_bodies", &["call_id", "packed"], Vec::new(), blocks).await?;
+        let chunks =
+            chunks.into_iter().map(|(id, packed)| vec![Value::Uuid(id), Value::Blob(packed)]).collect();
+        transaction.insert("call_bodies", &["call_id", "packed"], chunks, "ON CONFLICT DO NOTHING").await?;
+        Ok(transaction)
     }
 
     /// When the last stored call from the journal with this salt ended.
@@ -80,7 +87,22 @@ impl Store {
     }
 
     pub async fn stored_among(&self, records: &[CallRecord]) -> sqlx::Result<HashSet<Uuid>> {
-        self.ids_among("calls", &Vec::from_iter(records.iter().map(|record| record.call.id))).await
+        self.stored_calls(&Vec::from_iter(records.iter().map(|record| record.call.id))).await
+    }
+
+    /// A call that was stored before the change to ClickHouse counts too, since `migrate` copies it with its totals.
+    pub(super) async fn stored_calls(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
+        let mut stored = self.ids_among("calls", ids).await?;
+        if let (Some(earlier), Some(first)) = (self.earlier_calls(), ids.iter().min())
+            && !self
+                .db
+                .fetch(Sql::new("SELECT id FROM calls WHERE id >= $1 LIMIT 1", args![first]))
+                .await?
+                .is_empty()
+        {
+            stored.extend(earlier.ids_among("calls", ids).await?);
+        }
+        Ok(stored)
     }
 
     pub async fn stored_chunks(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
@@ -91,8 +113,7 @@ impl Store {
         let mut found = HashSet::new();
         for chunk in ids.chunks(512) {
             for mut row in self
-                .db
-                .fetch(Sql::from("SELECT id FROM").push(table).push("WHERE id").in_list(padded(chunk)))
+                .fetch_calls(Sql::from("SELECT id FROM").push(table).push("WHERE id").in_list(padded(chunk)))
                 .await?
             {
                 found.insert(row.take("id")?);

@@ -35,6 +35,7 @@ impl Store {
     pub async fn queued_calls(&self, key: ScoringKey, limit: u32) -> sqlx::Result<Vec<Uuid>> {
         let sql = format!("SELECT call_id FROM {OF_KEY} ORDER BY call_id LIMIT $3");
         let rows = self.db.fetch(Sql::new(sql, args![key.prompt_id, key.evaluator_id, limit])).await?;
+        self.deliver_outbox().await?;
         rows.into_iter().map(|mut row| row.take("call_id")).collect()
     }
 
@@ -56,7 +57,7 @@ impl Store {
         transaction.commit().await.map(|()| skipped_count)
     }
 
-    /// Takes the call out of the queue, and saves its score or why it has none. A person's score of that name stays.
+    /// Takes the call out of the queue, and saves its score or why it has none.
     pub async fn finish_queued_call(
         &self,
         key: ScoringKey,
@@ -69,7 +70,7 @@ impl Store {
             format!("DELETE FROM {OF_KEY} AND call_id = $3"),
             args![key.prompt_id, key.evaluator_id, call_id],
         );
-        let was_queued = scoring.transaction.execute(sql).await?;
+        let was_queued = scoring.transaction.db.execute(sql).await?;
         let counts = ScoringDay {
             scored_count: (was_queued && score.is_ok()).into(),
             failed_count: (was_queued && score.is_err()).into(),
@@ -78,11 +79,9 @@ impl Store {
             highest_cost: cost,
             last_error: score.as_ref().err().cloned(),
         };
-        add_to_today(&mut scoring.transaction, key, &counts).await?;
+        add_to_today(&mut scoring.transaction.db, key, &counts).await?;
         match score {
-            Ok(score) if was_queued && scoring.earlier.iter().all(|earlier| earlier.name != score.name) => {
-                scoring.save(score).await
-            }
+            Ok(score) if was_queued => scoring.save(score).await,
             _ => scoring.transaction.commit().await,
         }
     }

@@ -1,10 +1,11 @@
-//! All SQL, for SQLite and PostgreSQL.
+//! All SQL, for SQLite, PostgreSQL and ClickHouse.
 
 mod approvals;
 mod audit;
 mod backfill;
 mod call_feed;
 mod call_sessions;
+mod call_store;
 mod calls;
 mod changes;
 mod clusters;
@@ -42,11 +43,14 @@ use std::sync::atomic::AtomicI64;
 pub use approvals::ApprovalFilter;
 pub use audit::AuditFilter;
 pub use call_sessions::SessionSummary;
+use call_store::ClickHouseStore;
+pub use call_store::{BatchTiming, Cutoffs, copy_to_clickhouse};
 pub use calls::CallFilter;
 pub use changes::{Write, WriteLock};
 pub use clusters::{ClusterFilter, ClusterOrder, ClusterStats, Ignored};
 use dashmap::DashSet;
 use db::Database;
+use db::clickhouse::ClickHouse;
 pub use db::{is_data_error, is_misconfigured, is_unknown_schema};
 pub use erasures::Repacked;
 pub use experiments::ExperimentFilter;
@@ -63,7 +67,7 @@ pub use totals::{Dimension, UsageFilter, UsageGroup, UsageOrder};
 pub use updates::{Checkpoint, Notifications, Update};
 pub use webhooks::DeliveryFilter;
 
-use crate::config::DatabaseUrl;
+use crate::config::{Config, DatabaseUrl};
 use crate::util::error::Error;
 use crate::util::time::Time;
 
@@ -73,6 +77,7 @@ const GENERATION_CALLS: i64 = 4096;
 #[derive(Clone)]
 pub struct Store {
     db: Arc<Database>,
+    clickhouse: Option<Arc<ClickHouseStore>>,
     /// The days whose partitions are known to exist.
     partitions: Arc<DashSet<Time>>,
     /// It starts from the current time, so that each run has its own generations.
@@ -84,14 +89,30 @@ impl Store {
     pub fn new(url: &DatabaseUrl) -> Self {
         Self {
             db: Arc::new(Database::new(url)),
+            clickhouse: None,
             partitions: Arc::default(),
             varying_calls: AtomicI64::new(Time::now().0 / 1000 * GENERATION_CALLS).into(),
         }
     }
 
-    /// Fails if the database is read-only or locked. It changes nothing.
+    /// With ClickHouse, if the config names it.
+    pub fn open(config: &Config) -> anyhow::Result<Self> {
+        let server = config
+            .clickhouse()?
+            .map(|url| ClickHouse::new(url, config.extra_ca_file.as_deref()))
+            .transpose()?;
+        Ok(Self {
+            clickhouse: server.map(|server| ClickHouseStore::new(server).into()),
+            ..Self::new(&config.database()?)
+        })
+    }
+
+    /// Fails if the database is read-only or locked, or ClickHouse is down. It also delivers what a lost replica left
+    /// in the outbox.
     pub async fn check_writable(&self) -> sqlx::Result<()> {
-        self.db.execute("DELETE FROM jobs WHERE name IS NULL").await.map(drop)
+        self.db.execute("DELETE FROM jobs WHERE name IS NULL").await?;
+        self.ping_clickhouse().await?;
+        self.deliver_outbox().await
     }
 
     /// Whether other replicas may write to it.

@@ -80,7 +80,7 @@ impl Store {
 
     /// The `ids` that are in some prompt's label history.
     pub async fn known_label_events(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
-        self.ids_among("label_events", ids).await
+        self.without_clickhouse().ids_among("label_events", ids).await
     }
 
     pub async fn label_event(&self, prompt_id: Uuid, id: Uuid) -> sqlx::Result<Option<LabelEvent>> {

@@ -3,7 +3,8 @@
 
 use uuid::Uuid;
 
-use super::db::{Columns, DbTransaction, Sql, args, columns};
+use super::call_store::CallTransaction;
+use super::db::{Columns, Sql, args, columns};
 use super::rollups::{add_rollups, delete_empty_usage};
 use super::{Store, rows};
 use crate::domain::call::{Call, JobLink, Precision, Rollups, UsageSource};
@@ -28,12 +29,12 @@ pub struct Settlement {
 
 /// `call` has just been inserted and counted. The transaction must hold the rollups' lock.
 pub(super) async fn settle(
-    transaction: &mut DbTransaction,
+    transaction: &mut CallTransaction,
     call: &Call,
     link: &JobLink,
 ) -> sqlx::Result<Vec<Settlement>> {
     let mut known: Vec<Job> =
-        transaction.list(Sql::from("SELECT * FROM provider_jobs WHERE id").in_list(&link.ids)).await?;
+        transaction.db.list(Sql::from("SELECT * FROM provider_jobs WHERE id").in_list(&link.ids)).await?;
     let mut job = Job {
         id: 0,
         call_id: call.id,
@@ -84,25 +85,23 @@ pub(super) async fn settle(
         }
     }
     let rows = link.ids.iter().map(|id| Job { id: *id, ..job }.values()).collect();
-    transaction.upsert("provider_jobs", Job::NAMES, 1, rows).await?;
+    transaction.db.upsert("provider_jobs", Job::NAMES, 1, rows).await?;
     let others = "UPDATE provider_jobs SET accuracy = $2 WHERE call_id = $1";
-    transaction.execute(Sql::new(others, args![job.call_id, job.precision])).await.map(|_| settlements)
+    transaction.db.execute(Sql::new(others, args![job.call_id, job.precision])).await.map(|_| settlements)
 }
 
 /// None if the call has expired.
-async fn call_of(transaction: &mut DbTransaction, job: Job) -> sqlx::Result<Option<Call>> {
-    let row =
-        transaction.fetch(Sql::new("SELECT * FROM calls WHERE id = $1", args![job.call_id])).await?.pop();
-    Ok(row.map(rows::call).transpose()?.map(|call| Call { key_id: job.key_id, ..call }))
+async fn call_of(transaction: &mut CallTransaction, job: Job) -> sqlx::Result<Option<Call>> {
+    Ok(transaction.call(job.call_id).await?.map(|call| Call { key_id: job.key_id, ..call }))
 }
 
-async fn remove_charge(transaction: &mut DbTransaction, call: &Call) -> sqlx::Result<()> {
+async fn remove_charge(transaction: &mut CallTransaction, call: &Call) -> sqlx::Result<()> {
     let free = Call { usage: None, usage_source: UsageSource::None, cost: None, ..call.clone() };
     if call.usage.is_some() { update(transaction, call, &free).await } else { Ok(()) }
 }
 
 async fn move_charge(
-    transaction: &mut DbTransaction,
+    transaction: &mut CallTransaction,
     from: &Call,
     to: &Call,
     percent: u32,
@@ -117,13 +116,13 @@ async fn move_charge(
     update(transaction, to, &new).await.map(|()| Settlement { old: to.clone(), new })
 }
 
-async fn update(transaction: &mut DbTransaction, old: &Call, new: &Call) -> sqlx::Result<()> {
+async fn update(transaction: &mut CallTransaction, old: &Call, new: &Call) -> sqlx::Result<()> {
     let sql =
         "UPDATE calls SET model = $2, usage_source = $3, cost = $4, input_tokens = $5, output_tokens = $6,
          cached_input_tokens = $7, cache_write_tokens = $8, reasoning_tokens = $9 WHERE id = $1";
     let values =
         [args![new.id, new.model, new.usage_source, new.cost], rows::token_counts(new).into()].concat();
-    transaction.execute(Sql::new(sql, values)).await?;
+    transaction.update_calls(Sql::new(sql, values), std::slice::from_ref(new)).await?;
     let mut rollups = Rollups::default();
     rollups.replace(old, new);
     add_rollups(transaction, &rollups).await?;

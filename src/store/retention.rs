@@ -29,7 +29,11 @@ impl Store {
 
     /// Calls that started before this may have been deleted.
     pub async fn calls_expired_before(&self) -> sqlx::Result<Option<Time>> {
-        let sql = Sql::new("SELECT started_at FROM jobs WHERE name = $1", args![CALL_CUTOFF]);
+        self.job_time(CALL_CUTOFF).await
+    }
+
+    pub(super) async fn job_time(&self, name: &str) -> sqlx::Result<Option<Time>> {
+        let sql = Sql::new("SELECT started_at FROM jobs WHERE name = $1", args![name]);
         self.db.fetch(sql).await?.pop().map(|mut row| row.take("started_at")).transpose()
     }
 

@@ -1,10 +1,11 @@
 //! Adds to the hourly and daily totals.
 
+use super::call_store::CallTransaction;
 use super::db::{Columns, DbTransaction, Sql, Value, args};
 use super::learning::upsert_seen_clause;
 use crate::domain::call::{Call, Rollups, Totals};
 
-const USAGE_KEY: &[&str] = &[
+pub(super) const USAGE_KEY: &[&str] = &[
     "source",
     "project",
     "hour",
@@ -17,11 +18,14 @@ const USAGE_KEY: &[&str] = &[
     "prompt_name",
     "prompt_version",
 ];
-const VERSION_KEY: &[&str] = &["prompt_id", "project", "hour", "version"];
-const TIMING_KEY: &[&str] = &["prompt_id", "project", "hour", "version", "timing", "bucket"];
+pub(super) const VERSION_KEY: &[&str] = &["prompt_id", "project", "hour", "version"];
+pub(super) const TIMING_KEY: &[&str] = &["prompt_id", "project", "hour", "version", "timing", "bucket"];
 const CLUSTER_KEY: &[&str] = &["project", "fingerprint", "hour", "agent", "model"];
 
-pub(super) async fn add_rollups(transaction: &mut DbTransaction, rollups: &Rollups<'_>) -> sqlx::Result<()> {
+pub(super) async fn add_rollups(
+    transaction: &mut CallTransaction,
+    rollups: &Rollups<'_>,
+) -> sqlx::Result<()> {
     for (table, usage) in [("usage_rollups", &rollups.usage), ("daily_usage_rollups", &rollups.daily_usage())]
     {
         let rows = with_totals(sorted_by(usage, |key| key.prompt_name), |key| {
@@ -39,12 +43,12 @@ pub(super) async fn add_rollups(transaction: &mut DbTransaction, rollups: &Rollu
                 key.prompt_version
             ]
         });
-        add(transaction, table, USAGE_KEY, Totals::NAMES, rows).await?;
+        transaction.add(table, USAGE_KEY, Totals::NAMES, rows).await?;
     }
     let rows = with_totals(sorted_by(&rollups.versions, |key| key.prompt_id.as_u128()), |key| {
         args![key.prompt_id, key.project, key.hour, key.version]
     });
-    add(transaction, "version_rollups", VERSION_KEY, Totals::NAMES, rows).await?;
+    transaction.add("version_rollups", VERSION_KEY, Totals::NAMES, rows).await?;
     for (table, timings) in
         [("version_timings", &rollups.timings), ("daily_version_timings", &rollups.daily_timings())]
     {
@@ -52,40 +56,48 @@ pub(super) async fn add_rollups(transaction: &mut DbTransaction, rollups: &Rollu
         for ((key, timing, bucket), count) in sorted_by(timings, |(key, ..)| key.prompt_id.as_u128()) {
             rows.push(args![key.prompt_id, key.project, key.hour, key.version, timing, bucket, count]);
         }
-        add(transaction, table, TIMING_KEY, &["call_count"], rows).await?;
+        transaction.add(table, TIMING_KEY, &["call_count"], rows).await?;
     }
     let rows = with_totals(sorted_by(&rollups.clusters, |key| key.fingerprint), |key| {
         args![key.project, key.fingerprint, key.hour, key.agent, key.model]
     });
-    add(transaction, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
+    add(&mut transaction.db, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
     let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
-    add(transaction, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
+    add(&mut transaction.db, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
     add_user_rollups(transaction, rollups).await?;
-    add_cluster_activity(transaction, rollups).await
+    add_cluster_activity(&mut transaction.db, rollups).await
 }
 
+/// ClickHouse sums a user's calls when it is asked, so an erasure has no totals to rewrite there.
 pub(super) async fn add_user_rollups(
-    transaction: &mut DbTransaction,
+    transaction: &mut CallTransaction,
     rollups: &Rollups<'_>,
 ) -> sqlx::Result<()> {
+    if transaction.is_clickhouse() {
+        return Ok(());
+    }
     let rows = with_totals(sorted_by(&rollups.users, |key| key.user), |key| {
         args![key.source, key.project, key.day, key.user]
     });
-    add(transaction, "user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows).await
+    add(&mut transaction.db, "user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows)
+        .await
 }
 
-/// Deletes the rows that calls have left, from the day of `first` to the hour of `last`.
+/// Deletes the rows that calls have left, from the day of `first` to the hour of `last`. ClickHouse does that itself.
 pub(super) async fn delete_empty_usage(
-    transaction: &mut DbTransaction,
+    transaction: &mut CallTransaction,
     first: &Call,
     last: &Call,
 ) -> sqlx::Result<()> {
+    if transaction.is_clickhouse() {
+        return Ok(());
+    }
     for table in ["usage_rollups", "daily_usage_rollups"] {
         let sql = format!(
             "DELETE FROM {table} WHERE source = $1 AND project = $2 AND hour >= $3 AND hour <= $4 AND call_count = 0"
         );
         let values = args![first.source, first.project, first.started_at().day(), last.started_at()];
-        transaction.execute(Sql::new(sql, values)).await?;
+        transaction.db.execute(Sql::new(sql, values)).await?;
     }
     Ok(())
 }
@@ -133,7 +145,7 @@ fn with_totals<'a, K: 'a>(
 }
 
 /// Adds each row's `counts` to those of the row with its `key`.
-async fn add(
+pub(super) async fn add(
     transaction: &mut DbTransaction,
     table: &str,
     key: &[&str],

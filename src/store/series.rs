@@ -46,7 +46,7 @@ impl Store {
             Sql::new(sql, args![range.project, range.from, range.prompt_id])
         };
         let read = |mut row: Row| Ok(((row.take("time")?, row.take("version")?), row.read()?));
-        self.db.scan(sql).await?.into_iter().map(read).collect()
+        self.scan_calls(sql).await?.into_iter().map(read).collect()
     }
 
     /// Each row also has a histogram bucket and its count.
@@ -66,8 +66,7 @@ impl Store {
                 row.take("call_count")?,
             ))
         };
-        self.db
-            .scan(Sql::new(sql, args![range.prompt_id, range.project, range.from]))
+        self.scan_calls(Sql::new(sql, args![range.prompt_id, range.project, range.from]))
             .await?
             .into_iter()
             .map(read)

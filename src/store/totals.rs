@@ -122,10 +122,12 @@ const TIERS: [(&str, i64); 3] = [("daily_usage_rollups", DAY_MS), ("usage_rollup
 /// There are too many users to roll them up by the hour, or with other dimensions.
 const USER_TIERS: [(&str, i64); 2] = [("user_rollups", DAY_MS), TIERS[2]];
 
-fn tiers_for(dimensions: &[Dimension]) -> &'static [(&'static str, i64)] {
+fn tiers_for(dimensions: &[Dimension], has_user_rollups: bool) -> &'static [(&'static str, i64)] {
     let has = |dimension| dimensions.contains(&dimension);
     match has(Dimension::User) {
-        true if dimensions.iter().all(|dimension| matches!(dimension, Dimension::User | Dimension::Day)) => {
+        true if has_user_rollups
+            && dimensions.iter().all(|dimension| matches!(dimension, Dimension::User | Dimension::Day)) =>
+        {
             &USER_TIERS
         }
         false if !has(Dimension::Session) => &TIERS[usize::from(has(Dimension::Hour))..],
@@ -193,7 +195,9 @@ impl Store {
         let has_only_users = dimensions.first() == Some(&Dimension::User)
             && filter.first_values.as_ref().is_some_and(|users| !users.contains(&String::new()));
         let (mut parts, mut values) = (Vec::new(), args![project, filter.source]);
-        for (table, from, to) in cover(filter.from.0, filter.to.0, tiers_for(dimensions)) {
+        for (table, from, to) in
+            cover(filter.from.0, filter.to.0, tiers_for(dimensions, self.clickhouse.is_none()))
+        {
             let is_calls = table == "calls";
             values.extend(if is_calls {
                 args![Call::first_id_at(from), Call::first_id_at(to)]
@@ -228,16 +232,18 @@ impl Store {
             .first_values
             .iter()
             .fold(sql, |sql, values| sql.push("WHERE key0").in_list(padded(values)));
-        let order = if matches!(filter.order, UsageOrder::Cost) { "cost DESC, " } else { "" };
+        let order =
+            if matches!(filter.order, UsageOrder::Cost) { "coalesce(sum(cost), 0) DESC, " } else { "" };
         let grouping = names.strip_suffix(", ").map(|names| {
-            format!("GROUP BY {names} HAVING sum(call_count) > 0 ORDER BY {order}call_count DESC, {names}")
+            format!(
+                "GROUP BY {names} HAVING sum(call_count) > 0 ORDER BY {order}sum(call_count) DESC, {names}"
+            )
         });
         let group = |mut row: Row| {
             let values = (0..dimensions.len()).map(|index| row.take(&format!("key{index}")));
             Ok(UsageGroup { values: values.collect::<sqlx::Result<_>>()?, totals: row.read()? })
         };
-        self.db
-            .scan(sql.push(grouping.unwrap_or_default()).push("LIMIT").bind(limit))
+        self.scan_calls(sql.push(grouping.unwrap_or_default()).push("LIMIT").bind(limit))
             .await?
             .into_iter()
             .map(group)
@@ -256,7 +262,7 @@ impl Store {
              GROUP BY version",
             sums()
         );
-        let rows = self.db.scan(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
+        let rows = self.scan_calls(Sql::new(sql, args![prompt_id, project, since.hour()])).await?;
         rows.into_iter().map(|mut row| Ok((row.take("version")?, row.read()?))).collect()
     }
 
@@ -274,8 +280,7 @@ impl Store {
         let sql = Sql::new(sql, args![project, since.hour(), ANY_VERSION])
             .in_list(padded(ids))
             .push("GROUP BY prompt_id");
-        self.db
-            .scan(sql)
+        self.scan_calls(sql)
             .await?
             .into_iter()
             .map(|mut row| Ok((row.take("prompt_id")?, row.read()?)))
@@ -294,8 +299,7 @@ impl Store {
                  UNION ALL SELECT * FROM daily_version_timings WHERE prompt_id = $1 AND project = $2 AND hour >= $4
              ) AS parts GROUP BY version, timing, bucket";
         let rows = self
-            .db
-            .scan(Sql::new(sql, args![prompt_id, project, since.hour(), since.day().plus_days(1)]))
+            .scan_calls(Sql::new(sql, args![prompt_id, project, since.hour(), since.day().plus_days(1)]))
             .await?;
         let count = |mut row: Row| {
             Ok((row.take("version")?, row.take("timing")?, row.take("bucket")?, row.take("call_count")?))

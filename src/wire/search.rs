@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::output::Output;
 
 /// The members of a request that hold what was said.
@@ -48,7 +50,7 @@ pub struct Words(Vec<String>);
 impl Words {
     /// Words in double quotes must stand together. None if there are no words.
     pub fn parse(query: &str) -> Option<Self> {
-        let parts = query.split('"').enumerate().flat_map(|(index, part)| match index % 2 {
+        let parts = query.split(['"', '“', '”', '„']).enumerate().flat_map(|(index, part)| match index % 2 {
             0 => part.split_whitespace().collect(),
             _ => vec![part.trim()],
         });
@@ -97,12 +99,13 @@ fn is_said(path: &[&str]) -> bool {
         || rest.last().is_none_or(|name| !SKIPPED.contains(name))
 }
 
-/// Both changes of case are needed to make `ß`, `ẞ` and `ss` the same. Turkish `İ` leaves a combining dot.
+/// Both changes of case are needed to make `ß`, `ẞ` and `ss` the same. Turkish `İ` leaves a combining dot. Phones type curly apostrophes.
 fn folded(text: &str, joins_spaces: bool) -> String {
     let text = if text.is_ascii() {
         text.to_ascii_uppercase()
     } else {
-        text.to_lowercase().to_uppercase().replace('\u{307}', "")
+        let text = text.nfc().map(|letter| if matches!(letter, '’' | '‘') { '\'' } else { letter });
+        String::from_iter(text).to_lowercase().to_uppercase().replace('\u{307}', "")
     };
     if joins_spaces { Vec::from_iter(text.split_whitespace()).join(" ") } else { text }
 }

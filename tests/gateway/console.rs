@@ -262,3 +262,44 @@ async fn undoing_a_guards_withdrawal_needs_a_second_step_in_the_console_and_warn
         .expect(200);
     assert!(reply.json()["warnings"].to_string().contains("The guard withdrew"));
 }
+
+#[tokio::test]
+async fn changing_a_share_or_a_budget_keeps_the_other_settings() {
+    let (gateway, _provider) = pair_with_two_versions("").await;
+    let cookie = sign_in(&gateway, ADMIN_KEY).await;
+    gateway.split("a", 60, json!({"metric": "error_rate", "min_calls": 300})).await.expect(200);
+    let review = page(&gateway, &cookie, "prompts/a/release/review?label=production&version=2").await;
+    assert!(
+        [r#"name="weight" value="60""#, r#"name="min_calls" value="300""#]
+            .iter()
+            .all(|field| review.text().contains(field))
+    );
+    let fields = "label=production&version=2&expected_version=1&is_split=yes&weight=70&metric=error_rate&min_calls=300";
+    form(&gateway, &cookie, "prompts/a/release/review", fields).await.await;
+    assert_has(
+        &gateway.get("/rollouts").await["data"],
+        json!([{"split": [{"weight": 30}, {"weight": 70}], "guard": {"min_calls": 300}}]),
+    );
+    assert!(page(&gateway, &cookie, "audit").await.text().contains("v1 40% + v2 60% → v1 30% + v2 70%"));
+
+    let key = json!({"name": "k", "role": "app", "limits": {"requests_per_minute": 5, "monthly_budget": 9}});
+    let path = format!("/keys/{}", gateway.api("POST", "/keys", key).await.json()["id"].as_str().unwrap());
+    assert!(page(&gateway, &cookie, &path[1..]).await.text().contains(r#"name="monthly_budget" value="9""#));
+    form(&gateway, &cookie, &path[1..], "action=budgets&daily_budget=2&monthly_budget=").await.await;
+    let limits = gateway.get(&path).await["limits"].take();
+    assert!(
+        limits["requests_per_minute"] == 5
+            && limits["daily_budget"] == 2.0
+            && limits["monthly_budget"].is_null()
+    );
+}
+
+#[tokio::test]
+async fn a_folder_counts_a_call_once() {
+    let (gateway, _provider) = pair_with(PRICED_MODEL).await;
+    gateway.create("f/tone", "Kindly").await;
+    gateway.create("f/main", "@@@prompt:f/tone@@@").await;
+    gateway.say_all(["@@@prompt:f/main@@@"]).await;
+    let list = page(&gateway, &sign_in(&gateway, ADMIN_KEY).await, "prompts").await;
+    assert!(list.text().contains("$0.029") && !list.text().contains("$0.058"), "{}", list.text());
+}

@@ -264,6 +264,8 @@ async fn kills_under_load_lose_no_call_and_count_none_twice() {
 #[tokio::test]
 async fn a_record_that_the_database_refuses_is_set_aside_and_the_rest_are_stored() {
     let (mut gateway, _provider) = killed_with_a_backlog().await;
+    // ClickHouse gets a call only after the commit, so tests/clickhouse.rs has its case.
+    gateway = gateway.without_env("PROMPTGATE_CLICKHOUSE_URL");
     let on_sqlite = "CREATE TRIGGER picky BEFORE INSERT ON calls WHEN new.agent = 'agent-1' BEGIN SELECT raise(ABORT, 'picky'); END";
     gateway
         .database()

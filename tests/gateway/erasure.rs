@@ -32,6 +32,9 @@ async fn assert_forgotten(gateway: &Gateway, word: &str) {
             texts.extend(database.texts("row_to_json(t)::text", &format!("FROM {table} t")).await);
         }
     }
+    if let Some(clickhouse) = gateway.clickhouse() {
+        eventually("the deletion", async || (!clickhouse.has_stored(word)).then_some(())).await;
+    }
     let hex = String::from_iter(word.bytes().map(|byte| format!("{byte:02x}")));
     assert_eq!(texts.iter().find(|text| text.contains(word) || text.contains(&hex)), None);
     assert!(!gateway.has_stored(word));

@@ -397,3 +397,31 @@ async fn only_one_long_reply_goes_over_the_cap_also_after_a_resume() {
     gateway.api("POST", &format!("{path}/resume"), json!({"max_cost": 4})).await.expect(202);
     assert_has(&gateway.await_end(&path).await, json!({"status": "capped", "total_cost": 2.007}));
 }
+
+#[tokio::test]
+async fn a_resume_asks_again_a_judge_whose_reply_was_paid_for_and_unreadable() {
+    let (gateway, provider) = evaluating("", 2).await;
+    provider.answer_with(
+        |request| if request.text().contains("Judge") { saying("Lovely.") } else { model(request) },
+    );
+    let path = gateway.start_experiment(json!({"versions": [1], "evaluators": ["loud"]})).await;
+    assert_eq!(gateway.await_end(&path).await["versions"][0]["scores"]["loud"]["missing"], 2);
+    provider.answer_with(model);
+    assert!(gateway.api("POST", &format!("{path}/resume"), json!({})).await.status < 300);
+    let version = gateway.await_end(&path).await["versions"][0].take();
+    assert_has(&version["scores"]["loud"], json!({"count": 2, "missing": 0}));
+    assert_eq!((provider.seen().len(), &version["judge_cost"]), (6, &json!(0.116)));
+}
+
+#[tokio::test]
+async fn a_short_wait_after_a_429_is_not_hidden_from_the_other_calls() {
+    let (gateway, provider) = evaluating("", 1).await;
+    provider.answer_next([Answer::json(429, "{}").header("retry-after-ms", "10")]);
+    assert_eq!(
+        gateway.experiment(json!({"versions": [1]})).await["versions"][0]["scores"]["exact"]["count"],
+        1
+    );
+    gateway.get("/usage").await;
+    let calls = gateway.get("/calls?source=experiment").await;
+    assert_eq!(column(&calls["data"], "status"), json!([200, 429]));
+}

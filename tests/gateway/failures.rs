@@ -95,13 +95,18 @@ async fn a_database_that_cannot_be_written_is_not_up() {
     // With no calls, only the write check can notice.
     for (table, makes_call) in [("jobs", false), ("calls", true)] {
         gateway.await_metric("database_up", 1.0).await;
-        database.run(&format!("ALTER TABLE {table} RENAME TO away")).await;
+        let clickhouse = gateway.clickhouse().filter(|_| makes_call);
+        let mut rename = async |from: &str, to: &str| match &clickhouse {
+            Some(clickhouse) => drop(clickhouse.run(&format!("RENAME TABLE {from} TO {to}"))),
+            None => database.run(&format!("ALTER TABLE {from} RENAME TO {to}")).await,
+        };
+        rename(table, "away").await;
         if makes_call {
             gateway.say("Hi").await.expect(200);
         }
         gateway.await_metric("database_up", 0.0).await;
         gateway.get("/audit").await;
-        database.run(&format!("ALTER TABLE away RENAME TO {table}")).await;
+        rename("away", table).await;
     }
     gateway.await_metric("database_up", 1.0).await;
     gateway.await_calls(1).await;

@@ -180,6 +180,7 @@ async fn an_editor_cannot_get_around_a_gate() {
     );
     for (method, path, body) in [
         ("DELETE", GATE, Value::Null),
+        ("DELETE", "/prompts/a/labels/production", Value::Null),
         ("PUT", "/evaluators/exact", json!({"ignore_case": true})),
         ("PUT", &item, json!({"expected": "w0"})),
         ("DELETE", &item, Value::Null),
@@ -211,4 +212,34 @@ async fn a_result_holds_only_for_the_referenced_text_that_it_ran_with() {
     assert_refused(&gateway, 4, "other versions of the prompts that it refers to").await;
     gateway.set_label("verb", "production", 1).await.expect(200);
     gateway.set_label("a", "production", 4).await.expect(200);
+}
+
+#[tokio::test]
+async fn a_copy_of_a_version_passes_or_fails_with_it() {
+    let (gateway, _provider) = gated("exact").await;
+    gateway.experiment(json!({"versions": [2, 3]})).await;
+    for text in ["Say {{word}}", "Shout {{ word }}", "Shout {{word}}"] {
+        gateway.add_version("a", text).await;
+    }
+    let other_config = json!({"content": "Shout {{ word }}", "config": {"model": "m", "temperature": 2}});
+    gateway.api("POST", "/prompts/a/versions", other_config).await.expect(201);
+    assert_refused(&gateway, 4, "gave it 0.").await;
+    assert_refused(&gateway, 7, "no experiment has scored it").await;
+    // The label has had the text of version 6.
+    for version in [5, 6] {
+        gateway.set_label("a", "production", version).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_result_holds_only_for_the_text_that_the_judge_referred_to() {
+    let (gateway, _provider) = gated("loud").await;
+    gateway.create("rubric", "Judge").await;
+    gateway.add_version("judge", "@@@prompt:rubric|latest@@@ {{output}}").await;
+    gateway.experiment(json!({"versions": [3], "evaluators": ["loud"]})).await;
+    gateway.add_version("rubric", "Weigh").await;
+    assert_refused(&gateway, 3, "evaluator has changed").await;
+    assert!(
+        gateway.get(GATE).await["warnings"].to_string().contains("The judge has @@@prompt:rubric|latest@@@")
+    );
 }

@@ -311,8 +311,10 @@ async fn splits_guards_replays_and_warnings_treat_it_as_a_call_to_the_label() {
     gateway.split("a", 50, json!({"metric": "error_rate"})).await.expect(200);
     let mut user = 0;
     eventually("the withdrawal", async || {
-        user += 1;
-        gateway.say(SENT).header("x-promptgate-user", &user.to_string()).await;
+        for _ in 0..20 {
+            user += 1;
+            gateway.say(SENT).header("x-promptgate-user", &user.to_string()).await;
+        }
         gateway.get("/rollouts").await["data"].as_array().unwrap().is_empty().then_some(())
     })
     .await;

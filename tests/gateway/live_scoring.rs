@@ -58,7 +58,10 @@ async fn a_share_is_sampled() {
     // That is five standard deviations on each side.
     let count = gateway.await_live_scores("a", 1).await["scored_count"].as_u64().unwrap();
     assert!((57..=143).contains(&count), "{count}");
-    assert_eq!(database.number("count(*)", "FROM scores WHERE millionths = 1000000").await, count);
+    eventually("the scores", async || {
+        (database.number("count(*)", "FROM scores WHERE millionths = 1000000").await == count).then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -176,4 +179,25 @@ async fn what_cannot_be_scored_live_says_why() {
             gateway.api("PUT", &format!("/prompts/a/evaluators/{evaluator}"), body).await.expect(status);
         assert!(reply.text().contains(cause), "{reply:?}");
     }
+}
+
+#[tokio::test]
+async fn a_persons_score_overrules_the_evaluators_of_that_name_and_both_are_compared() {
+    let (gateway, _provider) = evaluating("", 1).await;
+    gateway.run("prompt score a loud --sample 1").await.ok();
+    let reply = ask(&gateway, "w").await;
+    gateway.await_live_scores("a", 1).await;
+    gateway.score(&reply, "loud", false).await.expect(201);
+    assert_has(
+        &gateway.record(&reply).await["scores"],
+        json!([{"name": "loud", "value": false}, {"name": "loud (evaluator)", "value": true, "reason": "I read W"}]),
+    );
+    assert_has(
+        &gateway.get("/evaluators/loud/agreement").await["data"],
+        json!([{"count": 1, "too_lenient": 1}]),
+    );
+    assert_has(
+        &gateway.get("/prompts/a/metrics").await["totals"]["scores"],
+        json!({"loud": {"count": 1, "mean": 0.0}}),
+    );
 }

@@ -152,3 +152,32 @@ async fn each_session_is_listed_once_however_its_calls_are_spread() {
         assert_eq!(gateway.all_pages(&format!("/sessions?limit={limit}")).await, all);
     }
 }
+
+#[tokio::test]
+async fn quotes_and_accents_match_however_they_were_typed() {
+    let (gateway, _provider) = pair().await;
+    gateway.say_all(["It’s apple juice from the cafe\u{301}", "Juice, apple"]).await;
+    for words in ["%E2%80%9Capple+juice%E2%80%9D", "it%27s", "caf%C3%A9"] {
+        assert_eq!(
+            gateway.get(&format!("/calls?search={words}")).await["data"].as_array().unwrap().len(),
+            1,
+            "{words}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_session_says_how_many_agents_it_has() {
+    let (gateway, _provider) = pair().await;
+    for agent in ["planner", "writer", "planner"] {
+        gateway
+            .say("Hi")
+            .header("x-promptgate-session", "s")
+            .header("x-promptgate-agent", agent)
+            .await
+            .expect(200);
+    }
+    gateway.await_calls(3).await;
+    assert_has(&gateway.get("/sessions/s").await, json!({"agent_count": 2, "user_count": 0}));
+    assert!(gateway.run("sessions list").await.ok().contains("2 agents"));
+}

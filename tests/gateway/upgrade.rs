@@ -73,7 +73,7 @@ async fn a_users_calls_from_a_release_are_rolled_up_and_can_be_erased() {
     database.run("UPDATE calls SET end_user = 'ada'").await;
     let count = database.number("count(*)", "FROM calls").await;
     database.close().await;
-    let gateway = gateway.start().await;
+    let gateway = upgraded(gateway).await;
     assert_eq!(gateway.database().await.number("sum(call_count)", "FROM user_rollups").await, count);
     assert_eq!(gateway.api("POST", "/erasures", json!({"user": "ada"})).await.json()["call_count"], count);
     assert_eq!(column(&gateway.get("/usage?group_by=user").await["groups"], "user"), json!([null]));
@@ -84,7 +84,7 @@ async fn every_releases_data_opens_unchanged() {
     for release in releases() {
         let provider = Provider::start().await;
         let (gateway, saved) = with_data_of(&release, &provider).await;
-        let gateway = gateway.start().await;
+        let gateway = upgraded(gateway).await;
 
         // On SQLite, the newest of these calls is only in the journal.
         let calls = saved["replies"]["/calls"]["data"].as_array().unwrap().len() as u64;
@@ -102,6 +102,14 @@ async fn every_releases_data_opens_unchanged() {
         assert_eq!(provider.last().json()["messages"][0]["content"], "Greet {{user}}. Be brief.");
         gateway.await_calls(calls + 1).await;
     }
+}
+
+/// In a ClickHouse run, the release's calls are copied there first.
+async fn upgraded(gateway: Gateway) -> Gateway {
+    if is_clickhouse_run() {
+        gateway.run(&format!("migrate --to {}", gateway.own_clickhouse().url)).await.ok();
+    }
+    gateway.start().await
 }
 
 fn copy_folder(from: &Path, to: &Path) {

@@ -80,6 +80,8 @@ test("an approval needs another person, whichever of their keys someone uses", a
   };
   const own = await ada.locator(".result pre").textContent();
   const { key: second } = await withKey(own, "POST", "/keys", { name: "second-hand", role: "admin" });
+  const namesake = await withKey(own, "POST", "/keys", { name: "Ada@example.com", role: "app" });
+  assert.match(namesake.error.message, /A person has this name/);
   const shared = await gateway.api("/keys", { name: "shared", role: "admin" });
   const { key: rotated } = await withKey(own, "POST", `/keys/${shared.id}/rotate`, {});
 

@@ -149,3 +149,17 @@ def test_a_services_library_accepts_the_signature(shell, provider):
     shell("promptgate eval run triage -d tickets -e own --min 1")
     headers, body = provider.seen[-1]
     assert Webhook(secret).verify(body, dict(headers))["evaluator"] == "own"
+
+
+def test_pull_requests_that_are_open_together_can_each_be_merged(shell, gateway, tmp_path):
+    (tmp_path / "prompts/order help.prompt").write_text("Help\n")
+    for number, text in [("7", "Sort this:"), ("8", "Sort that:")]:
+        shell.environment["PR"] = number
+        propose(tmp_path, text)
+        shell(SCRIPTS[1])
+    shell.environment["PR"] = "7"
+    propose(tmp_path, "Sort this:")
+    shell(SCRIPTS[2])
+    assert gateway.api("GET", "/prompts?label=pr-7")["data"] == []
+    shell(SCRIPTS[1].replace("tickets", "unknown"), status=3)
+    assert results(tmp_path) == [Error]

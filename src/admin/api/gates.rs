@@ -75,6 +75,12 @@ async fn view(
     let judge = evaluator.and_then(|evaluator| {
         evaluator.check.judge_version(&catalog, &caller.access, &rules.default_label).ok()?
     });
+    if let Some((judge, label)) = judge.as_ref().and_then(|judge| Some((judge, judge.label.as_ref()?))) {
+        let references = unprotected_references(&catalog, rules, &caller.access, &judge.prompt, label);
+        warnings.extend(references.iter().map(|reference| {
+            format!("The judge has {reference}, which follows a label that is not protected, so any editor can change that part of it.")
+        }));
+    }
     if let Some(judge) =
         judge.filter(|judge| judge.label.as_ref().is_none_or(|label| !judge.prompt.protected.contains(label)))
     {

@@ -144,7 +144,8 @@ impl Reply {
             Kind::Page { content, .. } if is_ajax => (self.status, Html(content.0)).into_response(),
             Kind::Page { title, content } => {
                 let is_bare = !content.0.contains("<h1");
-                let content = html! { @if is_bare { h1 { (title) } } (content) };
+                let content = html! { @if is_bare { h1 { (title) } } (content)
+                @if let Some(request) = request.filter(|_| is_bare && !self.status.is_success()) { p.pager { a href=(request.link(&[""])) { "Go to the overview" } } } };
                 (self.status, cookie, Html(page_layout(address, request, &title, content).0)).into_response()
             }
             Kind::Redirect { to, notice } if is_ajax => {
@@ -227,7 +228,7 @@ fn sidebar(request: &ConsoleRequest<'_>) -> Markup {
                 }
             }
             div.account {
-                span.who { b { (request.caller.actor()) } span.muted { " · " @for key in request.caller.key.iter() { (name_of(&key.role)) @if key.person.is_none() { " key" } } } }
+                span.who { b { (request.caller.actor()) } span.muted { @for key in request.caller.key.iter() { (name_of(&key.role)) @if key.person.is_none() { " key" } } } }
                 button.quiet type="button" data-do="theme" { "Theme" }
                 (request.post_form(request.link(&["sign-out"]), html! { button.quiet { "Sign out" } }))
             }

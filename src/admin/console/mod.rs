@@ -77,8 +77,9 @@ impl Console {
         if let Some(error) = request.refused_project.clone() {
             return Reply::from(error).into_response(address, Some(&request), is_ajax);
         }
-        let has_project_in_url =
-            request.query.non_blank("project").is_some() || *request.caller.project() == Project::default();
+        // A person's own project may be another than the default, even if they can see that too.
+        let has_project_in_url = request.query.non_blank("project").is_some()
+            || *request.caller.project() == Project::default() && self.sessions.sso.is_none();
         let reply = match (head.method, &segments[..]) {
             (Method::POST, ["sign-out"]) => sign_in::sign_out(&request).await,
             (Method::POST, path) => pages::route_post(&request, path).await,
@@ -137,7 +138,8 @@ impl Console {
                 "This page is from another session, so nothing was changed. Copy your text, and reload it.",
             ));
         }
-        let site = Site { api: &self.api, is_demo: self.is_demo, address };
+        let site =
+            Site { api: &self.api, is_demo: self.is_demo, has_sso: self.sessions.sso.is_some(), address };
         ConsoleRequest::new(site, session, head, query, form, reservation).map(Ok)
     }
 }

@@ -25,6 +25,7 @@ use crate::wire::dialect::Vendor;
 pub struct Site<'a> {
     pub api: &'a Api,
     pub is_demo: bool,
+    pub has_sso: bool,
     pub address: &'a Address,
 }
 

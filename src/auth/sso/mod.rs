@@ -204,7 +204,7 @@ pub fn refused(cause: &str) -> Error {
 fn unreachable(cause: &dyn std::error::Error) -> Error {
     let cause = with_causes(cause);
     tracing::error!(cause, "cannot use the identity provider");
-    let message = "The identity provider cannot be reached, or is not set up rightly. Promptgate's log has the cause. Keys still work.";
+    let message = "The identity provider cannot be reached, or is not configured correctly. Promptgate's log has the cause. Keys still work.";
     Error::new(StatusCode::BAD_GATEWAY, "issuer_unavailable", message)
 }
 

@@ -33,6 +33,16 @@ pub fn junit(report: &Report<'_>) -> String {
     )
 }
 
+/// What the file has until there is a result. An empty file is not XML.
+pub fn junit_without_result() -> String {
+    let counts = r#"tests="1" failures="0" errors="1""#;
+    format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites {counts}>\n  <testsuite name=\"promptgate\" {counts}>\n    \
+         <testcase classname=\"promptgate\" name=\"the experiment finishes\"><error message=\"The command ended without a result. \
+         Its output has the cause.\"/></testcase>\n  </testsuite>\n</testsuites>\n"
+    )
+}
+
 pub fn markdown(report: &Report<'_>) -> String {
     // Inside <code>, GitHub also makes no links or mentions.
     let text = |text: &str| escaped(&text.replace('\n', " "), "&<>|\\`*_[]~@$");

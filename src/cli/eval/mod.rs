@@ -24,6 +24,7 @@ use crate::domain::prompt::{Label, Selector};
 
 /// On a terminal, a run with no cap asks first if it may cost more than this many dollars.
 const UNASKED_COST: f64 = 1.0;
+const FEW_ITEMS: u32 = 30;
 
 const COLUMNS: &[Column<ExperimentView>] = &[
     ("ID", |row| plain(&row.id)),
@@ -156,7 +157,7 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
             out.show(&experiment, || format!("The experiment is {}.", plain(&experiment.status)))
         }
         Command::Resume { id, max_cost, report } => {
-            report.empty_files()?;
+            report.reset_files()?;
             client.execute(
                 Method::POST,
                 UrlPath::to(&["experiments", &id, "resume"]),
@@ -176,7 +177,7 @@ impl Run {
     fn run(self, client: &ApiClient) -> anyhow::Result<()> {
         let (out, route) = (client.out, UrlPath::to(&["experiments"]));
         if !self.dry_run {
-            self.report.empty_files()?;
+            self.report.reset_files()?;
         }
         let prompt = client.get::<PromptView>(UrlPath::to(&["prompts", &self.prompt]))?;
         // Labels are read once, since they may move meanwhile. The gateway explains a label that does not exist.
@@ -210,6 +211,9 @@ impl Run {
         };
         let plan = client.post_slow::<ExperimentView>(route.clone(), &estimate)?;
         out.warn(&plan.warnings);
+        if plan.versions.len() > 1 && plan.item_count < FEW_ITEMS {
+            out.note(&format!("With fewer than {FEW_ITEMS} items, even a much worse version may show no clear difference. Add items, or set --min."));
+        }
         let statement = plan.estimate();
         if self.dry_run {
             return out.show(&plan, || statement);
@@ -231,8 +235,9 @@ impl Run {
 
 impl ReportArgs {
     /// A wrong path is then found before anything is spent, and an earlier run's result cannot be mistaken for this one's.
-    fn empty_files(&self) -> anyhow::Result<()> {
-        [&self.junit, &self.markdown].into_iter().try_for_each(|path| write(path, String::new))
+    fn reset_files(&self) -> anyhow::Result<()> {
+        write(&self.junit, files::junit_without_result)?;
+        write(&self.markdown, String::new)
     }
 
     fn wait_for(&self, client: &ApiClient, id: &str) -> anyhow::Result<()> {

@@ -185,6 +185,13 @@ pub enum Source {
     Judge,
 }
 
+impl Source {
+    /// Whether the call is one of many that the gateway makes by itself.
+    pub fn is_run(self) -> bool {
+        matches!(self, Self::Replay | Self::Experiment | Self::Judge)
+    }
+}
+
 /// Links the calls that are about one job, so that the job is charged once, to the call that started it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct JobLink {

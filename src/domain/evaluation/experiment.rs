@@ -1,5 +1,7 @@
 //! An experiment runs versions of a prompt over a dataset, and scores their outputs.
 
+use std::collections::BTreeMap;
+
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -51,6 +53,9 @@ pub struct ExperimentSetup {
     /// In the order of `versions`.
     pub references: Vec<References>,
     pub evaluators: Vec<EvaluatorUse>,
+    /// By the evaluator's ID.
+    #[serde(default)]
+    pub judge_references: BTreeMap<Uuid, References>,
     pub model: Option<String>,
     pub repeats: u32,
     pub concurrency: u32,

@@ -62,6 +62,11 @@ impl Moments {
         self.others += other.others;
     }
 
+    /// In the order of the fields.
+    pub fn sums(self) -> [i128; 4] {
+        [self.count.into(), self.sum, self.squares, self.others.into()]
+    }
+
     pub fn is_binary(&self) -> bool {
         self.others == 0
     }

@@ -29,6 +29,7 @@ use uuid::Uuid;
 
 use crate::config::JournalSettings;
 use crate::domain::call::Call;
+use crate::store::BatchTiming;
 use crate::telemetry::metrics::Metrics;
 use crate::util::files;
 
@@ -46,6 +47,7 @@ pub struct Journal {
     head: Mutex<Head>,
     pub(super) metrics: Arc<Metrics>,
     settings: JournalSettings,
+    pub(super) timing: BatchTiming,
     /// Set only if the config refuses calls when the journal is full.
     is_disk_full: AtomicBool,
     has_sync_failed: AtomicBool,
@@ -71,7 +73,12 @@ struct OpenSegment {
 }
 
 impl Journal {
-    pub fn open(dir: PathBuf, settings: JournalSettings, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+    pub fn open(
+        dir: PathBuf,
+        settings: JournalSettings,
+        timing: BatchTiming,
+        metrics: Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
         let cannot_open = || format!("cannot open the journal in {}", dir.display());
         files::create_private_dir(&dir).with_context(cannot_open)?;
         let mut segments = segment_numbers(&dir).with_context(cannot_open)?;
@@ -101,6 +108,7 @@ impl Journal {
             stored: watch::Sender::new(start),
             metrics,
             settings,
+            timing,
             is_disk_full: false.into(),
             open: Default::default(),
             memory_texts: Default::default(),
@@ -134,8 +142,7 @@ impl Journal {
     /// Waits briefly for finished calls to reach the database, so that a client can read the record of a call that it
     /// has just made.
     pub async fn wait_briefly_for_writer(&self) {
-        const TIMEOUT: Duration = Duration::from_millis(300);
-        let _ = tokio::time::timeout(TIMEOUT, self.all_stored()).await;
+        let _ = tokio::time::timeout(self.timing.reader_timeout, self.all_stored()).await;
     }
 
     /// Returns when all the calls that have ended so far are in the database.

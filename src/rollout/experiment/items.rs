@@ -7,7 +7,9 @@ use uuid::Uuid;
 
 use crate::domain::call::{ReplayTotals, Source};
 use crate::domain::dataset::Item;
-use crate::domain::evaluation::{Experiment, ExperimentSetup, Generation, ItemResult, References, sort_key};
+use crate::domain::evaluation::{
+    Experiment, ExperimentSetup, Generation, Grade, ItemResult, References, sort_key,
+};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Label, SelectedVersion, Selector};
 use crate::rollout::prompt_call::PromptCall;
@@ -25,6 +27,8 @@ pub struct ItemRunner {
     /// Each version's call, and its config.
     pub calls: Vec<(PromptCall, Value)>,
     pub scorers: Vec<Scorer>,
+    /// Whether to ask a judge again whose reply was paid for, and gave no score. Only someone's request does that.
+    pub retries_paid_grades: bool,
 }
 
 impl ItemRunner {
@@ -63,9 +67,18 @@ impl ItemRunner {
                     );
                     Error::conflict("evaluator_changed", message)
                 })?;
-            scorers.push(Scorer::new(runner, caller, evaluator, judge, model)?);
+            let pins =
+                setup.judge_references.get(&used.id).map(|nested| nested.pins.clone()).unwrap_or_default();
+            scorers.push(Scorer::new(runner, caller, evaluator, judge.map(|judge| (judge, pins)), model)?);
         }
-        Ok(Self { runner: runner.clone(), experiment_id: experiment.id, setup, calls, scorers })
+        Ok(Self {
+            runner: runner.clone(),
+            experiment_id: experiment.id,
+            setup,
+            calls,
+            scorers,
+            retries_paid_grades: false,
+        })
     }
 
     /// Adds what `generations` lacks, or as much of it as the run has time and money for.
@@ -92,9 +105,14 @@ impl ItemRunner {
                 *is_saved = false;
             }
             for (position, scorer) in self.scorers.iter().enumerate() {
-                if generations[index].grades.get(position).is_some_and(|grade| !grade.is_free_failure()) {
+                let earlier = generations[index].grades.get(position);
+                let is_retried = |grade: &Grade| {
+                    grade.is_free_failure() || self.retries_paid_grades && grade.error.is_some()
+                };
+                if !earlier.is_none_or(is_retried) {
                     continue;
                 }
+                let paid = earlier.and_then(|grade| grade.cost);
                 if scorer.is_remote() {
                     self.save(sender, item, generations, is_saved).await?;
                 }
@@ -109,7 +127,12 @@ impl ItemRunner {
                     version: *version,
                     call_id: *call_id,
                 };
-                put(grades, position, scorer.score(&self.runner, sender, &subject).await?);
+                let grade = scorer.score(&self.runner, sender, &subject).await?;
+                put(
+                    grades,
+                    position,
+                    Grade { cost: grade.cost.into_iter().chain(paid).reduce(i64::saturating_add), ..grade },
+                );
                 *is_saved = false;
             }
         }

@@ -65,6 +65,7 @@ impl Runner {
             versions: versions.iter().map(|selected| selected.version.number).collect(),
             references: Vec::new(),
             evaluators: Vec::new(),
+            judge_references: BTreeMap::new(),
             model: request.model,
             repeats: request.repeats.unwrap_or(1),
             concurrency: request.concurrency.unwrap_or(DEFAULT_CONCURRENCY as u32),
@@ -96,9 +97,13 @@ impl Runner {
         for key in &request.evaluators {
             let evaluator = self.registry.find_evaluator(caller, key).await?;
             if setup.evaluators.iter().all(|used| used.id != evaluator.id) {
-                setup
-                    .evaluators
-                    .push(Scorer::new(self, caller, evaluator, None, setup.model.as_deref())?.to_use());
+                let scorer = Scorer::new(self, caller, evaluator, None, setup.model.as_deref())?;
+                if let Some(judge) = scorer.judge() {
+                    let references =
+                        References::of(&catalog, &self.registry.rules, &caller.access, judge, None)?;
+                    setup.judge_references.insert(scorer.evaluator.id, references);
+                }
+                setup.evaluators.push(scorer.to_use());
             }
         }
         let (dataset, id) = (self.registry.find_dataset(caller, &request.dataset).await?, Uuid::now_v7());

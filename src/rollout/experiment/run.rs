@@ -170,13 +170,15 @@ impl Runner {
         provider_keys: Option<ProviderKeys>,
         lease: &mut Lease,
     ) -> Result<()> {
+        let is_requested = provider_keys.is_some();
         let provider_keys = provider_keys.or_else(|| (!experiment.has_provider_key).then(ProviderKeys::default)).ok_or_else(|| {
             Error::invalid("The gateway stopped, and it does not store the provider key that started this experiment. Resume it with that key.")
         })?;
         // This replica may not have heard yet of a key or a version that another has just saved.
         self.registry.catch_up().await?;
         let caller = self.caller_with_key(experiment.key_id, &experiment.project)?;
-        let item_runner = ItemRunner::new(self, &caller, experiment).await?.into();
+        let mut item_runner = ItemRunner::new(self, &caller, experiment).await?;
+        item_runner.retries_paid_grades = is_requested;
         let spent = self.store.experiment_cost(experiment.id).await?;
         let cap = CostCap::new(experiment.max_cost.map(|cap| cap - spent), experiment.summary.highest_cost);
         let sender = self.sender(caller, provider_keys, cap, experiment.setup.concurrency as usize);
@@ -186,7 +188,7 @@ impl Runner {
             &mut Progress {
                 runner: self,
                 experiment,
-                item_runner,
+                item_runner: item_runner.into(),
                 lease,
                 tally,
                 page,

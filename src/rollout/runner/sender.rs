@@ -19,7 +19,7 @@ use crate::proxy::{InternalCall, InternalReply, Proxy, RETRY_AFTER_MS, Upstreams
 use crate::util::error::Result;
 use crate::wire::output::Output;
 
-/// How often one call is sent while it gets 429s. The proxy's own retries come on top.
+/// How often one call is sent while it gets 429s.
 const MAX_TRIES: u32 = 8;
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 /// A 429 that asks for a longer wait is not waited for.

@@ -85,7 +85,10 @@ impl Runner {
         let is_unbounded = !has_budget && cost != Some(0);
         let unbounded = is_unbounded
             .then(|| "There is no daily budget, so the judge's cost grows with the traffic.".to_owned());
-        Ok(missing.iter().map(needs).chain(unbounded).collect())
+        let keyless = scorer.provider_without_key(self).map(|name| {
+            format!("The gateway has no key for the provider '{name}', and a live judge cannot use a caller's key.")
+        });
+        Ok(missing.iter().map(needs).chain(unbounded).chain(keyless).collect())
     }
 
     fn live_setting(&self, key: ScoringKey) -> Option<LiveScoring> {

@@ -8,13 +8,15 @@ use crate::domain::call::Source;
 use crate::domain::dataset::ItemContent;
 use crate::domain::evaluation::{Evaluator, EvaluatorUse, Grade, Rule, judge, offers_tool};
 use crate::domain::key::Caller;
-use crate::domain::prompt::SelectedVersion;
+use crate::domain::prompt::{Pin, SelectedVersion};
 use crate::net::body::block_if_large;
+use crate::proxy::Route;
 use crate::rollout::prompt_call::{PlannedCall, PromptCall};
 use crate::rollout::runner::{Runner, Sender};
 use crate::util::error::Result;
 use crate::util::text::quoted;
 use crate::wire::defaults::snake_case;
+use crate::wire::dialect::Vendor;
 use crate::wire::output::Output;
 
 /// For estimates: a reason of two sentences, and the score.
@@ -44,23 +46,23 @@ pub struct Subject<'a> {
 }
 
 impl Scorer {
-    /// A judge uses `pinned` in place of its label's version, and `fallback_model` if it has no model of its own.
+    /// A judge uses `pinned` in place of the versions that its label and its references give, and `fallback_model` if it has no model of its own.
     pub fn new(
         runner: &Runner,
         caller: &Caller,
         evaluator: Evaluator,
-        pinned: Option<SelectedVersion>,
+        pinned: Option<(SelectedVersion, Vec<Pin>)>,
         fallback_model: Option<&str>,
     ) -> Result<Self> {
         let (check, registry) = (&evaluator.check, &runner.registry);
         let judge = match pinned {
-            None => {
-                check.judge_version(&registry.catalog(), &caller.access, &registry.rules.default_label)?
-            }
+            None => check
+                .judge_version(&registry.catalog(), &caller.access, &registry.rules.default_label)?
+                .map(|judge| (judge, Vec::new())),
             pinned => pinned,
         };
         let method = match judge {
-            Some(judge) => {
+            Some((judge, pins)) => {
                 let has_format =
                     judge.version.config.to_map().keys().any(|key| snake_case(key) == "response_format");
                 let fallback_model = fallback_model.filter(|_| judge.version.defaults().model.is_none());
@@ -69,7 +71,7 @@ impl Scorer {
                     caller,
                     Source::Judge,
                     judge,
-                    Vec::new(),
+                    pins,
                     check.model.as_deref().or(fallback_model),
                 )?;
                 call.parameters
@@ -81,9 +83,27 @@ impl Scorer {
         Ok(Self { evaluator, method })
     }
 
+    pub fn judge(&self) -> Option<&SelectedVersion> {
+        if let Method::Judge(call) = &self.method { Some(&call.selected) } else { None }
+    }
+
+    /// A judge's provider, if it has no key and seems to need one.
+    pub fn provider_without_key(&self, runner: &Runner) -> Option<String> {
+        let (Method::Judge(call), upstreams) = (&self.method, runner.upstreams.load()) else { return None };
+        let targets = upstreams
+            .providers
+            .route(Some(&call.model), None, Route::CHAT.requirements(Vendor::OpenAi))
+            .ok()?;
+        let provider = targets
+            .first()?
+            .provider
+            .filter(|provider| !provider.has_key() && provider.base_url.is_https())?;
+        Some(provider.name.clone())
+    }
+
     pub fn to_use(&self) -> EvaluatorUse {
         let Evaluator { id, name, check, revision, .. } = &self.evaluator;
-        let judge = if let Method::Judge(call) = &self.method { Some(&call.selected.version) } else { None };
+        let judge = self.judge().map(|judge| &judge.version);
         EvaluatorUse {
             id: *id,
             name: name.clone(),

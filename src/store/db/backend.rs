@@ -19,6 +19,7 @@ pub enum Lock {
     Schema,
     Registry,
     Rollups,
+    ClickHouse,
 }
 
 pub(super) async fn with_timeout<T>(

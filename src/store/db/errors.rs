@@ -2,8 +2,13 @@
 
 use sqlx::migrate::MigrateError;
 
+use super::clickhouse::error as clickhouse;
+
 /// Whether the database refused the data itself, so that trying again would not help.
 pub fn is_data_error(error: &sqlx::Error) -> bool {
+    if let Some(error) = clickhouse::Error::of(error) {
+        return error.code == clickhouse::DUPLICATE;
+    }
     let Some(error) = error.as_database_error() else { return false };
     let code = error.code().unwrap_or_default();
     match error.try_downcast_ref::<sqlx::postgres::PgDatabaseError>() {
@@ -28,6 +33,9 @@ pub fn is_misconfigured(error: &sqlx::Error) -> bool {
             if error.try_downcast_ref::<sqlx::postgres::PgDatabaseError>().is_some() =>
         {
             error.code().is_some_and(|code| code.starts_with("28") || code == "3D000")
+        }
+        sqlx::Error::Database(_) => {
+            clickhouse::Error::of(error).is_some_and(clickhouse::Error::is_misconfigured)
         }
         // A certificate.
         sqlx::Error::Io(error) => error.kind() == std::io::ErrorKind::InvalidData,

@@ -9,7 +9,7 @@ pub struct MigrationFile {
     sql: &'static str,
 }
 
-// build.rs writes the lists `SQLITE` and `POSTGRES`.
+// build.rs writes the lists `SQLITE`, `POSTGRES` and `CLICKHOUSE`.
 include!(concat!(env!("OUT_DIR"), "/migrations.rs"));
 
 /// It runs the files in order of version.

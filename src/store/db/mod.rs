@@ -1,6 +1,8 @@
-//! One interface to SQLite and PostgreSQL. The rest of `store` is written once, on top of it.
+//! One interface to SQLite and PostgreSQL. The rest of `store` is written once, on top of it. `clickhouse/` takes the same
+//! statements and gives the same rows, but has no transactions.
 
 mod backend;
+pub mod clickhouse;
 mod errors;
 mod migrations;
 pub mod postgres;

@@ -6,12 +6,16 @@ use std::sync::Arc;
 use super::{FromValue, Kind, ToValue, Value};
 
 /// Write arguments as `$1`, which both databases accept.
+#[derive(Clone)]
 pub struct Sql {
     pub(super) text: String,
     pub(super) args: Vec<Value>,
 }
 
 impl Sql {
+    /// What comes before the first argument of a list. ClickHouse is sent a list as one array.
+    pub(super) const LIST_START: &str = "(NULL , ";
+
     pub fn new(text: impl Into<String>, args: Vec<Value>) -> Self {
         Self { text: text.into(), args }
     }
@@ -37,7 +41,11 @@ impl Sql {
 
     /// Adds `IN (...)`, which with no values is never true.
     pub fn in_list(self, values: impl IntoIterator<Item = impl ToValue>) -> Self {
-        values.into_iter().fold(self.push("IN (NULL"), |sql, value| sql.push(",").bind(value)).push(")")
+        self.push("IN").list(values)
+    }
+
+    pub fn list(self, values: impl IntoIterator<Item = impl ToValue>) -> Self {
+        values.into_iter().fold(self.push("(NULL"), |sql, value| sql.push(",").bind(value)).push(")")
     }
 
     /// Wraps the text so far in a larger statement, which may use it more than once.
@@ -56,6 +64,7 @@ impl From<&str> for Sql {
     }
 }
 
+#[derive(Clone)]
 pub struct Row {
     pub names: Arc<[String]>,
     pub values: Vec<Value>,

@@ -56,11 +56,12 @@ impl Value {
         }
     }
 
-    /// SQLite returns a boolean as an integer, and a UUID as a blob.
+    /// SQLite returns a boolean as an integer, and a UUID as a blob. ClickHouse returns bytes as text if they can be.
     pub fn into_kind(self, kind: Kind) -> Option<Self> {
         match (self, kind) {
             (Self::Null(_), _) => Some(Self::Null(kind)),
             (Self::Int(number), Kind::Bool) => Some(Self::Bool(number != 0)),
+            (Self::Text(text), Kind::Blob) => Some(Self::Blob(text.into_bytes())),
             (Self::Blob(bytes), Kind::Uuid) => Uuid::from_slice(&bytes).ok().map(Self::Uuid),
             (same, _) => (same.kind() == kind).then_some(same),
         }

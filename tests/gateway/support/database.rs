@@ -1,6 +1,8 @@
 //! A PostgreSQL database for each test, on the cluster that `tests/with-postgres` starts.
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
+use sqlx::{AssertSqlSafe, Connection as _, PgConnection, SqliteConnection};
+
+use super::ClickHouse;
 
 /// Whether the suite is being run on PostgreSQL.
 pub fn is_postgres_run() -> bool {
@@ -15,38 +17,60 @@ pub async fn new_postgres() -> String {
     format!("{server}/{name}")
 }
 
-/// A test's own connection to a gateway's database.
-pub enum Database {
+const IN_CLICKHOUSE: &[&str] = &[
+    "calls",
+    "call_bodies",
+    "scores",
+    "usage_rollups",
+    "daily_usage_rollups",
+    "version_rollups",
+    "version_timings",
+    "daily_version_timings",
+];
+
+/// A test's own connection to a gateway's database. A query on a table that is in ClickHouse goes there.
+pub struct Database {
+    pub connection: Connection,
+    pub clickhouse: Option<ClickHouse>,
+}
+
+pub enum Connection {
     Sqlite(SqliteConnection),
     Postgres(PgConnection),
 }
 
 impl Database {
     pub async fn connect(url: &str) -> Self {
-        match url.starts_with("sqlite:") {
-            true => Self::Sqlite(SqliteConnection::connect(url).await.unwrap()),
-            false => Self::Postgres(PgConnection::connect(url).await.unwrap()),
-        }
+        let connection = match url.starts_with("sqlite:") {
+            true => Connection::Sqlite(SqliteConnection::connect(url).await.unwrap()),
+            false => Connection::Postgres(PgConnection::connect(url).await.unwrap()),
+        };
+        Self { connection, clickhouse: None }
     }
 
     pub async fn run(&mut self, sql: &str) {
         let sql = sqlx::raw_sql(AssertSqlSafe(sql));
-        match self {
-            Self::Sqlite(connection) => sql.execute(connection).await.map(drop).unwrap(),
-            Self::Postgres(connection) => sql.execute(connection).await.map(drop).unwrap(),
+        match &mut self.connection {
+            Connection::Sqlite(connection) => sql.execute(connection).await.map(drop).unwrap(),
+            Connection::Postgres(connection) => sql.execute(connection).await.map(drop).unwrap(),
         }
     }
 
     pub async fn run_either(&mut self, on_sqlite: &str, on_postgres: &str) {
-        self.run(if matches!(self, Self::Sqlite(_)) { on_sqlite } else { on_postgres }).await;
+        self.run(if matches!(self.connection, Connection::Sqlite(_)) { on_sqlite } else { on_postgres })
+            .await;
     }
 
     /// The one column of each row, as text.
     pub async fn texts(&mut self, column: &str, rest: &str) -> Vec<String> {
+        let table = rest.split(' ').nth(1).unwrap_or_default();
+        if let Some(clickhouse) = self.clickhouse.as_ref().filter(|_| IN_CLICKHOUSE.contains(&table)) {
+            return clickhouse.run(&format!("SELECT {column} {rest} SETTINGS final = 1"));
+        }
         let sql = AssertSqlSafe(format!("SELECT CAST({column} AS TEXT) {rest}"));
-        match self {
-            Self::Sqlite(connection) => sqlx::query_scalar(sql).fetch_all(connection).await.unwrap(),
-            Self::Postgres(connection) => sqlx::query_scalar(sql).fetch_all(connection).await.unwrap(),
+        match &mut self.connection {
+            Connection::Sqlite(connection) => sqlx::query_scalar(sql).fetch_all(connection).await.unwrap(),
+            Connection::Postgres(connection) => sqlx::query_scalar(sql).fetch_all(connection).await.unwrap(),
         }
     }
 
@@ -60,7 +84,6 @@ impl Database {
         for (rows, rollup) in [
             ("FROM calls", "FROM usage_rollups"),
             ("FROM calls", "FROM daily_usage_rollups"),
-            ("FROM calls WHERE end_user <> ''", "FROM user_rollups"),
             (linked, "FROM version_rollups WHERE version = 0"),
             ("FROM calls WHERE fingerprint IS NOT NULL", "FROM cluster_rollups"),
         ] {
@@ -74,17 +97,28 @@ impl Database {
                 );
             }
         }
+        if self.clickhouse.is_none() {
+            for (of_rows, of_rollup) in
+                [("count(*)", "sum(call_count)"), ("sum(input_tokens)", "sum(input_tokens)")]
+            {
+                let of_users = self.number(of_rows, "FROM calls WHERE end_user <> ''").await;
+                assert_eq!(of_users, self.number(of_rollup, "FROM user_rollups").await);
+            }
+            assert_eq!(
+                self.number("count(*)", linked).await,
+                self.number("count(*)", "FROM call_prompts").await
+            );
+        }
         for table in ["version_timings", "daily_version_timings"] {
             let rollup = format!("FROM {table} WHERE timing = 'latency' AND version > 0");
             assert_eq!(self.number("count(*)", timed).await, self.number("sum(call_count)", &rollup).await);
         }
-        assert_eq!(self.number("count(*)", linked).await, self.number("count(*)", "FROM call_prompts").await);
     }
 
     pub async fn close(self) {
-        match self {
-            Self::Sqlite(connection) => connection.close().await.unwrap(),
-            Self::Postgres(connection) => connection.close().await.unwrap(),
+        match self.connection {
+            Connection::Sqlite(connection) => connection.close().await.unwrap(),
+            Connection::Postgres(connection) => connection.close().await.unwrap(),
         }
     }
 }

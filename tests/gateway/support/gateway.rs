@@ -7,7 +7,10 @@ use std::process::{Child, Command, ExitStatus};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{CHAT, Database, Message, Provider, Request, chat, eventually, is_postgres_run, new_postgres};
+use super::{
+    CHAT, ClickHouse, Database, Message, Provider, Request, chat, eventually, is_clickhouse_run,
+    is_postgres_run, new_postgres,
+};
 
 pub const ADMIN_KEY: &str = "pg-test-admin-key-0123456789";
 
@@ -19,6 +22,8 @@ pub struct Gateway {
     process: Option<Child>,
     /// Whether it gets a PostgreSQL database when it first starts.
     needs_postgres: bool,
+    /// The same for ClickHouse, which goes with any database in a ClickHouse run.
+    needs_clickhouse: bool,
     file_limit: Option<u32>,
 }
 
@@ -33,6 +38,7 @@ impl Gateway {
             environment: Vec::new(),
             process: None,
             needs_postgres: is_postgres_run(),
+            needs_clickhouse: is_clickhouse_run(),
             file_limit: None,
         };
         gateway
@@ -62,12 +68,32 @@ impl Gateway {
 
     /// For a test that is about SQLite, whatever the suite is being run on.
     pub fn on_sqlite(mut self) -> Self {
-        self.needs_postgres = false;
+        (self.needs_postgres, self.needs_clickhouse) = (false, false);
         self
     }
 
-    pub fn on_database(self, url: &str) -> Self {
-        self.on_sqlite().without_env("PROMPTGATE_DATABASE_URL").env("PROMPTGATE_DATABASE_URL", url)
+    pub fn on_database(mut self, url: &str) -> Self {
+        self.needs_postgres = false;
+        self.without_env("PROMPTGATE_DATABASE_URL").env("PROMPTGATE_DATABASE_URL", url)
+    }
+
+    pub fn on_clickhouse(mut self, url: &str) -> Self {
+        self.needs_clickhouse = false;
+        self.without_env("PROMPTGATE_CLICKHOUSE_URL").env("PROMPTGATE_CLICKHOUSE_URL", url)
+    }
+
+    /// Replicas get the same one, even if they reach their database by different addresses.
+    pub fn own_clickhouse(&self) -> ClickHouse {
+        let shared = self.variable("PROMPTGATE_DATABASE_URL").and_then(|url| url.rsplit_once("/test_"));
+        ClickHouse::of(shared.map_or(self.dir.path().to_str().unwrap(), |(_, name)| &name[..32]))
+    }
+
+    pub fn clickhouse(&self) -> Option<ClickHouse> {
+        self.variable("PROMPTGATE_CLICKHOUSE_URL").map(|_| self.own_clickhouse())
+    }
+
+    fn variable(&self, wanted: &str) -> Option<&str> {
+        self.environment.iter().find(|(name, _)| name == wanted).map(|(_, value)| &**value)
     }
 
     pub fn with_file_limit(mut self, files: u32) -> Self {
@@ -92,6 +118,10 @@ impl Gateway {
     pub async fn start(mut self) -> Self {
         if self.needs_postgres {
             self = self.on_database(&new_postgres().await);
+        }
+        if self.needs_clickhouse {
+            let url = self.own_clickhouse().url;
+            self = self.on_clickhouse(&url);
         }
         self.launch();
         self.address = eventually("the gateway to start", async || {
@@ -147,15 +177,17 @@ impl Gateway {
     }
 
     pub async fn database(&self) -> Database {
-        let given = self.environment.iter().find(|(name, _)| name == "PROMPTGATE_DATABASE_URL");
         let sqlite = format!("sqlite://{}", self.path("data/promptgate.db").display());
-        Database::connect(given.map_or(&sqlite, |(_, url)| url)).await
+        let database = Database::connect(self.variable("PROMPTGATE_DATABASE_URL").unwrap_or(&sqlite)).await;
+        Database { clickhouse: self.clickhouse(), ..database }
     }
 
     /// Until the connection is closed, the gateway can write nothing to its database.
     pub async fn lock_database(&self) -> Database {
         let mut database = self.database().await;
-        database.run_either("BEGIN IMMEDIATE", "BEGIN; LOCK calls, prompts IN EXCLUSIVE MODE").await;
+        database
+            .run_either("BEGIN IMMEDIATE", "BEGIN; LOCK calls, prompts, clickhouse_outbox IN EXCLUSIVE MODE")
+            .await;
         database
     }
 
@@ -323,6 +355,10 @@ impl Drop for Gateway {
         if let Some(process) = &mut self.process {
             let _ = process.kill();
             let _ = process.wait();
+        }
+        // Hundreds of tables would slow the server down.
+        if let (Some(clickhouse), None) = (self.clickhouse(), self.variable("PROMPTGATE_DATABASE_URL")) {
+            let _ = clickhouse.try_run("DROP");
         }
     }
 }

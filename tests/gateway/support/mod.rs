@@ -1,4 +1,5 @@
 mod claude;
+mod clickhouse;
 mod client;
 mod conversation;
 mod database;
@@ -14,6 +15,7 @@ pub mod usage;
 use std::time::{Duration, Instant};
 
 pub use claude::*;
+pub use clickhouse::{ClickHouse, is_clickhouse_run};
 pub use client::{Message, Request};
 pub use conversation::*;
 pub use database::{Database, is_postgres_run, new_postgres};

@@ -17,15 +17,51 @@ pub struct SessionView {
     /// If its calls have several users or agents, one of them.
     pub user: Option<String>,
     pub agent: Option<String>,
+    pub user_count: u32,
+    pub agent_count: u32,
     pub started_at: Time,
+    /// When its newest call started. The list is sorted by this.
+    pub last_call_at: Time,
     pub ended_at: Time,
     #[serde(flatten)]
     pub totals: TotalsView,
 }
 
 impl From<SessionSummary> for SessionView {
-    fn from(SessionSummary { id, user, agent, started_at, ended_at, totals, .. }: SessionSummary) -> Self {
-        Self { id, user, agent, started_at, ended_at, totals: totals.into() }
+    fn from(summary: SessionSummary) -> Self {
+        let SessionSummary {
+            id,
+            user,
+            agent,
+            user_count,
+            agent_count,
+            started_at,
+            last_call_at,
+            ended_at,
+            totals,
+        } = summary;
+        Self {
+            id,
+            user,
+            agent,
+            user_count,
+            agent_count,
+            started_at,
+            last_call_at,
+            ended_at,
+            totals: totals.into(),
+        }
+    }
+}
+
+impl SessionView {
+    /// The user and the agent, or how many there are.
+    pub fn describe_callers(&self) -> [String; 2] {
+        [(&self.user, self.user_count, "user"), (&self.agent, self.agent_count, "agent")].map(
+            |(name, count, noun)| {
+                if count > 1 { counted(count, noun) } else { name.clone().unwrap_or_default() }
+            },
+        )
     }
 }
 

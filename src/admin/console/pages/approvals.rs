@@ -68,19 +68,18 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
         }
     };
     let page = html! {
-        (heading(format!("{name} of {}: {}", prompt.name, change(&approval)), "", html! { a.button href=(request.prompt_link(&prompt, &["release"])) { "View all labels" } }))
+        (heading(format!("Move {name}: {}", change(&approval)), &prompt.name, html! { a.button href=(request.prompt_link(&prompt, &["release"])) { "View all labels" } }))
         div.stack {
             div.card { (definition_list([
                 ("Status", status_badge(&approval.status)),
                 ("Requested by", html! { (approval.requested_by) }),
                 ("Requested", time(approval.created_at)),
-                ("Reason", html! { (or_empty(&approval.reason)) }),
                 ("Guard", html! { @if let Some(guard) = guard { code { (json!(guard)) } } }),
                 ("Gate", html! { @if let Some(gate) = prompt.gates.get(name) { "A new version needs " (gate) "." } }),
                 ("Forced", html! { @if approval.force { "Even if references break" } }),
                 ("Decided by", html! { (or_empty(&approval.decided_by)) }),
                 ("Decision's reason", html! { (or_empty(&approval.decision_reason)) }),
-            ])) }
+            ])) @if let Some(reason) = &approval.reason { p { span.muted { "Reason: " } (reason) } } }
             @for diff in diffs { (diff) }
             @if approval.status == ApprovalStatus::Pending {
                 @if !may_decide { (notice("plain", html! { "Another admin must approve this request." })) }

@@ -10,6 +10,7 @@ use crate::admin::console::parts::format::time;
 use crate::admin::console::parts::{badge, empty, heading, input, pager, select, table};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::audit::{Action, AuditEntry};
+use crate::domain::prompt::LabelTarget;
 use crate::net::url_path::UrlPath;
 use crate::util::error::Result;
 use crate::util::json::as_text;
@@ -52,12 +53,24 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
 fn row(request: &ConsoleRequest<'_>, entry: &AuditEntry) -> Markup {
     let is_set =
         |value: &serde_json::Value| !value.is_null() && !["", "[]", "{}"].contains(&&*as_text(value));
+    let target = |side: &str| {
+        let field = |name: &str| entry.details.get(format!("{side}_{name}")).cloned();
+        let split = field("split").and_then(|split| serde_json::from_value(split).ok());
+        let version = field("version").map(|number| serde_json::from_value(number).ok());
+        version.map(|version| LabelTarget::describe(version, &split))
+    };
+    let change = target("from").zip(target("to"));
+    let is_shown = |name: &str| {
+        let is_in_change =
+            change.is_some() && ["from_version", "from_split", "to_version", "to_split"].contains(&name);
+        !is_in_change && !name.ends_with("_id") && !name.ends_with("_hash")
+    };
     let details = entry
         .details
         .as_object()
         .into_iter()
         .flatten()
-        .filter(|(name, value)| is_set(value) && !name.ends_with("_id") && !name.ends_with("_hash"));
+        .filter(|(name, value)| is_set(value) && is_shown(name));
     let prompt = entry.subject_id.and_then(|id| request.prompt(&id.to_string()).ok());
     html! {
         tr {
@@ -65,7 +78,7 @@ fn row(request: &ConsoleRequest<'_>, entry: &AuditEntry) -> Markup {
             td.short { a href=(request.current_url(&[("actor", &entry.actor)])) { (entry.actor) } }
             td { code { (entry.action) } @if entry.forced { " " (badge("warn", "forced")) } }
             td.short { @match prompt { Some(prompt) => a href=(request.prompt_link(&prompt, &[])) { (entry.subject) }, None => (entry.subject) } }
-            td.wide { div.preview { @for (name, value) in details { span.muted { (name.replace('_', " ")) } " " (first_chars(&as_text(value), 200)) "\u{2003}" } } }
+            td.wide { div.preview { @if let Some((from, to)) = &change { (from) " → " (to) "\u{2003}" } @for (name, value) in details { span.muted { (name.replace('_', " ")) } " " (first_chars(&as_text(value), 200)) "\u{2003}" } } }
         }
     }
 }

@@ -35,7 +35,7 @@ pub fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
 }
 
 pub async fn erase(request: &ConsoleRequest<'_>) -> Result<Reply> {
-    let body = NewErasure { user: request.form.get("user").trim().to_owned() };
+    let body = NewErasure { user: request.form.get("user").to_owned() };
     let erased: Erased = request.send(Method::POST, UrlPath::to(&["erasures"]), &body).await?;
     Ok(Reply::page(
         "Erasure",

@@ -147,9 +147,9 @@ async fn gates(request: &ConsoleRequest<'_>, prompt: &Prompt, choices: &Choices)
             }
         }
     };
-    let fields = html! { div.row { (input("Label", "label", "production", "")) (choices.dataset()) (choices.evaluator()) (input("Lowest mean score", "min", "0.9", "")) button { "Set the gate" } } };
+    let fields = html! { div.row { (input("Label", "label", "production", "")) (choices.dataset()) (choices.evaluator()) (input("Lowest mean score", "min", "0.9", "")) (input("Required model", "model", "", "Any")) button { "Set the gate" } } };
     Ok(html! {
-        p.muted { "A gate lets a new version behind a label only after an experiment has scored it well enough. Only admins can set one." }
+        p.muted { "With a gate, a label can move to a version only after an experiment has scored that version well enough. Only admins can set a gate." }
         @if !gates.is_empty() { (table("Gates", &["Label", "A new version needs", "Set by", "_Actions"], rows)) }
         @if may_change { (choices.missing(request, true).unwrap_or_else(|| request.post_form(action("gate"), fields))) }
     })
@@ -185,7 +185,7 @@ pub async fn change(request: &ConsoleRequest<'_>, prompt: &Prompt, action: &str)
                 dataset: form.parsed("dataset")?,
                 evaluator: form.parsed("evaluator")?,
                 min,
-                model: None,
+                model: form.string("model"),
             };
             request.execute(Method::PUT, gate, &body).await.map(|()| ("The gate is set.", Vec::new()))?
         }

@@ -181,7 +181,7 @@ fn agreement(request: &ConsoleRequest<'_>, agreements: &[Agreement]) -> Markup {
             tr {
                 th scope="row" { (row.score) } (cell(row.count as f64, count)) (cell(row.agreement, percent)) (cell(row.kappa, decimal))
                 (cell(row.correlation, decimal)) (cell(number(row.too_lenient), count)) (cell(number(row.too_strict), count))
-                td { @for (id, number) in row.disagreements.iter().take(5).zip(1..) { a href=(request.link(&["calls", &id.to_string()])) { "Call " (number) } " " } }
+                td { @for (id, number) in row.disagreements.iter().take(5).zip(1..) { @if number > 1 { ", " } a href=(request.link(&["calls", &id.to_string()])) { "Call " (number) } } }
             }
         }
     };

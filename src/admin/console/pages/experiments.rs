@@ -202,7 +202,8 @@ fn row(
         let is_baseline = Some(output.version) == baseline;
         let other =
             if is_baseline { experiment.versions.get(1).map(|version| version.version) } else { baseline };
-        match find(other, output.repeat).map(readable) {
+        let has_text = |output: &ExperimentOutput| output.output.error.is_none();
+        match find(other, output.repeat).filter(|other| has_text(other) && has_text(output)).map(readable) {
             None => html! { (readable(output)) },
             Some(other) if is_baseline => diff::marked_words(&readable(output), &other, differ).0,
             Some(other) => diff::marked_words(&other, &readable(output), differ).1,
@@ -217,6 +218,7 @@ fn row(
         } }
         @for version in &experiment.versions { td { div.stack.tight {
             @for output in result.outputs.iter().filter(|output| output.version == version.version) {
+                @if output.output.error.is_some() { div { (badge("bad", "The call failed")) } }
                 div.text.failure[output.output.error.is_some()] { (marked(output)) }
                 @for (name, score) in output.scores.iter().filter(|_| output.output.error.is_none()) {
                     @let tone = match score.value { None => "warn", Some(1.0) => "good", Some(0.0) => "bad", _ => "plain" };

@@ -71,7 +71,7 @@ pub async fn show(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Reply
                     p { (label(&name)) " is on " (target) ". " a href=(link(&["release"])) { "Watch the rollout" } "." }
                 } @else if view.enabled {
                     (request.post_form(link(&["release", "review"]), html! {
-                        (hidden("label", &name)) (hidden("version", candidate)) (hidden("expected_version", target.version)) (rollouts::start_fields(Some(target)))
+                        (hidden("label", &name)) (hidden("version", candidate)) (hidden("expected_version", target.version)) (rollouts::start_fields(Some(target), candidate))
                     }))
                 } @else {
                     p.muted { "Turn intercept on first." }

@@ -3,9 +3,9 @@
 use http::Method;
 use maud::{Markup, html};
 
-use crate::admin::api::views::{KeyStatus, KeyView, NewKey, Page, ProjectView, parse_field};
+use crate::admin::api::views::{KeyChanges, KeyStatus, KeyView, NewKey, Page, ProjectView, parse_field};
 use crate::admin::console::layout::Reply;
-use crate::admin::console::parts::format::time;
+use crate::admin::console::parts::format::{money, time};
 use crate::admin::console::parts::{
     badge, card, code, empty, heading, input, joined, notice, or_empty, pager, select, status_badge, table,
 };
@@ -30,7 +30,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
     let fields = html! {
         div.row { (input("Name", "name", "", "checkout")) (select("Role", "role", "app", ROLES)) (input("Project", "project", request.caller.project(), "")) }
         div.row {
-            (input("Prompts", "prompts", "", "All, or globs such as shop/*")) (input("Monthly budget, in $", "monthly_budget", "", "None"))
+            (input("Prompts", "prompts", "", "All, or globs such as shop/*")) (budget_fields(&KeyLimits::default()))
             (select("Models with no price", "require_price", "", [("", "Allow"), ("true", "Refuse")]))
             (select("Expires", "days", "", [("", "Never"), ("30", "In 30 days"), ("90", "In 90 days"), ("365", "In a year")]))
             button.primary { "Create key" }
@@ -55,6 +55,7 @@ fn row(request: &ConsoleRequest<'_>, key: &KeyView) -> Markup {
     let name = &key.name;
     let actions = html! {
         div.row.end {
+            a.button href=(request.link(&["keys", &key.id.to_string()])) aria-label={ "Budgets of " (name) } { "Budgets" }
             button name="action" value="rotate" data-confirm={ "The current secret of " (name) " will stop working at once." } { "Rotate" }
             button.danger name="action" value="revoke" data-confirm={ (name) " will stop working. It cannot be undone." } { "Revoke" }
         }
@@ -65,10 +66,43 @@ fn row(request: &ConsoleRequest<'_>, key: &KeyView) -> Markup {
             td { (name_of(&key.role)) } td { (key.project) }
             td.short { @if let Some(globs) = &key.prompts { (joined(globs.iter().map(Glob::as_str))) } @else { span.muted { "All" } } }
             td { (status_badge(&key.status)) @if let Some(expiry) = key.expires_at { div.muted { "until " (time(expiry)) } } }
-            td.muted { (time(key.created_at)) }
+            td.muted { (time(key.created_at)) div.short { "by " (key.created_by) } }
             td { @if key.status != KeyStatus::Revoked { (request.post_form(request.link(&["keys", &key.id.to_string()]), actions)) } }
         }
     }
+}
+
+fn budget_fields(limits: &KeyLimits) -> Markup {
+    let [daily, monthly] =
+        [limits.daily_budget, limits.monthly_budget].map(|budget| budget.map(|dollars| dollars.to_string()));
+    html! {
+        (input("Daily budget, in $", "daily_budget", or_empty(&daily), "None"))
+        (input("Monthly budget, in $", "monthly_budget", or_empty(&monthly), "None"))
+    }
+}
+
+pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
+    let key: KeyView = request.get(UrlPath::to(&["keys", id])).await?;
+    let fields = html! {
+        @if let Some(spent) = &key.spent { p.muted { "It has spent " (money(spent.today)) " today, and " (money(spent.this_month)) " this month. Days are in UTC." } }
+        div.row { (budget_fields(&key.limits)) button.primary name="action" value="budgets" { "Save" } }
+    };
+    let page = html! {
+        (heading(&key.name, "", html! { a.button href=(request.link(&["keys"])) { "View all keys" } }))
+        (card("Budgets", request.post_form(request.link(&["keys", id]), fields)))
+    };
+    Ok(Reply::page("Key", page))
+}
+
+async fn set_budgets(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
+    let (form, route) = (&request.form, UrlPath::to(&["keys", id]));
+    let (daily_budget, monthly_budget) = (form.number("daily_budget")?, form.number("monthly_budget")?);
+    let limits =
+        KeyLimits { daily_budget, monthly_budget, ..request.get::<KeyView>(route.clone()).await?.limits };
+    request
+        .execute(Method::PUT, route, &KeyChanges { limits: Some(Some(limits)), ..KeyChanges::default() })
+        .await?;
+    Ok(Reply::redirect(request.link(&["keys"]), "Saved the budgets."))
 }
 
 fn secret(key: &KeyView) -> Reply {
@@ -87,6 +121,7 @@ pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
         prompts: parse_field("prompts", Some(form.list("prompts")).filter(|globs| !globs.is_empty()))?,
         expires_at: form.get("days").parse().ok().map(|days| Time::now().plus_days(days)),
         limits: Some(KeyLimits {
+            daily_budget: form.number("daily_budget")?,
             monthly_budget: form.number("monthly_budget")?,
             require_price: form.get("require_price") == "true",
             ..KeyLimits::default()
@@ -99,6 +134,9 @@ pub async fn create(request: &ConsoleRequest<'_>) -> Result<Reply> {
 }
 
 pub async fn change(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
+    if request.form.get("action") == "budgets" {
+        return set_budgets(request, id).await;
+    }
     if request.form.get("action") != "revoke" {
         return request
             .send(Method::POST, UrlPath::to(&["keys", id, request.form.get("action")]), &())

@@ -112,6 +112,7 @@ pub async fn route_get(request: &ConsoleRequest<'_>, path: &[&str]) -> Result<Re
         ["people"] => people::list(request).await,
         ["erasure"] => erasure::show(request),
         ["keys"] => keys::list(request).await,
+        ["keys", id] => keys::show(request, id).await,
         ["projects"] => keys::projects(request).await,
         _ => Err(no_such_page()),
     }

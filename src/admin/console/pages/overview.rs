@@ -53,7 +53,10 @@ fn first_call(request: &ConsoleRequest<'_>) -> Markup {
         json!({"model": "echo", "messages": [{"role": "system", "content": "You are a helpful assistant."}]});
     let content = html! {
         p { "Point an OpenAI client at " code { (request.site.address.gateway_url()) "/v1" } ", and change nothing else. The model " code { "echo" } " needs no provider. This page fills in when the first call ends." }
-        p.muted { "Set " code { "PROMPTGATE_API_KEY" } " to a gateway key. On the gateway's machine, " code { "promptgate admin-key" } " prints one." }
+        p.muted {
+            "Set " code { "PROMPTGATE_API_KEY" } " to a gateway key. "
+            @if request.may(Permission::Administer) { a href=(request.link(&["keys"])) { "Create one" } ", or run " code { "promptgate admin-key" } " on the gateway's machine." } @else { "Ask an admin for one." }
+        }
         (snippets::of(&request.site.address.gateway_url(), &chat_request))
         @if request.may(Permission::WritePrompts) { p { "Or " a href=(request.link(&["new-prompt"])) { "write your first prompt" } "." } }
     };

@@ -33,7 +33,8 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         (heading("People", "Roles come from the identity provider's groups and addresses, at each sign-in.", html! {}))
         @if people.data.is_empty() {
             (empty("Nobody has signed in with single sign-on.", html! {
-                "Add " code { "[sso]" } " to the config file. Give the identity provider this redirect URL: " code { (request.site.address.gateway_url()) "/ui/sso/callback" }
+                @if request.site.has_sso { "People appear here after their first sign-in. " } @else { "Add " code { "[sso]" } " to the config file. " }
+                "Give the identity provider this redirect URL: " code { (request.site.address.gateway_url()) "/ui/sso/callback" }
             }))
         } @else {
             (table("People", &["Name", "Roles", "Keys they made", "Last sign-in", "_Actions"], rows)) (pager(request, &people.next_cursor))

@@ -11,9 +11,10 @@ use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{cell, count, counted, error_rate, money, percent, time};
 use crate::admin::console::parts::{badge, empty, heading, hidden, input, pager, select, table};
 use crate::admin::console::request::ConsoleRequest;
-use crate::domain::call::{Totals, TotalsView};
+use crate::domain::call::{Source, Totals, TotalsView};
 use crate::domain::key::Permission;
 use crate::domain::prompt::{Prompt, Scope};
+use crate::store::{Dimension, UsageFilter, UsageOrder};
 use crate::util::error::Result;
 use crate::util::text::first_chars;
 use crate::util::time::Time;
@@ -24,22 +25,16 @@ const MAX_TAGS: usize = 200;
 const MAX_COUNTED_IN_FOLDER: usize = 30;
 const TRAFFIC_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Traffic = HashMap<Uuid, Totals>;
-
-enum Row<'a> {
-    /// With the IDs of the prompts in it.
-    Folder(Vec<Uuid>),
-    Prompt(&'a Arc<Prompt>),
+struct Traffic {
+    by_id: HashMap<Uuid, Totals>,
+    /// By the prompt that a call named first. A folder adds these up, so that a call counts once.
+    by_name: HashMap<String, Totals>,
 }
 
-impl Row<'_> {
-    /// The prompts whose traffic it shows.
-    fn counted_ids(&self) -> Option<&[Uuid]> {
-        match self {
-            Self::Folder(ids) => Some(&ids[..]).filter(|ids| ids.len() <= MAX_COUNTED_IN_FOLDER),
-            Self::Prompt(prompt) => Some(std::slice::from_ref(&prompt.id)),
-        }
-    }
+enum Row<'a> {
+    /// With the names of the prompts in it.
+    Folder(Vec<String>),
+    Prompt(&'a Arc<Prompt>),
 }
 
 pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
@@ -57,16 +52,15 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         match rest.find('/').filter(|_| search.is_none() && tag.is_none()) {
             _ if !is_found || tag.is_some_and(|tag| !prompt.tags.iter().any(|other| other == tag)) => {}
             Some(slash) => {
-                if let Row::Folder(ids) = rows.entry(&rest[..=slash]).or_insert(Row::Folder(Vec::new())) {
-                    ids.push(prompt.id);
+                if let Row::Folder(names) = rows.entry(&rest[..=slash]).or_insert(Row::Folder(Vec::new())) {
+                    names.push(prompt.name.to_string());
                 }
             }
             None => _ = rows.insert(rest, Row::Prompt(prompt)),
         }
     }
     let shown: Vec<_> = rows.range(query.get("cursor")..).take(PAGE_ROWS + 1).collect();
-    let ids = Vec::from_iter(shown.iter().filter_map(|(_, row)| row.counted_ids()).flatten().copied());
-    let traffic = traffic(request, &ids).await;
+    let traffic = traffic(request, shown.iter().map(|(_, row)| *row).collect()).await;
     let tags = tags.iter().take(MAX_TAGS).map(|(tag, count)| (*tag, format!("{tag} ({count})")));
     let new = request.link(&["new-prompt"]).with("name", query.non_blank("folder"));
     let page = html! {
@@ -91,11 +85,36 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
 }
 
 /// None if the caller may not see it. The list also works without it while the database is down.
-async fn traffic(request: &ConsoleRequest<'_>, ids: &[Uuid]) -> Option<Traffic> {
+async fn traffic(request: &ConsoleRequest<'_>, rows: Vec<&Row<'_>>) -> Option<Traffic> {
     request.caller.require(Permission::ReadHistory).ok()?;
     request.services().journal.wait_briefly_for_writer().await;
-    let reading =
-        request.services().store.prompt_totals(request.caller.project(), ids, Time::now().plus_days(-7));
+    let (store, project, from) =
+        (&request.services().store, request.caller.project(), Time::now().plus_days(-7).hour());
+    let (mut ids, mut names) = (Vec::new(), Vec::new());
+    for row in rows {
+        match row {
+            Row::Prompt(prompt) => ids.push(prompt.id),
+            Row::Folder(inside) if inside.len() <= MAX_COUNTED_IN_FOLDER => names.extend_from_slice(inside),
+            Row::Folder(_) => {}
+        }
+    }
+    let reading = async {
+        let (count, to) = (names.len() as u32, Time::now().day().plus_days(1));
+        let filter = UsageFilter {
+            source: Source::Proxy,
+            from,
+            to,
+            order: UsageOrder::Calls,
+            first_values: Some(names),
+        };
+        let groups = if count == 0 {
+            Vec::new()
+        } else {
+            store.usage(project, &filter, &[Dimension::Prompt], count).await?
+        };
+        let by_name = groups.into_iter().map(|group| (group.values.concat(), group.totals)).collect();
+        Result::<_>::Ok(Traffic { by_id: store.prompt_totals(project, &ids, from).await?, by_name })
+    };
     tokio::time::timeout(TRAFFIC_TIMEOUT, reading).await.ok()?.ok()
 }
 
@@ -110,10 +129,16 @@ fn breadcrumbs(request: &ConsoleRequest<'_>, folder: &str) -> Markup {
 }
 
 fn row(request: &ConsoleRequest<'_>, name: &str, row: &Row<'_>, traffic: Option<&Traffic>) -> Markup {
-    let totals = traffic.zip(row.counted_ids()).map(|(traffic, ids)| {
+    let totals = traffic.and_then(|traffic| {
         let mut sum = Totals::default();
-        ids.iter().filter_map(|id| traffic.get(id)).for_each(|totals| sum.add(*totals));
-        TotalsView::from(sum)
+        match row {
+            Row::Prompt(prompt) => sum.add(traffic.by_id.get(&prompt.id).copied().unwrap_or_default()),
+            Row::Folder(names) if names.len() > MAX_COUNTED_IN_FOLDER => return None,
+            Row::Folder(names) => {
+                names.iter().filter_map(|name| traffic.by_name.get(name)).for_each(|totals| sum.add(*totals))
+            }
+        }
+        Some(TotalsView::from(sum))
     });
     let traffic = html! {
         (cell(totals.map(|totals| totals.call_count), count)) (cell(totals.as_ref().and_then(error_rate), percent))

@@ -115,7 +115,7 @@ pub async fn review(request: &ConsoleRequest<'_>, prompt: &Prompt) -> Result<Rep
                 (input("Reason", "reason", "", ""))
                 div { button.primary { (verb) " " (name) " to v" (to.number) } }
             })))
-            @if baseline.is_some_and(|baseline| baseline != to.number) { (card("Step by step", form(rollouts::start_fields(state.map(|state| &state.target))))) }
+            @if baseline.is_some_and(|baseline| baseline != to.number) { (card("Step by step", form(rollouts::start_fields(state.map(|state| &state.target), to.number)))) }
         }
     };
     Ok(prompt_page(request, prompt, "release", content))
@@ -146,8 +146,9 @@ fn read_guard(form: &Fields) -> Result<Option<Guard>> {
     Ok(Some(Guard {
         tolerance: form.number("tolerance")?.map(|tolerance: f64| tolerance / scale),
         direction: parse_field("guard.direction", direction)?,
+        min_calls: form.number("min_calls")?,
         steps: parse_field("guard.steps", steps)?,
-        ..Guard::on(parse_field("guard.metric", metric)?)
+        metric: parse_field("guard.metric", metric)?,
     }))
 }
 

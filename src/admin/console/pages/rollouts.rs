@@ -14,13 +14,13 @@ const GUARDS: [(&str, &str); 6] = [
     ("error_rate", "Error rate"),
     ("latency", "Latency"),
     ("cost", "Cost"),
-    ("score higher", "Score (high is good)"),
-    ("score lower", "Score (low is good)"),
+    ("score higher", "Score, high is good"),
+    ("score lower", "Score, low is good"),
     ("", "No guard"),
 ];
 
-/// The fields default to the running guard's settings.
-pub fn start_fields(now: Option<&LabelTarget>) -> Markup {
+/// The fields default to the running split's settings.
+pub fn start_fields(now: Option<&LabelTarget>, version: u32) -> Markup {
     let guard = now.and_then(|target| target.split.as_ref()?.guard.as_ref());
     let (metric, score) = match guard.map(|guard| (&guard.metric, guard.prefers_higher())) {
         Some((Metric::Score(name), prefers_higher)) => {
@@ -32,14 +32,18 @@ pub fn start_fields(now: Option<&LabelTarget>) -> Markup {
         .and_then(|guard| Some(guard.tolerance? * if score.is_empty() { 100.0 } else { 1.0 }))
         .map(decimal)
         .unwrap_or_default();
+    let arms = now.and_then(|target| target.split.as_ref()).map_or(&[][..], |split| &split.arms);
+    let total: f64 = arms.iter().map(|arm| arm.weight).sum();
+    let share = arms.iter().find(|arm| arm.version == version).map(|arm| decimal(100.0 * arm.weight / total));
     let steps: Vec<_> = guard.iter().flat_map(|guard| &guard.steps).map(|step| step.0.to_string()).collect();
     html! {
         (hidden("is_split", "yes"))
+        @if let Some(min_calls) = guard.and_then(|guard| guard.min_calls) { (hidden("min_calls", min_calls)) }
         p.muted { "A share of users get the version first. The guard withdraws the candidate if it is worse. With steps, the guard raises the share while the version does well." }
-        div.row { (input("Share, in %", "weight", "10", "")) (select("Guard watches", "metric", metric, GUARDS)) (input("Score name", "score", score, "")) }
+        div.row.roomy { (input("Share, in %", "weight", share.as_deref().unwrap_or("10"), "")) (select("Guard watches", "metric", metric, GUARDS)) (input("Score name", "score", score, "")) }
         div.row { (input("Tolerance, in % or points", "tolerance", &tolerance, "Default")) (input("Steps, in %", "steps", &steps.join(", "), "25, 50, 100")) (input("Reason", "reason", "", "")) }
         p.muted { "The default tolerance is 1% for the error rate, 10% for latency or cost, and 0.05 points for a score." }
-        div { button.primary { "Start the rollout" } }
+        div { button.primary { @if share.is_some() { "Change the share" } @else { "Start the rollout" } } }
     }
 }
 
@@ -75,7 +79,7 @@ pub fn watch(request: &ConsoleRequest<'_>, prompt: &Prompt, rollout: &Rollout) -
                 @if !steps.is_empty() { " Next steps: " (steps) "." }
             }
         }
-        (table("Evidence", &["Metric", ">Baseline", ">Candidate", ">Worse by", ">Tolerance", "Verdict"], html! { @for evidence in &rollout.evidence { (row(evidence)) } }))
+        (table("Evidence", &["Metric", "Verdict", ">Baseline", ">Candidate", ">Worse by", ">Tolerance"], html! { @for evidence in &rollout.evidence { (row(evidence)) } }))
         @if request.may(Permission::WritePrompts) {
             div.row {
                 @for arm in rollout.split.arms.iter().skip(1) {
@@ -102,8 +106,8 @@ fn row(evidence: &Evidence) -> Markup {
         [evidence.worse_by_at_least, evidence.worse_by_at_most].map(|end| end.map_or("?".to_owned(), gap));
     html! {
         tr {
-            td { (evidence.metric) } (side(evidence.baseline)) (side(evidence.candidate))
-            td.number { (low) " to " (high) } td.number { (gap(evidence.tolerance)) } td { (status_badge(&evidence.verdict)) }
+            td.short { (evidence.metric) } td { (status_badge(&evidence.verdict)) } (side(evidence.baseline)) (side(evidence.candidate))
+            td.number { (low) " to " (high) } td.number { (gap(evidence.tolerance)) }
         }
     }
 }

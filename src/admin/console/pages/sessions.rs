@@ -6,7 +6,7 @@ use crate::admin::api::views::{CallView, Page, SessionDetail, SessionView};
 use crate::admin::console::layout::Reply;
 use crate::admin::console::parts::format::{cell, count, counted, duration, money, or_dash, tile, time};
 use crate::admin::console::parts::prompt_text::{bubble, output};
-use crate::admin::console::parts::{empty, heading, input, or_empty, pager, status_badge, table};
+use crate::admin::console::parts::{badge, empty, heading, input, or_empty, pager, status_badge, table};
 use crate::admin::console::request::ConsoleRequest;
 use crate::domain::call::Outcome;
 use crate::net::url_path::UrlPath;
@@ -22,7 +22,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         @for session in &sessions.data {
             tr {
                 td.short { a href=(link(request, &session.id)) { (session.id) } }
-                td.short { (or_empty(&session.user)) } td.short { (or_empty(&session.agent)) } td.muted { (time(session.ended_at)) }
+                @for caller in session.describe_callers() { td.short { (caller) } } td.muted { (time(session.last_call_at)) }
                 (cell(session.ended_at.0 - session.started_at.0, duration)) (cell(session.totals.call_count, count))
                 (cell(session.totals.error_count, count)) (cell(session.totals.total_tokens, count)) (cell(session.totals.total_cost, money))
             }
@@ -35,7 +35,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
             (request.filters(html! { (input("User", "user", query.get("user"), "")) (input("Agent", "agent", query.get("agent"), "")) button { "Filter" } }))
         }
         @if !sessions.data.is_empty() {
-            (table("Sessions", &["Session", "User", "Agent", "Last active", ">Duration", ">Calls", ">Errors", ">Tokens", ">Cost"], rows))
+            (table("Sessions", &["Session", "User", "Agent", "Last call", ">Duration", ">Calls", ">Errors", ">Tokens", ">Cost"], rows))
         } @else if is_filtered || query.non_blank("cursor").is_some() {
             (empty("No session matches.", html! { "A filter must match the whole value." }))
         } @else {
@@ -52,15 +52,15 @@ pub fn link(request: &ConsoleRequest<'_>, id: &str) -> UrlPath {
 }
 
 pub async fn show(request: &ConsoleRequest<'_>) -> Result<Reply> {
+    if request.query.get("id").is_empty() {
+        return Ok(Reply::redirect(request.link(&["sessions"]), ""));
+    }
     let route = request.query.added_to(UrlPath::to(&["sessions", request.query.get("id")]), ["cursor"]);
     let SessionDetail { session, calls, next_cursor } =
         request.get(route.with("limit", Some(PAGE_ROWS))).await?;
     let (totals, all) = (&session.totals, request.link(&["calls"]).with("session", Some(&session.id)));
     let about = Vec::from_iter(
-        [Some(&session.id), session.user.as_ref(), session.agent.as_ref()]
-            .into_iter()
-            .flatten()
-            .map(String::as_str),
+        [session.id.clone()].into_iter().chain(session.describe_callers()).filter(|name| !name.is_empty()),
     );
     let page = html! {
         (heading("Session", &about.join(" · "), html! { a.button href=(all) { "View as a list of calls" } }))
@@ -84,6 +84,9 @@ fn step(request: &ConsoleRequest<'_>, session: &SessionView, call: &CallView) ->
             div.heading {
                 div {
                     a.name href=(request.link(&["calls", &call.id.to_string()])) { "+" (or_dash(call.started_at.0 - session.started_at.0, duration)) }
+                    @for (name, _) in [(&call.agent, session.agent_count), (&call.user, session.user_count)].iter().filter(|(_, count)| *count > 1) {
+                        @if let Some(name) = name { " " (badge("plain", name)) }
+                    }
                     @for prompt in &call.prompts {
                         " " a.badge.accent href=(request.link(&["prompts", &prompt.id.to_string()]).with("version", Some(prompt.version))) { (prompt.name) " v" (prompt.version) }
                     }
@@ -97,7 +100,7 @@ fn step(request: &ConsoleRequest<'_>, session: &SessionView, call: &CallView) ->
             @if let Some(preview) = &call.preview {
                 div.conversation {
                     @for message in &preview.messages { (bubble(&message.role, html! { (message.text) })) }
-                    (bubble("assistant", output(&preview.reply)))
+                    (bubble(if preview.reply.error.is_some() { "error" } else { "assistant" }, output(&preview.reply)))
                 }
             } @else {
                 p.muted { "The request and the reply were not recorded, or have expired." }

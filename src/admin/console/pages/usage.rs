@@ -125,7 +125,7 @@ fn tiles(totals: &TotalsView) -> Markup {
     html! {
         dl.tiles {
             (tile("Cost", or_dash(totals.total_cost, money), html! { (or_dash(mean_cost(totals), money)) " per call" }))
-            (tile("Calls", or_dash(totals.call_count, count), html! { @if unpriced > 0 { (or_dash(unpriced, count)) " with no cost" } }))
+            (tile("Calls", or_dash(totals.call_count, count), html! { @if unpriced > 0 { (or_dash(unpriced, count)) " with unknown cost" } }))
             (tile("Tokens", or_dash(totals.total_tokens, count), html! { (or_dash(totals.input_tokens, count)) " in, " (or_dash(totals.output_tokens, count)) " out" }))
             (tile("Error rate", or_dash(error_rate(totals), percent), html! { (or_dash(totals.error_count, count)) " failed" }))
         }
@@ -174,7 +174,8 @@ fn groups(request: &ConsoleRequest<'_>, selection: &Selection, usage: &Usage) ->
             @let totals = &group.totals;
             tr {
                 td.short { @match selection.name(group) {
-                    Some(name) => a href=(request.link(&["calls"]).with(&filter, Some(name))) { (name) },
+                    Some(name) if selection.dimension == Dimension::Prompt && request.prompt(name).is_err() => (name),
+                    Some(name) => a href=(request.link(&["calls"]).with(&filter, Some(name)).with("from", Some(selection.axis().from))) { (name) },
                     None => span.muted { (selection.no_name()) },
                 } }
                 (cell(totals.total_cost, money)) (cell(share(totals), percent)) (cell(totals.call_count, count))
@@ -217,7 +218,7 @@ async fn budgets(request: &ConsoleRequest<'_>) -> Result<Markup> {
     Ok(card(
         "Budgets",
         html! {
-            @if budgets.is_empty() { p.muted { "No key of this project has a budget. Set one when you " a href=(request.link(&["keys"])) { "create a key" } ", or with " code { "promptgate keys update" } "." } }
+            @if budgets.is_empty() { p.muted { "No key of this project has a budget. Set one on the " a href=(request.link(&["keys"])) { "Keys" } " page." } }
             @else { (table("Budgets", &["Key", "Period", ">Spent", ">Budget", "Used"], rows)) }
         },
     ))

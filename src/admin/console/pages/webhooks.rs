@@ -43,7 +43,7 @@ pub async fn list(request: &ConsoleRequest<'_>) -> Result<Reply> {
         }
     };
     let page = html! {
-        (heading("Webhooks", "Each gets a signed request for every entry of the audit log that it subscribes to.", html! {}))
+        (heading("Webhooks", "The gateway sends a signed request to a webhook when a matching change happens.", html! {}))
         div.stack {
             (card("New webhook", request.post_form(request.link(&["webhooks"]), fields)))
             div #webhooks data-refresh="3" {

@@ -160,7 +160,11 @@ impl TimeAxis {
                 }
             }
         };
-        self.figure(title, plots, html! {}, &scale, shapes)
+        let has_partial = plots
+            .iter()
+            .flat_map(|plot| &plot.values)
+            .any(|(time, value)| self.is_last(*time) && *value > 0.0);
+        self.figure(title, plots, html! { @if has_partial { span.key.partial { "so far" } } }, &scale, shapes)
     }
 
     fn figure(
@@ -193,7 +197,7 @@ impl TimeAxis {
                         path.grid d="M0 0H1000M0 50H1000M0 100H1000" {}
                         (shapes)
                     }
-                    div.x-axis aria-hidden="true" { (stamp(from)) (stamp(from.midpoint(to))) (stamp(to - 1)) }
+                    div.x-axis aria-hidden="true" { (stamp(from)) (stamp(from.midpoint(to))) (stamp(if self.step_ms == DAY_MS { to - 1 } else { to })) }
                 }
             }
         }

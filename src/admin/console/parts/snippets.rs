@@ -10,7 +10,7 @@ pub fn of(origin: &str, request: &Value) -> Markup {
     let members = || request.as_object().into_iter().flatten();
     let is_ours = |name: &str| name.starts_with("prompt_");
     let curl = format!(
-        "curl {origin}/v1/chat/completions \\\n  -H \"Authorization: Bearer $PROMPTGATE_API_KEY\" \\\n  -d '{{\n{}\n  }}'",
+        "curl {origin}/v1/chat/completions \\\n  -H \"Authorization: Bearer $PROMPTGATE_API_KEY\" \\\n  -H \"Content-Type: application/json\" \\\n  -d '{{\n{}\n  }}'",
         members()
             .map(|(name, value)| format!("    \"{name}\": {value}"))
             .collect::<Vec<_>>()

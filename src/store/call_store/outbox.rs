@@ -1,0 +1,147 @@
+//! ClickHouse has no transactions. So a change commits its rows to an outbox in the database, together with what it
+//! changes there. Any replica then delivers them, as often as it takes, and ClickHouse ignores the repeats.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::task::block_in_place;
+use uuid::Uuid;
+
+use crate::store::Store;
+use crate::store::db::clickhouse::{ClickHouse, Revisions};
+use crate::store::db::{Columns, DbTransaction, Lock, Sql, args, columns};
+use crate::util::time::Time;
+
+/// The row of `jobs` that holds the latest revision.
+const REVISION: &str = "clickhouse revision";
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+/// On SQLite, a change holds up admin writes while it waits for ClickHouse. This is shorter than they can wait.
+pub(super) const LOCKED_READ_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct ClickHouseStore {
+    pub server: ClickHouse,
+    writer: Arc<Mutex<()>>,
+}
+
+/// One insert.
+pub(super) struct Delivery {
+    position: u32,
+    token: Uuid,
+    target: String,
+    packed: Vec<u8>,
+}
+
+columns!(Delivery { position, token, target, packed });
+
+/// While this exists, no other task or replica changes ClickHouse, and ClickHouse has all that was committed before.
+pub(super) struct WriterLock {
+    pub store: Store,
+    clickhouse: Arc<ClickHouseStore>,
+    /// Higher than that of every row so far.
+    pub revision: i64,
+    /// Holds PostgreSQL's lock. Only one process can use SQLite.
+    among_replicas: Option<DbTransaction>,
+    _in_process: OwnedMutexGuard<()>,
+}
+
+impl ClickHouseStore {
+    pub fn new(server: ClickHouse) -> Self {
+        Self { server, writer: Arc::default() }
+    }
+}
+
+impl Store {
+    /// None without ClickHouse. It fails if ClickHouse does not answer, before anything else has to wait for that.
+    pub(super) async fn lock_writer(&self) -> sqlx::Result<Option<WriterLock>> {
+        let Some(clickhouse) = self.clickhouse.clone() else { return Ok(None) };
+        let queueing = async { Ok(clickhouse.writer.clone().lock_owned().await) };
+        let (in_process, mut among_replicas) =
+            (clickhouse.server.within(LOCK_TIMEOUT, queueing).await?, None);
+        self.ping_clickhouse().await?;
+        if self.is_shared() {
+            among_replicas.insert(self.db.write().await?).lock(Lock::ClickHouse).await?;
+        }
+        let revision = self.job_time(REVISION).await?.map_or(0, |latest| latest.0 + 1).max(Time::now().0);
+        let lock =
+            WriterLock { store: self.clone(), clickhouse, revision, among_replicas, _in_process: in_process };
+        lock.deliver(self.db.list("SELECT * FROM clickhouse_outbox ORDER BY position").await?).await?;
+        Ok(Some(lock))
+    }
+
+    /// Returns when ClickHouse has all that the database says it has.
+    pub(in crate::store) async fn deliver_outbox(&self) -> sqlx::Result<()> {
+        if self.clickhouse.is_some()
+            && !self.db.fetch("SELECT position FROM clickhouse_outbox LIMIT 1").await?.is_empty()
+            && let Some(lock) = self.lock_writer().await?
+        {
+            lock.release().await;
+        }
+        Ok(())
+    }
+
+    pub async fn ping_clickhouse(&self) -> sqlx::Result<()> {
+        let Some(ClickHouseStore { server, .. }) = self.clickhouse.as_deref() else { return Ok(()) };
+        server.within(LOCKED_READ_TIMEOUT, server.fetch("SELECT 1", Revisions::Any)).await.map(drop)
+    }
+
+    /// Whether any gateway has written this database's calls to ClickHouse. False if the database does not say at once.
+    pub async fn has_used_clickhouse(&self) -> bool {
+        matches!(
+            tokio::time::timeout(Duration::from_millis(500), self.job_time(REVISION)).await,
+            Ok(Ok(Some(_)))
+        )
+    }
+}
+
+impl WriterLock {
+    pub fn server(&self) -> &ClickHouse {
+        &self.clickhouse.server
+    }
+
+    /// Commits `transaction` with the inserts, each a target and its rows. Returns what is then to be delivered.
+    pub async fn commit(
+        &mut self,
+        mut transaction: DbTransaction,
+        inserts: Vec<(String, Vec<u8>)>,
+    ) -> sqlx::Result<Vec<Delivery>> {
+        let pack = |((target, rows), position): ((String, Vec<u8>), u32)| {
+            Ok(Delivery { position, token: Uuid::new_v4(), target, packed: zstd::bulk::compress(&rows, 1)? })
+        };
+        let deliveries =
+            block_in_place(|| inserts.into_iter().zip(0..).map(pack).collect::<sqlx::Result<Vec<_>>>())?;
+        let rows = deliveries.iter().map(Delivery::values).collect();
+        transaction.insert("clickhouse_outbox", Delivery::NAMES, rows, "").await?;
+        transaction.upsert("jobs", &["name", "started_at"], 1, vec![args![REVISION, self.revision]]).await?;
+        // PostgreSQL takes the lock from a replica that has been silent for too long.
+        if let Some(lock) = &mut self.among_replicas {
+            lock.execute("SELECT 1").await?;
+        }
+        transaction.commit().await.map(|()| deliveries)
+    }
+
+    /// The first goes ahead of the others, so that calls can be read once they are in the totals.
+    pub async fn deliver(&self, deliveries: Vec<Delivery>) -> sqlx::Result<()> {
+        let Some((first, others)) = deliveries.split_first() else { return Ok(()) };
+        self.insert(first).await?;
+        try_join_all(others.iter().map(|delivery| self.insert(delivery)).collect::<Vec<_>>()).await?;
+        let tokens = deliveries.iter().map(|delivery| delivery.token).collect::<Vec<_>>();
+        self.store
+            .db
+            .execute(Sql::from("DELETE FROM clickhouse_outbox WHERE token").in_list(tokens))
+            .await
+            .map(drop)
+    }
+
+    async fn insert(&self, Delivery { token, target, packed, .. }: &Delivery) -> sqlx::Result<()> {
+        self.server().insert(target, zstd::decode_all(&packed[..])?, *token).await
+    }
+
+    /// Dropping it releases it too, but closes a connection to PostgreSQL.
+    pub async fn release(self) {
+        if let Some(lock) = self.among_replicas {
+            let _ = lock.commit().await;
+        }
+    }
+}
