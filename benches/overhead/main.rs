@@ -16,6 +16,7 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use Change::*;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use load::{Client, Target, request};
@@ -26,14 +27,30 @@ use support::*;
 const ROUND: Duration = Duration::from_secs(2);
 const ROUNDS: usize = 3;
 
-/// A name, the request's size, and whether it has a reference, is streamed, and has its bodies recorded.
-const CASES: &[(&str, usize, [bool; 3])] = &[
-    ("1 KB with a reference", 1000, [true, false, false]),
-    ("the same, bodies recorded", 1000, [true, false, true]),
-    ("1 KB unregistered, bodies recorded", 1000, [false, false, true]),
-    ("100 KB", 100_000, [true, false, false]),
-    ("100 KB, bodies recorded", 100_000, [true, false, true]),
-    ("a stream of 100 events", 1000, [true, true, false]),
+/// How a case differs from a call of 1 KB with a reference, under the default configuration.
+#[derive(Clone, Copy, PartialEq)]
+enum Change {
+    NoBodies,
+    Unregistered,
+    Large,
+    Streamed,
+    Jinja,
+    Translated,
+    /// To the provider, with this protocol. nginx always speaks HTTP/1.1.
+    Tls(&'static str),
+}
+
+const CASES: &[(&str, &[Change])] = &[
+    ("1 KB with a reference", &[]),
+    ("without bodies", &[NoBodies]),
+    ("unregistered", &[Unregistered]),
+    ("Jinja", &[Jinja]),
+    ("translated to Anthropic", &[Translated]),
+    ("TLS to the provider", &[Tls("http/1.1")]),
+    ("TLS and HTTP/2", &[Tls("h2")]),
+    ("100 KB", &[Large]),
+    ("100 KB without bodies", &[Large, NoBodies]),
+    ("a stream of 100 events, without bodies", &[Streamed, NoBodies]),
 ];
 
 /// The load and the provider have core 0, and what is measured has core 1.
@@ -45,11 +62,32 @@ fn pin(process_id: u32, cores: &str) {
     assert!(taskset.status().unwrap().success());
 }
 
-async fn gateway(provider: &str, keeps_bodies: bool) -> Gateway {
-    let config = format!("log_level = 'warn'\nrecord.bodies = {keeps_bodies}");
-    let gateway = Gateway::new(config).flag("--upstream", &format!("http://{provider}/v1")).start().await;
+async fn gateway(provider: &str, changes: &[Change], authority: Option<&str>) -> Gateway {
+    let preset = if changes.contains(&Translated) { "anthropic" } else { "openai" };
+    let mut gateway = Gateway::new(format!(
+        "log_level = 'warn'\nrecord.bodies = {}\ndefault_provider = 'mock'\n\
+         providers.mock = {{ preset = '{preset}', base_url = '{provider}/v1', api_key_env = 'MOCK_KEY' }}",
+        !changes.contains(&NoBodies)
+    ))
+    .env("MOCK_KEY", "only-for-this-benchmark");
+    if let Some(authority) = authority {
+        std::fs::write(gateway.path("ca.pem"), authority).unwrap();
+        gateway = gateway.env("PROMPTGATE_EXTRA_CA_FILE", "ca.pem");
+    }
+    let gateway = gateway.start().await;
     pin(gateway.process_id(), "1");
-    gateway.create("support", format!("You help {{{{user}}}}. {}", Prose(3).sentences(7))).await;
+    let (format, greeting) = if changes.contains(&Jinja) {
+        (
+            "jinja",
+            "{% if user %}You help {{ user | title }}.{% endif %}{% for n in range(3) %} Rule {{ n }}.{% endfor %}",
+        )
+    } else {
+        ("plain", "You help {{user}}.")
+    };
+    let content = format!("{greeting} {}", Prose(3).sentences(7));
+    let prompt =
+        json!({"name": "support", "content": content, "template_format": format, "labels": ["production"]});
+    gateway.api("POST", "/prompts", prompt).await.expect(201);
     gateway
 }
 
@@ -78,15 +116,21 @@ async fn their_round(other: &Other, bodies: &Arc<[Bytes]>) -> f64 {
 
 async fn cpu(peers: &[&str]) {
     println!("CPU µs a call, until it is in the database, and the ratio to nginx");
-    for (name, bytes, [has_reference, is_streamed, keeps_bodies]) in CASES.iter().copied() {
-        let provider = mock::start(is_streamed.then_some(Duration::ZERO));
-        let count = if bytes > 1000 { 200 } else { 100_000 };
+    for (name, changes) in CASES {
+        let [has_reference, is_streamed] = [!changes.contains(&Unregistered), changes.contains(&Streamed)];
+        let (bytes, count) = if changes.contains(&Large) { (100_000, 200) } else { (1000, 100_000) };
         let bodies: Arc<[Bytes]> =
             (0..count).map(|number| request(number, bytes, has_reference, is_streamed)).collect();
-        let (gateway, mut others) = (gateway(&provider, keeps_bodies).await, Vec::new());
-        // The peers record nothing here, so the cases with bodies would only repeat the others. Portkey, as it is
-        // installed here, answers a stream with an error.
-        for name in ["nginx"].iter().chain(peers.iter().filter(|_| !keeps_bodies && !is_streamed)) {
+        let tls = |protocol| tls_acceptor("127.0.0.1", protocol);
+        let (acceptor, authority) =
+            if let [Tls(protocol)] = changes { Some(tls(protocol)) } else { None }.unzip();
+        let their_acceptor = acceptor.as_ref().map(|_| tls("http/1.1").0);
+        let [our_provider, provider] =
+            [acceptor, their_acceptor].map(|tls| mock::start(is_streamed.then_some(Duration::ZERO), tls));
+        let (gateway, mut others) = (gateway(&our_provider, changes, authority.as_deref()).await, Vec::new());
+        // The peers record nothing here, so the other cases would only repeat these. Portkey, as it is installed here,
+        // answers a stream with an error.
+        for name in ["nginx"].iter().chain(peers.iter().filter(|_| matches!(changes, [] | [Large]))) {
             let other = Other::start(name, &provider, is_streamed).await;
             pin(other.process.id(), "1");
             load::send(&other.target, &bodies, ROUND / 4, None).await;
@@ -116,11 +160,11 @@ async fn intercept() {
     let text = |prompt: u64, verb: &str, user: &str| {
         format!("{} You {verb} {user}. {}", Prose(0).sentences(2), Prose(prompt + 10).sentences(5))
     };
-    let provider = mock::start(None);
+    let provider = mock::start(None, None);
     let nginx = Other::start("nginx", &provider, false).await;
     pin(nginx.process.id(), "1");
     for prompts in [1, 1000] {
-        let gateway = gateway(&provider, true).await;
+        let gateway = gateway(&provider, &[], None).await;
         for prompt in 0..prompts {
             let name = format!("p{prompt}");
             gateway.create(&name, text(prompt, "help", "{{user}}")).await;
@@ -153,11 +197,16 @@ fn percentile(times: &mut [Duration], percent: usize) -> f64 {
 }
 
 async fn latency() {
-    let provider = mock::start(None);
-    let (gateway, nginx) = (gateway(&provider, true).await, Other::start("nginx", &provider, false).await);
+    let provider = mock::start(None, None);
+    let (gateway, nginx) =
+        (gateway(&provider, &[], None).await, Other::start("nginx", &provider, false).await);
     pin(nginx.process.id(), "1");
     let (targets, mut times) = (
-        [Target::at(&provider), nginx.target.clone(), Target::at(&gateway.address)],
+        [
+            Target::at(provider.trim_start_matches("http://")),
+            nginx.target.clone(),
+            Target::at(&gateway.address),
+        ],
         [const { Vec::new() }; 3],
     );
     let bodies = Vec::from_iter((0..5000).map(|number| request(number, 1000, true, false)));
@@ -182,14 +231,14 @@ async fn latency() {
 
 async fn memory() {
     const STREAMS: usize = 5000;
-    let (provider, mut starts) = (mock::start(Some(Duration::from_secs(2))), Vec::new());
+    let (provider, mut starts) = (mock::start(Some(Duration::from_secs(2)), None), Vec::new());
     for _ in 0..5 {
         let started = Instant::now();
         let gateway = Gateway::new("").start().await;
         gateway.request("GET", "/readyz").await.expect(200);
         starts.push(started.elapsed());
     }
-    let (gateway, mut streams) = (gateway(&provider, true).await, Vec::new());
+    let (gateway, mut streams) = (gateway(&provider, &[], None).await, Vec::new());
     tokio::time::sleep(Duration::from_secs(3)).await;
     println!(
         "Ready in {:.0} ms on an empty database; {:.0} MiB idle",
@@ -211,10 +260,13 @@ async fn memory() {
 }
 
 async fn sizes() {
-    let provider = mock::start(None);
+    let provider = mock::start(None, None);
     for bytes in [100_000, 1_000_000, 10_000_000, 50_000_000] {
-        let (gateway, body, small) =
-            (gateway(&provider, true).await, request(1, bytes, true, false), request(2, 1000, true, false));
+        let (gateway, body, small) = (
+            gateway(&provider, &[], None).await,
+            request(1, bytes, true, false),
+            request(2, 1000, true, false),
+        );
         let target = Target::at(&gateway.address);
         let (mut client, mut other, mut times) =
             (Client::connect(&target).await, Client::connect(&target).await, Vec::new());
@@ -245,8 +297,8 @@ async fn sizes() {
 }
 
 async fn soak(minutes: u32) {
-    let provider = mock::start(None);
-    let (gateway, started) = (gateway(&provider, true).await, Instant::now());
+    let provider = mock::start(None, None);
+    let (gateway, started) = (gateway(&provider, &[], None).await, Instant::now());
     let (target, bodies) = (
         Target::at(&gateway.address),
         (0..100_000).map(|number| request(number, 1000, true, false)).collect(),

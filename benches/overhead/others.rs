@@ -43,7 +43,7 @@ impl Other {
                 let home =
                     installed(name, &format!("python3 -m venv . && bin/pip install --quiet '{LITELLM}'"));
                 let config = format!(
-                    "model_list: [{{model_name: gpt-4o-mini, litellm_params: {{model: openai/gpt-4o-mini, api_base: 'http://{provider}/v1', api_key: none}}}}]\ngeneral_settings: {{master_key: sk-only-for-this-benchmark}}"
+                    "model_list: [{{model_name: gpt-4o-mini, litellm_params: {{model: openai/gpt-4o-mini, api_base: '{provider}/v1', api_key: none}}}}]\ngeneral_settings: {{master_key: sk-only-for-this-benchmark}}"
                 );
                 target.headers = vec![("authorization", "Bearer sk-only-for-this-benchmark".to_owned())];
                 command
@@ -58,7 +58,7 @@ impl Other {
                     installed(name, &format!("npm install --silent --ignore-scripts --prefix . {PORTKEY}"));
                 target.headers = vec![
                     ("x-portkey-provider", "openai".to_owned()),
-                    ("x-portkey-custom-host", format!("http://{provider}/v1")),
+                    ("x-portkey-custom-host", format!("{provider}/v1")),
                 ];
                 command
                     .args(["NODE_ENV=production", "node", "--require"])
@@ -103,6 +103,7 @@ fn installed(name: &str, script: &str) -> PathBuf {
 
 /// As lean as it goes: one process, no log, and connections kept on both sides.
 fn nginx_config(address: &str, provider: &str, is_streamed: bool) -> String {
+    let (scheme, provider) = provider.split_once("://").unwrap();
     let buffering = if is_streamed { "off" } else { "on" };
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {kind};"))
@@ -115,7 +116,7 @@ fn nginx_config(address: &str, provider: &str, is_streamed: bool) -> String {
              server {{
                  listen {address};
                  location / {{
-                     proxy_pass http://provider; proxy_http_version 1.1; proxy_set_header Connection '';
+                     proxy_pass {scheme}://provider; proxy_http_version 1.1; proxy_set_header Connection '';
                      proxy_buffering {buffering};
                  }}
              }}

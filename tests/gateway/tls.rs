@@ -3,37 +3,15 @@
 use std::sync::{Arc, Mutex};
 
 use http::Version;
-use rcgen::{BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use rustls::pki_types::PrivateKeyDer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::support::*;
 
-/// A new authority's certificate as PEM, and a certificate from it for `name` with its key.
-fn certified(name: &str) -> (String, Certificate, KeyPair) {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, "Test authority");
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let certificate = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
-    (authority.pem(), certificate, key)
-}
-
 /// A provider with a certificate for `name`, and its authority's certificate as PEM.
 async fn tls_provider(name: &str, protocol: &str) -> (Provider, String) {
-    let (authority, certificate, key) = certified(name);
-    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-    let mut config =
-        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(vec![certificate.der().clone()], key)
-            .unwrap();
-    config.alpn_protocols = vec![protocol.into()];
-    (Provider::listen(Some(Arc::new(config).into())).await, authority)
+    let (acceptor, authority) = tls_acceptor(name, protocol);
+    (Provider::listen(Some(acceptor)).await, authority)
 }
 
 async fn trusting(provider: &Provider, setting: &str, pem: &str) -> Gateway {

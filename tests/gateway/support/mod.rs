@@ -10,6 +10,7 @@ mod journal;
 mod prose;
 mod provider;
 mod terminal;
+mod tls;
 pub mod usage;
 
 use std::time::{Duration, Instant};
@@ -27,6 +28,7 @@ pub use provider::{Answer, COMPLETION, Provider};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 pub use terminal::Ran;
+pub use tls::{certified, tls_acceptor};
 
 /// Only ever reached by a test that is about to fail.
 pub const TIMEOUT: Duration = Duration::from_secs(30);
