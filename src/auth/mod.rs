@@ -167,7 +167,7 @@ fn key_in(value: &HeaderValue) -> &[u8] {
 
 fn project(headers: &HeaderMap) -> Result<Option<Project>> {
     let named = headers
-        .get("x-promptgate-project")
+        .get(const { HeaderName::from_static("x-promptgate-project") })
         .map(|value| Project::parse(&String::from_utf8_lossy(value.as_bytes())));
     named.transpose()
 }

@@ -32,6 +32,7 @@ impl Secrets {
         Self { has_gateway_keys: true, ..self }
     }
 
+    #[inline]
     pub fn are_in(&self, text: &[u8]) -> bool {
         self.known.iter().any(|key| key.find(text).is_some()) || self.gateway_key_in(text).is_some()
     }
@@ -48,7 +49,8 @@ impl Secrets {
             let digits = text[at + KEY_PREFIX.len()..].get(..SECRET_DIGITS);
             digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
         };
-        self.has_gateway_keys.then(|| FIND_PREFIX.find_iter(text).find(is_key))?
+        let has_room = text.len() >= KEY_PREFIX.len() + SECRET_DIGITS;
+        (self.has_gateway_keys && has_room).then(|| FIND_PREFIX.find_iter(text).find(is_key))?
     }
 
     pub fn mask_string(&self, text: &mut String) {

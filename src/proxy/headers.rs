@@ -25,8 +25,8 @@ const MAX_LIST_BYTES: usize = 800;
 /// Trimmed; None where it is absent or empty.
 pub fn text(headers: &HeaderMap, name: impl AsRef<str>) -> Option<Cow<'_, str>> {
     // With so few headers, comparing names is quicker than parsing and hashing one.
-    let (_, value) = headers.iter().find(|(header, _)| header.as_str() == name.as_ref())?;
-    Some(value)
+    headers
+        .get(headers.keys().find(|header| header.as_str() == name.as_ref())?)
         .map(|value| String::from_utf8_lossy(value.as_bytes().trim_ascii()))
         .filter(|text| !text.is_empty())
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
@@ -156,9 +156,12 @@ impl Recording {
     pub fn record_request_body(&mut self, body: &[u8], headers: &HeaderMap) {
         if let Some(bodies) = &mut self.bodies {
             bodies.push_request(body);
-            bodies
-                .header_variables
-                .extend(headers.get(headers::VARIABLES).into_iter().flat_map(HeaderValue::as_bytes));
+            bodies.header_variables.extend(
+                headers
+                    .get(const { HeaderName::from_static(headers::VARIABLES) })
+                    .into_iter()
+                    .flat_map(HeaderValue::as_bytes),
+            );
         }
     }
 

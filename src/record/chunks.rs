@@ -33,7 +33,34 @@ struct Scope {
 #[derive(Default)]
 pub struct Chunks {
     erasures: Vec<Erasure>,
-    by_scope: HashMap<Scope, HashMap<Bytes, Uuid>>,
+    by_scope: HashMap<Scope, Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    ids: HashMap<Bytes, Uuid>,
+    /// By their first bytes. Comparing with a known chunk is ten times as quick as looking for where it ends.
+    by_start: HashMap<[u8; 64], (Bytes, Uuid)>,
+}
+
+impl Known {
+    /// The length and the ID of the chunk that `text` starts with.
+    fn first_chunk(&mut self, scope: &Scope, text: &Bytes) -> (usize, Uuid) {
+        let ([min, usual, max], start) = (CHUNK_BYTES, text.first_chunk());
+        if let Some((chunk, id)) =
+            start.and_then(|start| self.by_start.get(start)).filter(|(chunk, _)| text.starts_with(chunk))
+        {
+            // The cut was found by the byte after the chunk.
+            return (chunk.len() - 1, *id);
+        }
+        let length = FastCDC::new(text, min, usual, max).next().map_or(text.len(), |chunk| chunk.length);
+        let id = *self.ids.entry(text.slice(..length)).or_insert_with_key(|chunk| chunk_id(scope, chunk));
+        // The last chunk ends where the text does, and not where its content says.
+        if let Some(start) = start.filter(|_| length < text.len()) {
+            self.by_start.insert(*start, (text.slice(..=length), id));
+        }
+        (length, id)
+    }
 }
 
 pub enum Part<'a> {
@@ -66,15 +93,15 @@ impl Chunks {
             day: call.started_at().day(),
             last_erasure: Erasure::last_before(&self.erasures, call),
         };
-        let (known, [min, usual, max]) = (self.by_scope.entry(scope.clone()).or_default(), CHUNK_BYTES);
+        let known = self.by_scope.entry(scope.clone()).or_default();
         let (mut stored, mut done) = (vec![CHUNKED_FORMAT], 0);
         for range in texts.into_iter().chain(std::iter::once(bodies.len()..bodies.len())) {
-            let text = bodies.slice(range.clone());
-            let chunks = FastCDC::new(&text, min, usual, max)
-                .map(|chunk| text.slice(chunk.offset..chunk.offset + chunk.length));
-            let ids = Vec::from_iter(
-                chunks.map(|chunk| *known.entry(chunk).or_insert_with_key(|chunk| chunk_id(&scope, chunk))),
-            );
+            let (mut text, mut ids) = (bodies.slice(range.clone()), Vec::new());
+            while !text.is_empty() {
+                let (length, id) = known.first_chunk(&scope, &text);
+                text.advance(length);
+                ids.push(id);
+            }
             stored.put_u32_le((range.start - done) as u32);
             stored.put_slice(&bodies[done..range.start]);
             stored.put_u32_le(ids.len() as u32);
@@ -86,7 +113,9 @@ impl Chunks {
 
     /// In order of ID, so that two replicas that insert the same chunks do not deadlock.
     pub fn into_sorted(self) -> Vec<(Uuid, Bytes)> {
-        let mut chunks = Vec::from_iter(self.by_scope.into_values().flatten().map(|(chunk, id)| (id, chunk)));
+        let mut chunks = Vec::from_iter(
+            self.by_scope.into_values().flat_map(|known| known.ids).map(|(chunk, id)| (id, chunk)),
+        );
         chunks.sort_unstable_by_key(|(id, _)| *id);
         chunks
     }

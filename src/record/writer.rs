@@ -61,7 +61,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
             } else if timeout(SEGMENT_AGE, journal.appended.notified()).await.is_ok() {
                 sleep(MIN_BATCH_DELAY).await;
                 let _ =
-                    timeout(journal.timing.delay - MIN_BATCH_DELAY, journal.reader_waiting.notified()).await;
+                    timeout(journal.batches.delay - MIN_BATCH_DELAY, journal.reader_waiting.notified()).await;
             }
         };
         stop.run_until_cancelled(pause).await;

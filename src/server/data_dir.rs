@@ -57,7 +57,7 @@ pub async fn check_call_store(config: &Config, store: &Store) -> anyhow::Result<
 }
 
 pub fn open_journal(config: &Config, store: &Store, metrics: Arc<Metrics>) -> anyhow::Result<Arc<Journal>> {
-    Journal::open(config.data_dir()?.join("journal"), config.journal, store.batch_timing(), metrics)
+    Journal::open(config.data_dir()?.join("journal"), config.journal, store.batch_policy(), metrics)
         .map(Arc::new)
 }
 

@@ -44,7 +44,7 @@ pub use approvals::ApprovalFilter;
 pub use audit::AuditFilter;
 pub use call_sessions::SessionSummary;
 use call_store::ClickHouseStore;
-pub use call_store::{BatchTiming, Cutoffs, copy_to_clickhouse};
+pub use call_store::{BatchPolicy, Cutoffs, copy_to_clickhouse};
 pub use calls::CallFilter;
 pub use changes::{Write, WriteLock};
 pub use clusters::{ClusterFilter, ClusterOrder, ClusterStats, Ignored};

@@ -1,5 +1,8 @@
 //! Calls as rows. Many calls in a batch share most columns, which are then converted and sent once.
 
+use std::hash::Hash;
+use std::ops::Range;
+
 use foldhash::HashMap;
 use uuid::Uuid;
 
@@ -8,9 +11,10 @@ use crate::domain::call::Call;
 use crate::wire::usage::Usage;
 
 /// For a smaller group, a separate statement would cost more than it saves.
-const MIN_GROUP_SIZE: usize = 16;
+const MIN_GROUP_SIZE: usize = 64;
 
-const SHARED: &[&str] = &[
+/// The columns in the order in which calls stop sharing them.
+const ROUTE: &[&str] = &[
     "source",
     "project",
     "key_name",
@@ -24,15 +28,10 @@ const SHARED: &[&str] = &[
     "error_code",
     "attempts",
     "usage_source",
-    "prompts",
-    "prompt_name",
-    "prompt_version",
-    "cluster",
-    "generation",
-    "variables",
 ];
-/// These are the same in a whole group, unless its calls have their own texts or users.
-const OFTEN_SHARED: &[&str] = &["end_user", "session", "prompt_hash", "fingerprint", "bodies_in"];
+const PROMPT: &[&str] =
+    &["prompts", "prompt_name", "prompt_version", "cluster", "generation", "variables", "bodies_in"];
+const TEXTS: &[&str] = &["end_user", "session", "prompt_hash", "fingerprint"];
 const PER_CALL: &[&str] = &[
     "id",
     "started_at",
@@ -45,6 +44,8 @@ const PER_CALL: &[&str] = &[
     "cache_write_tokens",
     "reasoning_tokens",
 ];
+
+const COLUMN_SETS: usize = 4;
 
 columns!(Call {
     id, source, project, key as "key_name", agent, user as "end_user", session, endpoint, provider, model, stream,
@@ -67,41 +68,38 @@ pub(super) async fn insert_calls(
     calls: &[&Call],
     generation: i64,
 ) -> sqlx::Result<()> {
-    let mut groups = HashMap::<_, Vec<&Call>>::default();
-    for call in calls.iter().filter(|call| !has_rare_column(call)) {
-        let route = (&call.endpoint, &call.provider, &call.model, call.stream, &call.attempts);
-        let end = (call.status, call.outcome, &call.error_code, call.usage_source);
-        let text =
-            (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call), call.body_block_id);
-        groups
-            .entry((call.source, &call.project, &call.key, &call.agent, route, end, text))
-            .or_default()
-            .push(call);
-    }
-    let (names, mut others) = ([SHARED, OFTEN_SHARED, PER_CALL].concat(), Vec::new());
-    for group in groups.into_values() {
-        if group.len() < MIN_GROUP_SIZE {
-            others.extend(group);
-        } else if group.iter().all(|call| often_shared_texts(call) == often_shared_texts(group[0])) {
-            let shared = [shared(group[0], generation), often_shared(group[0]).into()].concat();
-            transaction
-                .insert_with_shared("calls", &names, shared, group.iter().flat_map(|call| per_call(call)))
+    let (names, mut others) = ([ROUTE, PROMPT, TEXTS, PER_CALL].concat(), Vec::new());
+    let mut insert = async |group: &[&Call], shared_sets: usize| {
+        let mut shared = Vec::new();
+        group.iter().take(1).for_each(|call| push_values(&mut shared, call, generation, 0..shared_sets));
+        let mut rows = Vec::with_capacity(group.len() * (names.len() - shared.len()));
+        group.iter().for_each(|call| push_values(&mut rows, call, generation, shared_sets..COLUMN_SETS));
+        transaction.insert_with_shared("calls", &names, shared, rows.into_iter()).await
+    };
+    for same_route in
+        large_groups(calls.iter().copied().filter(|call| !has_rare_column(call)), route, &mut others)
+    {
+        let mut other_prompts = Vec::new();
+        for group in large_groups(same_route.into_iter(), prompt, &mut other_prompts) {
+            insert(&group, if group.iter().all(|call| texts(call) == texts(group[0])) { 3 } else { 2 })
                 .await?;
-        } else {
-            let rows = group.iter().flat_map(|call| often_shared(call).into_iter().chain(per_call(call)));
-            transaction.insert_with_shared("calls", &names, shared(group[0], generation), rows).await?;
         }
+        insert(&other_prompts, 1).await?;
     }
-    others.sort_unstable_by_key(|call| call.id);
-    let rows = others.iter().flat_map(|call| whole_row(call, generation));
-    transaction.insert_with_shared("calls", &names, Vec::new(), rows).await?;
+    insert(&others, 0).await?;
     // These are inserted separately, so that other calls do not pay for the columns.
-    let rows = calls
-        .iter()
-        .filter(|call| has_rare_column(call))
-        .flat_map(|call| whole_row(call, generation).chain(args![call.conversation, call.cached]));
+    let mut rows = Vec::new();
+    for call in calls.iter().filter(|call| has_rare_column(call)) {
+        push_values(&mut rows, call, generation, 0..COLUMN_SETS);
+        rows.extend(args![call.conversation, call.cached]);
+    }
     transaction
-        .insert_with_shared("calls", &[&names[..], &["conversation", "cached"]].concat(), Vec::new(), rows)
+        .insert_with_shared(
+            "calls",
+            &[&names[..], &["conversation", "cached"]].concat(),
+            Vec::new(),
+            rows.into_iter(),
+        )
         .await?;
     insert_uses(
         transaction,
@@ -111,6 +109,47 @@ pub(super) async fn insert_calls(
             .collect(),
     )
     .await
+}
+
+/// Groups calls by `key`. Those in small groups go to `rest`, in the order of their IDs.
+fn large_groups<'a, K: Hash + Eq>(
+    calls: impl Iterator<Item = &'a Call>,
+    key: impl Fn(&'a Call) -> K,
+    rest: &mut Vec<&'a Call>,
+) -> Vec<Vec<&'a Call>> {
+    let (calls, mut groups) = (Vec::from_iter(calls), HashMap::<K, Vec<&Call>>::default());
+    // Comparing with the neighbour is cheaper than hashing.
+    for run in calls.chunk_by(|a, b| key(a) == key(b)) {
+        groups.entry(key(run[0])).or_default().extend(run);
+    }
+    let (large, small): (Vec<_>, Vec<_>) =
+        groups.into_values().partition(|group| group.len() >= MIN_GROUP_SIZE);
+    rest.extend(small.into_iter().flatten());
+    rest.sort_unstable_by_key(|call| call.id);
+    large
+}
+
+fn route(call: &Call) -> impl Hash + Eq + use<'_> {
+    let target = (&call.endpoint, &call.provider, &call.model, call.stream, &call.attempts);
+    (
+        call.source,
+        &call.project,
+        &call.key,
+        &call.agent,
+        target,
+        call.status,
+        call.outcome,
+        &call.error_code,
+        call.usage_source,
+    )
+}
+
+fn prompt(call: &Call) -> impl Hash + Eq + use<'_> {
+    (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call), call.body_block_id)
+}
+
+fn texts(call: &Call) -> [&Option<String>; TEXTS.len()] {
+    [&call.user, &call.session, &call.prompt_hash, &call.fingerprint]
 }
 
 fn has_rare_column(call: &Call) -> bool {
@@ -143,42 +182,39 @@ pub(super) fn differs_from_cluster(call: &Call) -> bool {
     call.cluster != call.fingerprint
 }
 
-fn shared(call: &Call, generation: i64) -> Vec<Value> {
-    let prompt = call.prompts.first();
-    args![
-        call.source,
-        call.project,
-        call.key,
-        call.agent,
-        call.endpoint,
-        call.provider,
-        call.model,
-        call.stream,
-        call.status,
-        call.outcome,
-        call.error_code,
-        call.attempts,
-        call.usage_source,
-        call.prompts,
-        prompt.map(|prompt| &prompt.name),
-        prompt.map(|prompt| prompt.version),
-        call.cluster,
-        differs_from_cluster(call).then_some(generation),
-        call.variables
-    ]
-}
-
-fn often_shared_texts(call: &Call) -> [&Option<String>; 4] {
-    [&call.user, &call.session, &call.prompt_hash, &call.fingerprint]
-}
-
-fn often_shared(call: &Call) -> [Value; OFTEN_SHARED.len()] {
-    let [user, session, prompt_hash, fingerprint] = often_shared_texts(call).map(ToValue::to_value);
-    [user, session, prompt_hash, fingerprint, call.body_block_id.to_value()]
-}
-
-fn whole_row(call: &Call, generation: i64) -> impl Iterator<Item = Value> + use<> {
-    shared(call, generation).into_iter().chain(often_shared(call)).chain(per_call(call))
+/// `sets` counts from `ROUTE` to `PER_CALL`.
+fn push_values(row: &mut Vec<Value>, call: &Call, generation: i64, sets: Range<usize>) {
+    let first = call.prompts.first();
+    for set in sets {
+        match set {
+            0 => row.extend(args![
+                call.source,
+                call.project,
+                call.key,
+                call.agent,
+                call.endpoint,
+                call.provider,
+                call.model,
+                call.stream,
+                call.status,
+                call.outcome,
+                call.error_code,
+                call.attempts,
+                call.usage_source
+            ]),
+            1 => row.extend(args![
+                call.prompts,
+                first.map(|prompt| &prompt.name),
+                first.map(|prompt| prompt.version),
+                call.cluster,
+                differs_from_cluster(call).then_some(generation),
+                call.variables,
+                call.body_block_id
+            ]),
+            2 => row.extend(texts(call).map(ToValue::to_value)),
+            _ => row.extend(per_call(call)),
+        }
+    }
 }
 
 fn per_call(call: &Call) -> [Value; PER_CALL.len()] {

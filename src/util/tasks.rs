@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
+use rustix::process::{getpid, getpriority_process, setpriority_process};
 use tokio::task::JoinError;
 
 /// None if the task was cancelled.
@@ -26,11 +27,26 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 }
 
 /// For a task that computes a lot. On a runtime's thread it would delay calls, and its allocations would scatter theirs.
-/// It goes on even if this is dropped.
+/// It goes on even if this is dropped, and has a lower priority.
 pub async fn on_own_thread<F: Future<Output = ()> + Send + 'static>(future: F) {
     let (runtime, future) =
         (tokio::runtime::Handle::current(), Box::pin(future) as Pin<Box<dyn Future<Output = ()> + Send>>);
-    blocking(move || runtime.block_on(future)).await;
+    // A thread cannot get its priority back, so this one is not from the pool.
+    let thread = std::thread::spawn(move || {
+        lower_priority();
+        runtime.block_on(future);
+    });
+    blocking(move || thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))).await;
+}
+
+/// On a core that is full, this thread then gets about a third of the time, in short turns. With an equal share its work
+/// would come in bursts, and the calls in a burst would take three times as long. Only Linux has priorities for threads.
+pub fn lower_priority() {
+    if cfg!(target_os = "linux")
+        && let Ok(usual) = getpriority_process(Some(getpid()))
+    {
+        let _ = setpriority_process(None, usual + 3);
+    }
 }
 
 /// Polls `future` only when it has been woken itself, and not each time that its task is. It must stay in one task.

@@ -13,6 +13,9 @@ use crate::util::time::Time;
 /// The prompt ID that holds the durations of all of a project's calls, under `ANY_VERSION`.
 pub const ANY_PROMPT: Uuid = Uuid::nil();
 
+/// An empty text with a real address. The C library is many times slower to compare `""`, whose address is not mapped.
+const NONE: &str = " ".split_at(0).0;
+
 /// Shortens a client's text for use in a rollup's key. PostgreSQL refuses an index entry over 2,704 bytes.
 pub fn rollup_key_text(text: &str) -> &str {
     &text[..text.floor_char_boundary(400)]
@@ -212,9 +215,9 @@ impl<'a> Rollups<'a> {
         let (project, hour, mut totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
         totals.fields().into_iter().for_each(|field| *field = field.saturating_mul(sign));
         let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
-            .map(|text| text.as_deref().map_or("", rollup_key_text));
+            .map(|text| text.as_deref().map_or(NONE, rollup_key_text));
         let (prompt_name, prompt_version) =
-            call.prompts.first().map_or(("", 0), |prompt| (&prompt.name, prompt.version));
+            call.prompts.first().map_or((NONE, 0), |prompt| (&prompt.name, prompt.version));
         let usage = UsageKey {
             source: call.source,
             project,

@@ -53,6 +53,19 @@ impl Features {
         all
     }
 
+    /// The entries for these features, each once.
+    fn look_up<'a, T>(&self, map: &'a HashMap<u32, T>) -> Vec<(&'a u32, &'a T)> {
+        let all = self.windows.iter().chain(self.fallbacks.iter().flatten());
+        let mut found = Vec::from_iter(all.filter_map(|feature| map.get_key_value(feature)));
+        found.sort_unstable_by_key(|(feature, _)| **feature);
+        found.dedup_by_key(|(feature, _)| **feature);
+        found
+    }
+
+    fn contains(&self, feature: &u32) -> bool {
+        self.windows.contains(feature) || self.fallbacks.contains(&Some(*feature))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.windows.is_empty() && self.fallbacks[..2] == [None; 2]
     }
@@ -71,7 +84,10 @@ pub struct Index<K> {
     features_per_key: usize,
     /// For each feature, the keys that have it, each with its total number of features.
     postings: HashMap<u32, Vec<(K, usize)>>,
+    /// Each key's features. The first is the one that was rarest when the key was inserted.
     chosen: HashMap<K, Vec<u32>>,
+    /// The keys by their first feature.
+    by_rarest: HashMap<u32, Vec<K>>,
 }
 
 pub struct Hit<K> {
@@ -92,7 +108,12 @@ impl<K> Hit<K> {
 
 impl<K: Copy + Ord + Hash> Index<K> {
     pub fn new(features_per_key: usize) -> Self {
-        Self { features_per_key, postings: HashMap::default(), chosen: HashMap::default() }
+        Self {
+            features_per_key,
+            postings: HashMap::default(),
+            chosen: HashMap::default(),
+            by_rarest: HashMap::default(),
+        }
     }
 
     /// Picks features from both ends and from throughout the text, because the middle may be a value that never recurs.
@@ -127,6 +148,8 @@ impl<K: Copy + Ord + Hash> Index<K> {
                 features.windows.iter().copied().chain(first).chain(last).min_by_key(posting_count).or(any),
             );
         }
+        chosen.sort_by_key(posting_count);
+        self.by_rarest.entry(chosen[0]).or_insert_with(|| Vec::with_capacity(1)).push(key);
         for feature in &chosen {
             self.postings.entry(*feature).or_insert_with(|| Vec::with_capacity(1)).push((key, chosen.len()));
         }
@@ -142,36 +165,18 @@ impl<K: Copy + Ord + Hash> Index<K> {
     }
 
     pub fn remove(&mut self, key: K) {
-        for feature in self.chosen.remove(&key).unwrap_or_default() {
-            let Some(postings) = self.postings.get_mut(&feature) else { continue };
-            postings.retain(|(posted_key, _)| *posted_key != key);
-            if postings.is_empty() {
-                self.postings.remove(&feature);
-            }
+        let Some(chosen) = self.chosen.remove(&key) else { return };
+        retain(&mut self.by_rarest, chosen[0], |other| *other != key);
+        for feature in chosen {
+            retain(&mut self.postings, feature, |(other, _)| *other != key);
         }
     }
 
     /// The most similar first. A feature weighs less the more patterns have it.
     pub fn hits(&self, features: &Features) -> Vec<Hit<K>> {
-        let mut hits = Vec::from_iter(self.votes(features));
-        hits.sort_unstable_by(|a, b| b.score.total_cmp(&a.score).then(a.key.cmp(&b.key)));
-        hits
-    }
-
-    /// The sorted keys of the patterns that may match. It skips ranking the many that only share a phrase.
-    pub fn complete_hits(&self, features: &Features) -> Vec<K> {
-        let mut keys = Vec::from_iter(self.votes(features).filter(Hit::has_all_features).map(|hit| hit.key));
-        keys.sort_unstable();
-        keys
-    }
-
-    fn votes(&self, features: &Features) -> impl Iterator<Item = Hit<K>> {
-        let all = features.windows.iter().chain(features.fallbacks.iter().flatten());
-        let mut found: Vec<_> = all.filter_map(|feature| self.postings.get_key_value(feature)).collect();
-        found.sort_unstable_by_key(|(feature, _)| **feature);
-        found.dedup_by_key(|(feature, _)| **feature);
+        let found = features.look_up(&self.postings);
         let capacity = found.iter().map(|(_, postings)| postings.len()).sum();
-        let mut hits = HashMap::with_capacity_and_hasher(capacity, Default::default());
+        let mut hits = HashMap::with_capacity_and_hasher(capacity, foldhash::fast::RandomState::default());
         for (_, postings) in found {
             let weight = 1.0 / postings.len() as f32;
             for &(key, missing) in postings {
@@ -179,6 +184,55 @@ impl<K: Copy + Ord + Hash> Index<K> {
                 (hit.missing, hit.found, hit.score) = (hit.missing - 1, hit.found + 1, hit.score + weight);
             }
         }
-        hits.into_values()
+        let mut hits = Vec::from_iter(hits.into_values());
+        hits.sort_unstable_by(|a, b| b.score.total_cmp(&a.score).then(a.key.cmp(&b.key)));
+        hits
+    }
+
+    /// The sorted keys of the patterns that may match. It does not visit the many that only share a phrase.
+    pub fn complete_hits(&self, features: &Features) -> Vec<K> {
+        let mut keys =
+            Vec::from_iter(features.look_up(&self.by_rarest).into_iter().flat_map(|(_, keys)| keys).copied());
+        keys.sort_unstable();
+        keys.retain(|key| self.chosen[key][1..].iter().all(|feature| features.contains(feature)));
+        keys
+    }
+}
+
+fn retain<T>(lists: &mut HashMap<u32, Vec<T>>, feature: u32, keep: impl Fn(&T) -> bool) {
+    let Some(list) = lists.get_mut(&feature) else { return };
+    list.retain(keep);
+    if list.is_empty() {
+        lists.remove(&feature);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::util::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(100))]
+
+        #[test]
+        fn complete_hits_are_the_hits_with_all_features(
+            texts in prop::collection::vec("(You are a helpful assistant. |Answer in one line. |[a-c]{1,9} ){0,6}", 1..60),
+        ) {
+            let mut index = Index::new(8);
+            for (number, text) in texts.iter().enumerate() {
+                // Later texts replace earlier ones.
+                index.insert(number % 40, &Features::of(text.as_bytes(), 0));
+            }
+            index.remove(3);
+            for features in texts.iter().map(|text| Features::of(text.as_bytes(), 0)) {
+                let hits = index.hits(&features).into_iter().filter(Hit::has_all_features);
+                let mut expected = Vec::from_iter(hits.map(|hit| hit.key));
+                expected.sort_unstable();
+                prop_assert_eq!(index.complete_hits(&features), expected);
+            }
+        }
     }
 }

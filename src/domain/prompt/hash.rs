@@ -37,16 +37,45 @@ impl Serialize for Hash {
 
 /// 16 hex digits that stay the same when a text is re-indented or re-wrapped.
 pub fn fingerprint(text: &str) -> String {
-    let mut folded = String::with_capacity(text.len());
-    for word in text.split_whitespace() {
-        folded.extend([if folded.is_empty() { "" } else { " " }, word]);
+    hex::encode(&Hash::of(with_single_spaces(text)).0[..8])
+}
+
+fn with_single_spaces(text: &str) -> Vec<u8> {
+    if !text.is_ascii() {
+        return Vec::from_iter(text.split_whitespace()).join(" ").into();
     }
-    hex::encode(&Hash::of(folded).0[..8])
+    // Always written, because a branch here would be mispredicted at every word.
+    let (mut folded, mut length, mut was_space) = (vec![0; text.len()], 0, true);
+    for byte in text.trim().bytes() {
+        let is_space = (byte == b' ') | (byte.wrapping_sub(b'\t') <= b'\r' - b'\t');
+        folded[length] = if is_space { b' ' } else { byte };
+        length += usize::from(!(is_space & was_space));
+        was_space = is_space;
+    }
+    folded.truncate(length);
+    folded
 }
 
 impl<'de> Deserialize<'de> for Hash {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::parse(&String::deserialize(deserializer)?)
             .ok_or_else(|| de::Error::custom("expected 64 hex digits"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::util::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(500))]
+
+        #[test]
+        fn white_space_is_folded_as_splitting_at_it_does(text in "[\\x08-\\x0e\\x1c-\\x21a]*\u{a0}?b?") {
+            prop_assert_eq!(with_single_spaces(&text), Vec::from_iter(text.split_whitespace()).join(" ").into_bytes());
+        }
     }
 }

@@ -86,6 +86,7 @@ impl Client {
                     if let (Some(pool), false) = (pool, is_reused) {
                         pool.put(ServerConnection::Http2(shared.clone()));
                     }
+                    request.body_mut().join_if_small();
                     let mut error = match Box::pin(shared.try_send_request(request)).await {
                         Ok(reply) => return Ok(reply.map(ReplyBody::Http2)),
                         Err(error) => error,

@@ -20,8 +20,17 @@ pub enum Payload {
 
 impl Payload {
     pub fn from_pieces(pieces: &[Bytes]) -> Self {
-        let is_small = pieces.len() > 1 && pieces.iter().map(Bytes::len).sum::<usize>() < SMALL_BODY;
-        Self::Pieces(if is_small { vec![pieces.concat().into()] } else { pieces.to_vec() }.into_iter())
+        Self::Pieces(Vec::from(pieces).into_iter())
+    }
+
+    /// For HTTP/2, which sends a frame for each piece.
+    pub(super) fn join_if_small(&mut self) {
+        if let Self::Pieces(pieces) = self
+            && pieces.len() > 1
+            && pieces.as_slice().iter().map(Bytes::len).sum::<usize>() < SMALL_BODY
+        {
+            *pieces = vec![pieces.as_slice().concat().into()].into_iter();
+        }
     }
 }
 

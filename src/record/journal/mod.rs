@@ -29,7 +29,7 @@ use uuid::Uuid;
 
 use crate::config::JournalSettings;
 use crate::domain::call::Call;
-use crate::store::BatchTiming;
+use crate::store::BatchPolicy;
 use crate::telemetry::metrics::Metrics;
 use crate::util::files;
 
@@ -47,7 +47,7 @@ pub struct Journal {
     head: Mutex<Head>,
     pub(super) metrics: Arc<Metrics>,
     settings: JournalSettings,
-    pub(super) timing: BatchTiming,
+    pub(super) batches: BatchPolicy,
     /// Set only if the config refuses calls when the journal is full.
     is_disk_full: AtomicBool,
     has_sync_failed: AtomicBool,
@@ -76,7 +76,7 @@ impl Journal {
     pub fn open(
         dir: PathBuf,
         settings: JournalSettings,
-        timing: BatchTiming,
+        batches: BatchPolicy,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<Self> {
         let cannot_open = || format!("cannot open the journal in {}", dir.display());
@@ -108,7 +108,7 @@ impl Journal {
             stored: watch::Sender::new(start),
             metrics,
             settings,
-            timing,
+            batches,
             is_disk_full: false.into(),
             open: Default::default(),
             memory_texts: Default::default(),
@@ -142,7 +142,7 @@ impl Journal {
     /// Waits briefly for finished calls to reach the database, so that a client can read the record of a call that it
     /// has just made.
     pub async fn wait_briefly_for_writer(&self) {
-        let _ = tokio::time::timeout(self.timing.reader_timeout, self.all_stored()).await;
+        let _ = tokio::time::timeout(self.batches.reader_timeout, self.all_stored()).await;
     }
 
     /// Returns when all the calls that have ended so far are in the database.

@@ -13,7 +13,7 @@ macro_rules! layout {
             let prompts = call.prompts.iter().map(|used| (used.id, &used.name, used.version, &used.label, used.link, used.split));
             let matched_version = call.prompts.first().and_then(|used| used.matched_version);
             let fields = ($(($(&call.$field),+)),+, Vec::from_iter(prompts));
-            postcard::to_io(&(fields, $(&call.$optional),+, matched_version, $(&call.$later),+), out)
+            postcard::serialize_with_flavor(&(fields, $(&call.$optional),+, matched_version, $(&call.$later),+), Append(out))
         }
 
         pub fn read(bytes: &[u8]) -> Option<Call> {
@@ -35,6 +35,31 @@ layout!(
     (variables, conversation, job);
     (cached, created_objects)
 );
+
+/// postcard's own adapters add a text byte by byte, or each byte through `io::Write`.
+struct Append(Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append {
+    type Output = Vec<u8>;
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        match bytes {
+            [byte] => self.0.push(*byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.try_extend(&[byte])
+    }
+
+    fn finalize(self) -> postcard::Result<Vec<u8>> {
+        Ok(self.0)
+    }
+}
 
 fn take_optional<T: Default + serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<(T, &[u8])> {
     if bytes.is_empty() { Some(Default::default()) } else { postcard::take_from_bytes(bytes).ok() }

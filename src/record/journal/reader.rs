@@ -13,10 +13,8 @@ use super::format::{self, MAX_ENTRY_BYTES, SEGMENT_HEADER_BYTES, Salt, Scan};
 use super::segment::{Position, read_header, segment_numbers, segment_path};
 use crate::domain::call::CallRecord;
 
-/// Keeps a transaction short, so that admin writes are not delayed.
-const MAX_BATCH_RECORDS: usize = 4096;
-/// A batch is read from this much of a file, unless its first entry is larger.
-const WINDOW_BYTES: usize = 4 << 20;
+/// A batch is read from this much of a file for each record that it may have, unless its first entry is larger.
+const WINDOW_BYTES_PER_RECORD: usize = 1024;
 
 pub struct JournalReader(pub Arc<Journal>);
 
@@ -112,6 +110,7 @@ impl JournalReader {
                 &path,
                 start.offset,
                 if is_sealed { file.metadata()?.len() } else { end.offset },
+                self.0.batches.max_records,
             )?,
             Err(error) if error.kind() == ErrorKind::NotFound && is_sealed => (Scan::default(), 0, true),
             // Someone deleted the open segment. Start a new one, so that later records can be read.
@@ -130,7 +129,13 @@ impl JournalReader {
 }
 
 /// Also returns the offset reached, and whether that is `length`.
-fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(Scan, u64, bool)> {
+fn scan_file(
+    file: &File,
+    path: &Path,
+    offset: u64,
+    length: u64,
+    max_records: usize,
+) -> io::Result<(Scan, u64, bool)> {
     if length <= SEGMENT_HEADER_BYTES as u64 {
         return Ok((Scan::default(), length, true));
     }
@@ -149,12 +154,11 @@ fn scan_file(file: &File, path: &Path, offset: u64, length: u64) -> io::Result<(
         Ok(Bytes::from(window))
     };
     let offset = offset.clamp(START, length);
-    let mut window = window_at(offset, WINDOW_BYTES)?;
+    let mut window = window_at(offset, max_records * WINDOW_BYTES_PER_RECORD)?;
     if let Some(size) = format::stated_size(&window).filter(|size| *size > window.len()) {
         window = window_at(offset, size)?;
     }
-    let scan_with =
-        |salt| format::scan(salt, &window, offset + window.len() as u64 == length, MAX_BATCH_RECORDS);
+    let scan_with = |salt| format::scan(salt, &window, offset + window.len() as u64 == length, max_records);
     let mut scan = scan_with(read_header(file)?.unwrap_or(Salt(0)));
     if scan.damaged > 0 && scan.payloads.is_empty() {
         match format::recover_salt(&window_at(START, MAX_ENTRY_BYTES)?) {

@@ -27,11 +27,13 @@ pub(super) enum Engine {
 
 /// How the writer paces its batches.
 #[derive(Clone, Copy)]
-pub struct BatchTiming {
+pub struct BatchPolicy {
     /// How long to collect records, so that one commit carries many.
     pub delay: Duration,
     /// How long a reader waits for the calls that have just ended.
     pub reader_timeout: Duration,
+    /// Keeps a transaction short, so that admin writes are not delayed.
+    pub max_records: usize,
 }
 
 impl Store {
@@ -44,10 +46,14 @@ impl Store {
     }
 
     /// Each insert makes files in ClickHouse, which wants about one a second.
-    pub fn batch_timing(&self) -> BatchTiming {
+    pub fn batch_policy(&self) -> BatchPolicy {
         let [delay, reader_timeout] =
             if self.clickhouse.is_some() { [1000, 1500] } else { [120, 300] }.map(Duration::from_millis);
-        BatchTiming { delay, reader_timeout }
+        BatchPolicy {
+            delay,
+            reader_timeout,
+            max_records: if self.clickhouse.is_some() { 16_384 } else { 4096 },
+        }
     }
 
     /// With ClickHouse, the calls from before it that the database still has. Retention and erasure cover them too.

@@ -156,7 +156,7 @@ impl DbTransaction {
         }
     }
 
-    /// `clause` follows the rows. If it has `RETURNING`, the returned rows are the result.
+    /// `clause` follows the rows. If it has `RETURNING`, the returned rows are the result. After a failure, drop the transaction.
     pub async fn insert(
         &mut self,
         table: &str,
@@ -164,7 +164,7 @@ impl DbTransaction {
         rows: Vec<Vec<Value>>,
         clause: &str,
     ) -> sqlx::Result<Vec<Row>> {
-        let into = format!("INSERT INTO {table} ({})", columns.join(", "));
+        let into = format!("INTO {table} ({})", columns.join(", "));
         match self {
             _ if rows.is_empty() => Ok(Vec::new()),
             Self::Sqlite(transaction) => sqlite::insert(transaction, &into, rows, clause).await,
@@ -172,7 +172,7 @@ impl DbTransaction {
                 with_timeout(
                     STATEMENT_TIMEOUT,
                     transaction.insert(
-                        &into,
+                        &format!("INSERT {into}"),
                         Vec::new(),
                         columns.len(),
                         rows.into_iter().flatten().collect(),

@@ -17,6 +17,7 @@ use sqlx::{
 use tokio::sync::OnceCell;
 
 use super::{Kind, ROW_BUFFER, ReadPool, Row, Sql, Value};
+use crate::util::tasks::lower_priority;
 
 /// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
 const GROUP_SIZES: [usize; 4] = [256, 32, 4, 1];
@@ -62,7 +63,9 @@ impl SqliteFile {
             .pragma("wal_autocheckpoint", "12000");
         Self {
             path: path.to_owned(),
-            writer: pool(1).connect_lazy_with(writing),
+            writer: pool(1)
+                .after_connect(|connection, _| Box::pin(work_in_background(connection)))
+                .connect_lazy_with(writing),
             readers: [2, 3].map(|size| pool(size).connect_lazy_with(options(path).read_only(true))),
             migrated: OnceCell::new(),
         }
@@ -107,6 +110,16 @@ impl SqliteFile {
     }
 }
 
+/// A hook is the only code of ours that runs on the connection's thread.
+async fn work_in_background(connection: &mut SqliteConnection) -> sqlx::Result<()> {
+    let mut lower = Some(lower_priority);
+    connection.lock_handle().await?.set_commit_hook(move || {
+        lower.take().inspect(|lower| lower());
+        true
+    });
+    Ok(())
+}
+
 pub fn stream(connection: &mut SqliteConnection, sql: Sql) -> BoxStream<'_, sqlx::Result<Row>> {
     let mut names = None;
     query(sql.text, sql.args).fetch(connection).map(move |row| read(&row?, &mut names)).boxed()
@@ -116,6 +129,7 @@ pub async fn execute(connection: &mut SqliteConnection, sql: Sql) -> sqlx::Resul
     Ok(query(sql.text, sql.args).execute(connection).await?.rows_affected() > 0)
 }
 
+/// With `OR FAIL`, SQLite does not keep a copy of each page for undoing the statement.
 pub async fn insert(
     connection: &mut SqliteConnection,
     into: &str,
@@ -126,7 +140,8 @@ pub async fn insert(
     let (mut rows, mut returned) = (rows.into_iter(), Vec::new());
     for size in GROUP_SIZES {
         while rows.len() >= size {
-            let text = format!("{into} VALUES {} {clause}", vec![&*placeholders; size].join(","));
+            let text =
+                format!("INSERT OR FAIL {into} VALUES {} {clause}", vec![&*placeholders; size].join(","));
             let args = rows.by_ref().take(size).flatten().collect();
             returned.append(&mut stream(connection, Sql::new(text, args)).try_collect().await?);
         }
@@ -134,7 +149,6 @@ pub async fn insert(
     Ok(returned)
 }
 
-/// With `OR FAIL`, SQLite does not keep a copy of each page for undoing the statement.
 pub async fn insert_with_shared(
     connection: &mut SqliteConnection,
     into: &str,

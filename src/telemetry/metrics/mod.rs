@@ -1,6 +1,7 @@
 //! The Prometheus metrics.
 
 mod health;
+mod prompts;
 mod state;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,8 +15,9 @@ use prometheus::{
     CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
     Opts, Registry, TextEncoder,
 };
+use prompts::PromptSeries;
 
-use crate::domain::call::{Call, Outcome, Source, Timing, dollars};
+use crate::domain::call::{Call, Outcome, Source};
 use crate::domain::prompt::{AccessScope, Catalog, Project, SelectedVersion};
 use crate::store::{ScoreRollup, Settlement};
 
@@ -30,11 +32,7 @@ const OVERHEAD_SECONDS: &[f64] =
 
 pub struct Metrics {
     registry: Registry,
-    prompt_calls: IntCounterVec,
-    prompt_tokens: IntCounterVec,
-    prompt_cost: CounterVec,
-    prompt_latency: HistogramVec,
-    prompt_ttft: HistogramVec,
+    prompts: PromptSeries,
     missing_variables: IntCounterVec,
     fallbacks: IntCounterVec,
     dropped_thinking: IntCounterVec,
@@ -57,7 +55,7 @@ pub struct Metrics {
     pub in_flight_bytes: IntGauge,
     pub records_dropped: IntCounter,
     pub spans_dropped: IntCounter,
-    models: DashSet<String>,
+    models: DashSet<String, foldhash::fast::RandomState>,
     learned_models: AtomicUsize,
 }
 
@@ -88,28 +86,31 @@ impl Metrics {
         );
 
         Ok(Self {
-            prompt_calls: counters(
-                "prompt_calls_total",
-                "Calls that used a prompt version.",
-                &["project", "prompt", "version", "outcome"],
-            )?,
-            prompt_tokens: counters(
-                "prompt_tokens_total",
-                "Tokens of those calls; input and output include the other kinds.",
-                &["project", "prompt", "version", "kind"],
-            )?,
-            prompt_cost: add(
-                &registry,
-                CounterVec::new(
-                    Opts::new("prompt_cost_usd_total", "Cost of those calls whose price is known."),
-                    &version,
-                ),
-            )?,
-            prompt_latency: timings("prompt_latency_seconds", "Time to the end of a successful reply.")?,
-            prompt_ttft: timings(
-                "prompt_ttft_seconds",
-                "Time to the first generated text of a successful stream.",
-            )?,
+            prompts: PromptSeries {
+                calls: counters(
+                    "prompt_calls_total",
+                    "Calls that used a prompt version.",
+                    &["project", "prompt", "version", "outcome"],
+                )?,
+                tokens: counters(
+                    "prompt_tokens_total",
+                    "Tokens of those calls; input and output include the other kinds.",
+                    &["project", "prompt", "version", "kind"],
+                )?,
+                cost: add(
+                    &registry,
+                    CounterVec::new(
+                        Opts::new("prompt_cost_usd_total", "Cost of those calls whose price is known."),
+                        &version,
+                    ),
+                )?,
+                latency: timings("prompt_latency_seconds", "Time to the end of a successful reply.")?,
+                ttft: timings(
+                    "prompt_ttft_seconds",
+                    "Time to the first generated text of a successful stream.",
+                )?,
+                by_version: Default::default(),
+            },
             missing_variables: counters(
                 "prompt_missing_variables_total",
                 "Calls that left a variable without a value.",
@@ -196,7 +197,7 @@ impl Metrics {
                 "Records that the journal or the database could not take, or that were damaged.",
             )?,
             spans_dropped: counter("spans_dropped_total", "Spans that the OTLP collector did not get.")?,
-            models: DashSet::new(),
+            models: DashSet::default(),
             learned_models: AtomicUsize::new(0),
             registry,
         })
@@ -219,7 +220,7 @@ impl Metrics {
         let provider = call.provider.as_deref().unwrap_or("none");
         self.requests.with_label_values(&[&call.endpoint, provider, self.model_label(call), outcome]).inc();
         self.overhead.observe(overhead.as_secs_f64());
-        self.observe_prompts(call);
+        self.prompts.observe(call, None);
     }
 
     /// For a call that the writer has stored, and may have linked or clustered.
@@ -227,50 +228,14 @@ impl Metrics {
         if call.cluster.is_some() {
             self.unregistered.inc();
         } else if call.unlinked.is_some() {
-            self.observe_prompts(call);
-        }
-    }
-
-    fn observe_prompts(&self, call: &Call) {
-        let outcome = call.outcome.name();
-        for prompt in &call.prompts {
-            let number = prompt.version.to_string();
-            let labels @ [project, name, version] = [&*call.project, &*prompt.name, &number];
-            self.prompt_calls.with_label_values(&[project, name, version, outcome]).inc();
-            self.observe_charge(labels, call, None);
-            for (timing, microseconds) in call.timings() {
-                let histogram =
-                    if timing == Timing::Latency { &self.prompt_latency } else { &self.prompt_ttft };
-                histogram.with_label_values(&labels).observe(microseconds as f64 / 1e6);
-            }
+            self.prompts.observe(call, None);
         }
     }
 
     /// For a background response whose usage came after its call.
     pub fn observe_settlement(&self, Settlement { old, new }: &Settlement) {
-        for prompt in new.prompts.iter().filter(|_| new.source == Source::Proxy) {
-            self.observe_charge([&new.project, &prompt.name, &prompt.version.to_string()], new, Some(old));
-        }
-    }
-
-    /// Adds what `call` has beyond `counted`.
-    fn observe_charge(&self, labels: [&str; 3], call: &Call, counted: Option<&Call>) {
-        let tokens = |call: Option<&Call>| {
-            let usage = call.and_then(|call| call.usage).unwrap_or_default();
-            [usage.input, usage.output, usage.cached_input, usage.cache_write, usage.reasoning]
-        };
-        let ([project, name, version], kinds) =
-            (labels, ["input", "output", "cached_input", "cache_write", "reasoning"]);
-        for ((kind, tokens), counted) in kinds.into_iter().zip(tokens(Some(call))).zip(tokens(counted)) {
-            if tokens > counted {
-                self.prompt_tokens
-                    .with_label_values(&[project, name, version, kind])
-                    .inc_by((tokens - counted).into());
-            }
-        }
-        if let Some(cost) = call.cost {
-            let more = cost - counted.and_then(|call| call.cost).unwrap_or(0);
-            self.prompt_cost.with_label_values(&labels).inc_by(dollars(more.max(0)));
+        if new.source == Source::Proxy {
+            self.prompts.observe(new, Some(old));
         }
     }
 

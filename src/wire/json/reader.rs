@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::string::plain_length;
+use super::string::{plain_length, special_bytes};
 use super::value::Raw;
 
 /// Bounds the reader's recursion.
@@ -61,9 +61,9 @@ impl<'a> Reader<'a> {
         let first = self.peek();
         let start = self.at;
         match first {
+            Some(b'"') => self.string()?,
             Some(b'{') => return self.object(|_, _| Ok(())),
             Some(b'[') => return self.array(|_| Ok(())),
-            Some(b'"') => self.string()?,
             Some(b'-' | b'0'..=b'9') => self.number()?,
             _ => self.word()?,
         }
@@ -95,6 +95,7 @@ impl<'a> Reader<'a> {
         self.peek() == Some(b'[')
     }
 
+    #[cold]
     pub fn error(&self, problem: &'static str) -> SyntaxError {
         let problem = if self.at < self.text.len() { problem } else { "the text ends too early" };
         SyntaxError { at: self.base + self.at, problem }
@@ -116,9 +117,12 @@ impl<'a> Reader<'a> {
         self.at += 1;
         self.depth += 1;
         if !self.take(close) {
-            entry(self)?;
-            while self.take(b',') {
+            // One call, so that it is inlined.
+            loop {
                 entry(self)?;
+                if !self.take(b',') {
+                    break;
+                }
             }
             if !self.take(close) {
                 return Err(self.error("expected ',' or a closing bracket"));
@@ -129,6 +133,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Lets `visit` read the next value, and skips the value if it does not.
+    #[inline(always)]
     fn visit_or_skip(&mut self, visit: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         // Past the white space, so that a visitor may peek and still leave the value.
         self.peek();
@@ -140,9 +145,22 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Most strings are names, which end within one block.
+    #[inline(always)]
     fn string(&mut self) -> Result<()> {
-        let bytes = self.text.as_bytes();
         self.at += 1;
+        if let Some(block) = self.rest().first_chunk() {
+            let length = special_bytes(block).trailing_zeros() as usize;
+            if block.get(length) == Some(&b'"') {
+                self.at += length + 1;
+                return Ok(());
+            }
+        }
+        self.rest_of_string()
+    }
+
+    fn rest_of_string(&mut self) -> Result<()> {
+        let bytes = self.text.as_bytes();
         loop {
             self.at += plain_length(&bytes[self.at..]);
             self.at += match &bytes[self.at..] {
@@ -186,29 +204,37 @@ impl<'a> Reader<'a> {
     }
 
     /// The next byte that is not white space.
+    #[inline(always)]
     fn peek(&mut self) -> Option<u8> {
-        while let Some(b' ' | b'\n' | b'\r' | b'\t') = self.text.as_bytes().get(self.at) {
-            self.at += 1;
+        loop {
+            match *self.text.as_bytes().get(self.at)? {
+                byte @ b'!'.. => return Some(byte),
+                b' ' | b'\n' | b'\r' | b'\t' => self.at += 1,
+                byte => return Some(byte),
+            }
         }
-        self.text.as_bytes().get(self.at).copied()
     }
 
+    #[inline(always)]
     fn take(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
         self.at += usize::from(found);
         found
     }
 
+    #[inline(always)]
     fn take_one_of(&mut self, bytes: &[u8]) -> bool {
         let found = self.rest().first().is_some_and(|next| bytes.contains(next));
         self.at += usize::from(found);
         found
     }
 
+    #[inline(always)]
     fn rest(&self) -> &'a [u8] {
         &self.text.as_bytes()[self.at..]
     }
 
+    #[inline(always)]
     fn since(&self, start: usize) -> Raw<'a> {
         Raw { text: &self.text[start..self.at], start: self.base + start }
     }

@@ -52,15 +52,18 @@ impl<'a> Raw<'a> {
     }
 
     /// What is between a container's brackets or a string's quotes.
+    #[inline]
     pub fn inside(self) -> &'a str {
         self.text.get(1..self.text.len().saturating_sub(1)).unwrap_or_default()
     }
 
     /// A string's content, still escaped.
+    #[inline]
     pub fn escaped(self) -> Option<&'a str> {
         self.text.starts_with('"').then(|| self.inside())
     }
 
+    #[inline]
     pub fn as_str(self) -> Option<Cow<'a, str>> {
         self.escaped().map(unescape)
     }
@@ -75,6 +78,7 @@ impl<'a> Raw<'a> {
     }
 
     /// The name of a key, for matching.
+    #[inline]
     pub fn name(self) -> Cow<'a, str> {
         self.as_str().unwrap_or_default()
     }
