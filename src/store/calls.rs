@@ -118,7 +118,7 @@ impl Store {
             return last_id(&rows).map(|id| (rows, id));
         };
         // Picking each call's latest revision would read the whole table. So that is done only for a page's candidates.
-        let candidates = clickhouse.server.scan(select("id", filter), Revisions::Any).await?;
+        let candidates = clickhouse.scan(select("id", filter), Revisions::Any).await?;
         let last_id = last_id(&candidates)?;
         let ids =
             candidates.into_iter().map(|mut row| row.take("id")).collect::<sqlx::Result<Vec<Uuid>>>()?;

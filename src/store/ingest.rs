@@ -9,17 +9,12 @@ use super::GENERATION_CALLS;
 use super::db::{DbTransaction, Lock, Sql, Value, args};
 use super::learning::padded;
 use super::rollups::add_rollups;
-use super::{Settlement, Store, call_feed, live_scoring, provider_jobs, provider_objects, rows, samples};
+use super::{
+    PackedBodies, Settlement, Store, call_feed, live_scoring, provider_jobs, provider_objects, rows, samples,
+};
 use crate::domain::call::{Call, CallRecord, Rollups};
 use crate::domain::prompt::Catalog;
 use crate::util::time::Time;
-
-/// Rows of `call_bodies`.
-pub struct PackedBodies {
-    pub blocks: Vec<(Uuid, Vec<u8>)>,
-    /// Another replica may be inserting the same ones.
-    pub chunks: Vec<(Uuid, Vec<u8>)>,
-}
 
 impl Store {
     /// Inserts all the records or none. A duplicate call is a data error, so nothing is counted twice. `salt`

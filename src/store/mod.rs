@@ -43,8 +43,7 @@ use std::sync::atomic::AtomicI64;
 pub use approvals::ApprovalFilter;
 pub use audit::AuditFilter;
 pub use call_sessions::SessionSummary;
-use call_store::ClickHouseStore;
-pub use call_store::{BatchPolicy, Cutoffs, copy_to_clickhouse};
+pub use call_store::{BatchPolicy, Cutoffs, PackedBodies, copy_to_clickhouse};
 pub use calls::CallFilter;
 pub use changes::{Write, WriteLock};
 pub use clusters::{ClusterFilter, ClusterOrder, ClusterStats, Ignored};
@@ -54,7 +53,6 @@ use db::clickhouse::ClickHouse;
 pub use db::{is_data_error, is_misconfigured, is_unknown_schema};
 pub use erasures::Repacked;
 pub use experiments::ExperimentFilter;
-pub use ingest::PackedBodies;
 pub use leases::Lease;
 pub use live_scoring::ScoringDay;
 pub use provider_jobs::Settlement;
@@ -77,7 +75,7 @@ const GENERATION_CALLS: i64 = 4096;
 #[derive(Clone)]
 pub struct Store {
     db: Arc<Database>,
-    clickhouse: Option<Arc<ClickHouseStore>>,
+    clickhouse: Option<Arc<ClickHouse>>,
     /// The days whose partitions are known to exist.
     partitions: Arc<DashSet<Time>>,
     /// It starts from the current time, so that each run has its own generations.
@@ -101,10 +99,7 @@ impl Store {
             .clickhouse()?
             .map(|url| ClickHouse::new(url, config.extra_ca_file.as_deref()))
             .transpose()?;
-        Ok(Self {
-            clickhouse: server.map(|server| ClickHouseStore::new(server).into()),
-            ..Self::new(&config.database()?)
-        })
+        Ok(Self { clickhouse: server.map(Arc::new), ..Self::new(&config.database()?) })
     }
 
     /// Fails if the database is read-only or locked, or ClickHouse is down. It also delivers what a lost replica left

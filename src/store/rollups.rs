@@ -61,9 +61,9 @@ pub(super) async fn add_rollups(
     let rows = with_totals(sorted_by(&rollups.clusters, |key| key.fingerprint), |key| {
         args![key.project, key.fingerprint, key.hour, key.agent, key.model]
     });
-    add(&mut transaction.db, "cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
+    transaction.db.add("cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
     let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
-    add(&mut transaction.db, "key_spend", &["day", "key_id"], &["cost"], rows).await?;
+    transaction.db.add("key_spend", &["day", "key_id"], &["cost"], rows).await?;
     add_user_rollups(transaction, rollups).await?;
     add_cluster_activity(&mut transaction.db, rollups).await
 }
@@ -79,8 +79,7 @@ pub(super) async fn add_user_rollups(
     let rows = with_totals(sorted_by(&rollups.users, |key| key.user), |key| {
         args![key.source, key.project, key.day, key.user]
     });
-    add(&mut transaction.db, "user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows)
-        .await
+    transaction.db.add("user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows).await
 }
 
 /// Deletes the rows that calls have left, from the day of `first` to the hour of `last`. ClickHouse does that itself.
@@ -142,18 +141,4 @@ fn with_totals<'a, K: 'a>(
         .into_iter()
         .map(|(rollup_key, totals)| key(rollup_key).into_iter().chain(totals.values()).collect())
         .collect()
-}
-
-/// Adds each row's `counts` to those of the row with its `key`.
-pub(super) async fn add(
-    transaction: &mut DbTransaction,
-    table: &str,
-    key: &[&str],
-    counts: &[&str],
-    rows: Vec<Vec<Value>>,
-) -> sqlx::Result<()> {
-    let sums: Vec<_> =
-        counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}")).collect();
-    let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), sums.join(", "));
-    transaction.insert(table, &[key, counts].concat(), rows, &clause).await.map(drop)
 }

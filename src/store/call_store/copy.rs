@@ -30,7 +30,7 @@ struct Copy<'a, R> {
 
 /// `report` gets a table's name, the rows done and its total rows.
 pub async fn copy_to_clickhouse(store: &Store, report: impl FnMut(&str, i64, i64)) -> anyhow::Result<()> {
-    let to = &store.clickhouse.as_ref().context("the target must be a ClickHouse URL")?.server;
+    let to = store.clickhouse.as_deref().context("the target must be a ClickHouse URL")?;
     let mut copy = Copy { from: store, to, source_calls: store.earlier_call_count().await?, report };
     let bodies: ToRow = |mut row| Ok(args![row.take::<Uuid>("call_id")?, row.take::<Vec<u8>>("packed")?]);
     copy.by_id("call_bodies", "call_id", target("call_bodies", &[&["call_id", "packed"]]), bodies).await?;
@@ -184,7 +184,7 @@ impl Store {
     pub async fn has_uncopied_calls(&self) -> sqlx::Result<bool> {
         let Some(clickhouse) = &self.clickhouse else { return Ok(false) };
         let count = self.earlier_call_count().await?;
-        Ok(count > 0 && progress(&clickhouse.server, count, ALL_TABLES).await?.is_none())
+        Ok(count > 0 && progress(clickhouse, count, ALL_TABLES).await?.is_none())
     }
 
     async fn earlier_call_count(&self) -> sqlx::Result<i64> {

@@ -51,7 +51,7 @@ impl Store {
         }
         let started = Instant::now();
         for check in checks {
-            while !clickhouse.server.fetch(check.clone(), Revisions::Any).await?.is_empty()
+            while !clickhouse.fetch(check.clone(), Revisions::Any).await?.is_empty()
                 && started.elapsed() < WAIT
             {
                 tokio::time::sleep(POLL_PERIOD).await;

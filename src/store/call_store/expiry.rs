@@ -21,7 +21,7 @@ pub struct Cutoffs {
 impl Store {
     /// Call `save_call_cutoff` first.
     pub async fn expire_in_clickhouse(&self, cutoffs: Cutoffs) -> sqlx::Result<()> {
-        let Some(server) = self.clickhouse.as_ref().map(|clickhouse| &clickhouse.server) else {
+        let Some(server) = self.clickhouse.as_deref() else {
             return Ok(());
         };
         set_body_ttl(server, cutoffs.texts.map(|before| (cutoffs.now.0 - before.0) / DAY_MS)).await?;

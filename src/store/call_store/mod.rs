@@ -11,8 +11,8 @@ use std::time::Duration;
 
 pub use copy::copy_to_clickhouse;
 pub use expiry::Cutoffs;
-pub(super) use outbox::ClickHouseStore;
 pub(super) use transaction::CallTransaction;
+pub use transaction::PackedBodies;
 
 use super::Store;
 use super::db::clickhouse::Revisions;
@@ -67,7 +67,7 @@ impl Store {
 
     pub(super) async fn scan_calls(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
         match &self.clickhouse {
-            Some(clickhouse) => clickhouse.server.scan(sql.into(), Revisions::Latest).await,
+            Some(clickhouse) => clickhouse.scan(sql.into(), Revisions::Latest).await,
             None => self.db.scan(sql).await,
         }
     }
@@ -75,7 +75,7 @@ impl Store {
     /// For a quick query, which must not wait behind scans.
     pub(super) async fn fetch_calls(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
         match &self.clickhouse {
-            Some(clickhouse) => clickhouse.server.fetch(sql, Revisions::Latest).await,
+            Some(clickhouse) => clickhouse.fetch(sql, Revisions::Latest).await,
             None => self.db.fetch(sql).await,
         }
     }

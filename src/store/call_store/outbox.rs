@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::sync::OwnedMutexGuard;
 use tokio::task::block_in_place;
 use uuid::Uuid;
 
@@ -20,11 +20,6 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 /// On SQLite, a change holds up admin writes while it waits for ClickHouse. This is shorter than they can wait.
 pub(super) const LOCKED_READ_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct ClickHouseStore {
-    pub server: ClickHouse,
-    writer: Arc<Mutex<()>>,
-}
-
 /// One insert.
 pub(super) struct Delivery {
     position: u32,
@@ -38,7 +33,7 @@ columns!(Delivery { position, token, target, packed });
 /// While this exists, no other task or replica changes ClickHouse, and ClickHouse has all that was committed before.
 pub(super) struct WriterLock {
     pub store: Store,
-    clickhouse: Arc<ClickHouseStore>,
+    clickhouse: Arc<ClickHouse>,
     /// Higher than that of every row so far.
     pub revision: i64,
     /// Holds PostgreSQL's lock. Only one process can use SQLite.
@@ -46,19 +41,12 @@ pub(super) struct WriterLock {
     _in_process: OwnedMutexGuard<()>,
 }
 
-impl ClickHouseStore {
-    pub fn new(server: ClickHouse) -> Self {
-        Self { server, writer: Arc::default() }
-    }
-}
-
 impl Store {
     /// None without ClickHouse. It fails if ClickHouse does not answer, before anything else has to wait for that.
     pub(super) async fn lock_writer(&self) -> sqlx::Result<Option<WriterLock>> {
         let Some(clickhouse) = self.clickhouse.clone() else { return Ok(None) };
         let queueing = async { Ok(clickhouse.writer.clone().lock_owned().await) };
-        let (in_process, mut among_replicas) =
-            (clickhouse.server.within(LOCK_TIMEOUT, queueing).await?, None);
+        let (in_process, mut among_replicas) = (clickhouse.within(LOCK_TIMEOUT, queueing).await?, None);
         self.ping_clickhouse().await?;
         if self.is_shared() {
             among_replicas.insert(self.db.write().await?).lock(Lock::ClickHouse).await?;
@@ -82,7 +70,7 @@ impl Store {
     }
 
     pub async fn ping_clickhouse(&self) -> sqlx::Result<()> {
-        let Some(ClickHouseStore { server, .. }) = self.clickhouse.as_deref() else { return Ok(()) };
+        let Some(server) = self.clickhouse.as_deref() else { return Ok(()) };
         server.within(LOCKED_READ_TIMEOUT, server.fetch("SELECT 1", Revisions::Any)).await.map(drop)
     }
 
@@ -97,7 +85,7 @@ impl Store {
 
 impl WriterLock {
     pub fn server(&self) -> &ClickHouse {
-        &self.clickhouse.server
+        &self.clickhouse
     }
 
     /// Commits `transaction` with the inserts, each a target and its rows. Returns what is then to be delivered.

@@ -12,9 +12,16 @@ use crate::store::db::clickhouse::error::{DUPLICATE, Error};
 use crate::store::db::clickhouse::{Revisions, write_row};
 use crate::store::db::{Columns, DbTransaction, Row, Sql, Value, args};
 use crate::store::learning::padded;
-use crate::store::{PackedBodies, Store, rollups, rows};
+use crate::store::{Store, rows};
 
 const BODIES: &str = "call_bodies (call_id, packed, revision)";
+
+/// Rows of `call_bodies`.
+pub struct PackedBodies {
+    pub blocks: Vec<(Uuid, Vec<u8>)>,
+    /// Another replica may be inserting the same ones.
+    pub chunks: Vec<(Uuid, Vec<u8>)>,
+}
 
 pub struct CallTransaction {
     /// For the tables that are never in ClickHouse.
@@ -149,7 +156,7 @@ impl CallTransaction {
     ) -> sqlx::Result<()> {
         match &mut self.pending {
             Some(pending) => pending.push(target(table, &[key, counts]), rows),
-            None => rollups::add(&mut self.db, table, key, counts, rows).await?,
+            None => self.db.add(table, key, counts, rows).await?,
         }
         Ok(())
     }

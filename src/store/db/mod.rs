@@ -222,6 +222,20 @@ impl DbTransaction {
         self.insert(table, columns, rows, &clause).await.map(drop)
     }
 
+    /// Adds each row's `counts` to those of the row with its `key`.
+    pub async fn add(
+        &mut self,
+        table: &str,
+        key: &[&str],
+        counts: &[&str],
+        rows: Vec<Vec<Value>>,
+    ) -> sqlx::Result<()> {
+        let sums: Vec<_> =
+            counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}")).collect();
+        let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), sums.join(", "));
+        self.insert(table, &[key, counts].concat(), rows, &clause).await.map(drop)
+    }
+
     /// For a row whose key is its first column.
     pub async fn save<T: Columns + Sync>(&mut self, table: &str, item: &T) -> sqlx::Result<()> {
         self.upsert(table, T::NAMES, 1, vec![item.values()]).await

@@ -5,6 +5,7 @@ mod schema;
 mod text;
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -16,7 +17,7 @@ use http_body_util::BodyExt;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use text::Statement;
 pub use text::write_row;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::{Mutex, OnceCell, Semaphore};
 use uuid::Uuid;
 
 use super::{Row, Sql, with_timeout};
@@ -41,6 +42,8 @@ const INSERT_SETTINGS: &str =
 /// It creates its tables on first use, so a gateway can start while ClickHouse is down.
 pub struct ClickHouse {
     pub url: ClickHouseUrl,
+    /// Held by the task that is changing it.
+    pub writer: Arc<Mutex<()>>,
     client: Client,
     authorization: HeaderValue,
     scans: Semaphore,
@@ -67,6 +70,7 @@ impl ClickHouse {
                 CONNECT_TIMEOUT,
                 POOL_IDLE,
             ),
+            writer: Arc::default(),
             authorization,
             scans: Semaphore::new(MAX_SCANS),
             migrated: OnceCell::new(),
