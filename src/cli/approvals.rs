@@ -42,7 +42,10 @@ pub enum Command {
         all: bool,
     },
     /// Show a request, with its diff and what it would change downstream
-    Show { id: String },
+    Show {
+        /// The request's ID, from `approvals list`
+        id: String,
+    },
     /// Make the change. It takes an admin key other than the one that asked
     Approve(Decision),
     /// Turn a request down
@@ -53,6 +56,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Decision {
+    /// The request's ID, from `approvals list`
     id: String,
     /// Why, for the audit log
     #[arg(long, short)]

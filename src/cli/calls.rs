@@ -92,11 +92,15 @@ pub enum Command {
         filter: Filter,
         #[command(flatten)]
         period: Period,
+        /// The file's format
         #[arg(long, default_value = "jsonl", value_parser = ["jsonl", "csv"])]
         format: String,
     },
     /// Show a call with its request and reply
-    Show { id: String },
+    Show {
+        /// The call's ID
+        id: String,
+    },
     /// Print calls as they end. With --json, one object a line
     Tail {
         #[command(flatten)]
@@ -131,6 +135,7 @@ pub struct Filter {
     /// That prompt's version
     #[arg(long, requires = "prompt")]
     version: Option<String>,
+    /// Only calls that ended this way
     #[arg(long, value_parser = ["ok", "error", "cancelled", "truncated", "rejected"])]
     outcome: Option<String>,
     /// As the provider was sent it

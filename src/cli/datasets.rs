@@ -39,12 +39,15 @@ pub enum Command {
     List,
     /// Make an empty dataset
     Create {
+        /// The dataset's name
         name: String,
+        /// What the dataset is for
         #[arg(long)]
         description: Option<String>,
     },
     /// List a dataset's items, oldest first, or show one item
     Show {
+        /// The dataset's name
         name: String,
         /// An item's ID
         item: Option<String>,
@@ -56,6 +59,7 @@ pub enum Command {
     ///
     /// The column `expected` has the right output, and the other columns are variables.
     Import {
+        /// The dataset's name
         name: String,
         /// The file, or - for standard input
         file: PathBuf,
@@ -74,7 +78,9 @@ pub enum Command {
     },
     /// Add recorded calls, by ID or by filter. Makes the dataset if need be
     AddCalls {
+        /// The dataset's name
         name: String,
+        /// The calls to add. Without IDs, the filters choose them
         #[arg(value_name = "CALL_ID", conflicts_with_all = ["Filter", "Period", "last"])]
         ids: Vec<Uuid>,
         #[command(flatten)]
@@ -87,16 +93,31 @@ pub enum Command {
     },
     /// Write every item to standard output
     Export {
+        /// The dataset's name
         name: String,
+        /// The file's format
         #[arg(long, default_value = "jsonl", value_parser = ["jsonl", "csv"])]
         format: String,
     },
     /// Set an item's expected output
-    Expect { name: String, item: String, text: String },
+    Expect {
+        /// The dataset's name
+        name: String,
+        /// The item's ID
+        item: String,
+        /// The right output
+        text: String,
+    },
     /// Delete one item
-    Remove { name: String, item: String },
+    Remove {
+        /// The dataset's name
+        name: String,
+        /// The item's ID
+        item: String,
+    },
     /// Delete a dataset and its items
     Delete {
+        /// The dataset's name
         name: String,
         #[command(flatten)]
         yes: Yes,

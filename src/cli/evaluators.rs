@@ -47,11 +47,15 @@ pub enum Command {
     /// List evaluators
     List,
     /// Show an evaluator
-    Show { name: String },
+    Show {
+        /// The evaluator's name
+        name: String,
+    },
     /// Make an evaluator
     Create {
         /// It is also the name of its scores
         name: String,
+        /// How it scores an output
         #[arg(long, short, value_parser = KINDS)]
         kind: String,
         #[command(flatten)]
@@ -59,18 +63,24 @@ pub enum Command {
     },
     /// Change an evaluator. With --kind, the settings that are not given are removed
     Update {
+        /// The evaluator's name
         name: String,
+        /// How it scores an output
         #[arg(long, short, value_parser = KINDS)]
         kind: Option<String>,
         #[command(flatten)]
         settings: Settings,
     },
     /// Show how well its live scores agree with people's scores of the same calls
-    Agreement { name: String },
+    Agreement {
+        /// The evaluator's name
+        name: String,
+    },
     /// List the built-in judges' prompts
     Judges,
     /// Delete an evaluator. Its scores stay
     Delete {
+        /// The evaluator's name
         name: String,
         #[command(flatten)]
         yes: Yes,
@@ -79,6 +89,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Settings {
+    /// What the evaluator is for
     #[arg(long)]
     description: Option<String>,
     /// equals, contains: compare with this text, and not with each item's `expected`

@@ -8,6 +8,7 @@ mod convert;
 mod data;
 mod datasets;
 mod demo;
+mod doctor;
 mod eval;
 mod evaluators;
 mod exit;
@@ -21,6 +22,8 @@ mod parsed;
 mod people;
 mod progress;
 mod prompt;
+#[cfg(test)]
+mod reference;
 mod sessions;
 mod time_args;
 mod transfer;
@@ -52,6 +55,8 @@ enum Command {
     Serve(Flags),
     /// Run a throwaway gateway with example prompts and simulated traffic, to see the console
     Demo(Demo),
+    /// Check the config, database, disk, clock, providers and prices, and say how to fix each fault
+    Doctor(doctor::Command),
     /// Write, try, release and roll back prompts
     #[command(alias = "prompts")]
     Prompt(Remote<prompt::Command>),
@@ -81,13 +86,13 @@ enum Command {
     Erase(people::Erase),
     /// List the projects that this key can reach
     Projects(ConnectionArgs),
-    /// Have changes sent to other systems
+    /// Send changes to other systems
     Webhooks(Remote<webhooks::Command>),
     /// List who changed what, newest first
     Audit(audit::Command),
     /// Write every prompt, with its versions, labels and history, to one file
     Export(transfer::Export),
-    /// Bring prompts in from such a file, or from Langfuse
+    /// Bring prompts in from an export file, or from Langfuse
     Import(transfer::Import),
     /// Work with the config file
     #[command(subcommand)]
@@ -99,7 +104,10 @@ enum Command {
     /// Move a stopped gateway's data from SQLite to PostgreSQL, or copy the calls to ClickHouse
     Migrate(data::Migrate),
     /// Print a script that completes commands in a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that the script is for
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(clap::Args)]
@@ -123,6 +131,7 @@ pub fn run() -> ExitCode {
     let result = match arguments.command {
         Command::Serve(flags) => serve(crate::server::serve(flags, None)),
         Command::Demo(demo) => serve(demo.run()),
+        Command::Doctor(command) => command.run(out),
         Command::Prompt(Remote { command: prompt::Command::Convert(command), .. }) => command.run(out),
         Command::Prompt(remote) => remote.run(out, prompt::run),
         Command::Calls(remote) => remote.run(out, calls::run),

@@ -19,8 +19,10 @@ const COLUMNS: &[Column<SessionView>] = &[
 pub enum Command {
     /// List sessions, the most recently active first
     List {
+        /// Only this user's
         #[arg(long)]
         user: Option<String>,
+        /// Only this agent's
         #[arg(long)]
         agent: Option<String>,
         /// The most to list
@@ -29,6 +31,7 @@ pub enum Command {
     },
     /// Show a session's calls in order, with what was asked and answered
     Show {
+        /// The session's ID
         id: String,
         /// The most calls to show, up to 1,000
         #[arg(long, short = 'n', default_value_t = 100)]

@@ -45,13 +45,16 @@ pub enum Command {
     },
     /// Delete a webhook, and what it has not been sent yet
     Delete {
+        /// The webhook's ID
         id: String,
         #[command(flatten)]
         yes: Yes,
     },
     /// List what a webhook has been sent, newest first
     Deliveries {
+        /// The webhook's ID
         id: String,
+        /// Only deliveries with this status
         #[arg(long, value_parser = ["pending", "delivered", "failed"])]
         status: Option<String>,
         /// The most to list
@@ -59,7 +62,12 @@ pub enum Command {
         limit: usize,
     },
     /// Send an event again now, and enable the webhook if it was disabled
-    Retry { id: String, event: String },
+    Retry {
+        /// The webhook's ID
+        id: String,
+        /// The event's ID, from `webhooks deliveries`
+        event: String,
+    },
 }
 
 pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {

@@ -8,6 +8,8 @@ mod flags;
 mod load;
 mod presets;
 mod providers;
+#[cfg(test)]
+mod reference;
 mod settings;
 mod sso;
 mod tables;

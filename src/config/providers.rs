@@ -13,28 +13,50 @@ use super::{ProviderKind, env_value};
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProviderConfig {
+    /// How the key is sent. `openai` and compatible servers get a bearer token, `azure` gets `api-key`, and `anthropic`
+    /// gets `x-api-key`. [default: The preset's, or `openai`]
     pub(super) kind: Option<ProviderKind>,
-    /// After `resolve`, this is also set if the name, address or kind implies a preset.
+    /// One of the [presets](providers.md#presets). [default: By its name, address or kind]
     pub preset: Option<Preset>,
+    /// What replaces `/v1`. A bare host gets `/v1` for `anthropic`, and `/openai/v1` for `azure`. [default: The
+    /// preset's]
     pub base_url: Option<BaseUrl>,
+    /// The variable that holds its key. With none, [each caller's key is passed on](access.md#provider-keys). [default:
+    /// The preset's]
     pub api_key_env: Option<EnvName>,
+    /// Asks for usage on streamed chat and completions calls. [default: `true`, except for `mistral`]
     pub include_usage: Option<bool>,
+    /// Short for all three `endpoints`.
     pub all_endpoints: bool,
+    /// The APIs that it serves itself, of `chat`, `responses` and `messages`. The others are
+    /// [translated](translation.md). [default: `messages` for `anthropic`, `chat` for `gemini` and `mistral`, and
+    /// otherwise `chat` and `responses`]
     pub(super) endpoints: Option<Vec<Endpoint>>,
+    /// [Hides one project's files and responses](routing.md#isolating-projects) from the others.
     pub isolate_projects: bool,
+    /// How long an unused connection is kept. Keep it below the server's own limit. [default: 50 for https, 4 for http]
     pub pool_idle_seconds: Option<Seconds>,
+    /// For `bedrock`. [default: `AWS_REGION`]
     pub(super) region: Option<String>,
+    /// For `azure`, it picks deployment URLs. For `anthropic`, it is the `anthropic-version` of requests that have
+    /// none, in place of `2023-06-01`.
     pub api_version: Option<String>,
+    /// For [translated](translation.md) calls that set no limit. [default: 4,096]
     pub default_max_tokens: Option<u32>,
+    /// A table of headers for every request. They override the client's.
     pub headers: BTreeMap<String, String>,
+    /// The same for secret headers. Each value names an environment variable.
     pub headers_env: BTreeMap<String, EnvName>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Alias {
+    /// A list of `PROVIDER/MODEL`, which are tried in order.
     pub targets: Vec<String>,
+    /// Each target's [share of the calls](routing.md#weights).
     pub weights: Option<Vec<f64>>,
+    /// A target that has sent nothing by then is cancelled, and the next is tried.
     pub first_byte_seconds: Option<Seconds>,
 }
 

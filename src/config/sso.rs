@@ -12,14 +12,20 @@ use crate::util::glob::Glob;
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SsoSettings {
+    /// Exactly as in the provider's discovery document, including a last slash if it has one. It needs `https`, except
+    /// on loopback.
     pub issuer: String,
+    /// The application's ID at the identity provider.
     pub client_id: String,
-    /// None for a public client.
+    /// The variable that holds the application's secret. Leave it out for a public client.
     client_secret_env: Option<EnvName>,
+    /// It may be a path, such as Keycloak's `realm_access.roles`. [default: `groups`]
     groups_claim: Option<String>,
-    /// Beside `openid`.
+    /// The gateway always adds `openid`. [default: `email`, `profile`, and `groups` if the provider offers it]
     scopes: Option<Vec<String>>,
+    /// How long a sign-in lasts. [default: 12]
     session_hours: Option<f64>,
+    /// Each rule gives a [role](../guides/sso.md#roles) to a `group` or an `email`.
     #[serde(default)]
     pub roles: Vec<RoleRule>,
 }
@@ -27,9 +33,13 @@ pub struct SsoSettings {
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RoleRule {
+    /// A glob for the person's groups.
     group: Option<Glob>,
+    /// A glob for the person's verified address.
     email: Option<Glob>,
+    /// `viewer`, `editor` or `admin`.
     role: Role,
+    /// The project in which the role holds. [default: Every project]
     project: Option<Project>,
 }
 

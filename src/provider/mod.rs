@@ -2,6 +2,7 @@
 
 mod alias;
 mod health;
+mod probe;
 mod routing;
 
 use std::pin::pin;
@@ -11,6 +12,7 @@ use anyhow::{Context, ensure};
 use http::header::{AUTHORIZATION, ORIGIN};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use percent_encoding::utf8_percent_encode;
+pub use probe::ProbeReply;
 pub use routing::{Providers, Requirements, Target, choose_first};
 use tokio::time::timeout;
 
@@ -33,6 +35,7 @@ pub const TIMEOUT: &str = "provider_timeout";
 
 const SLOW_AFTER: Duration = Duration::from_millis(250);
 
+static KEY_HEADERS: [HeaderName; 4] = [AUTHORIZATION, API_KEY, X_API_KEY, GOOGLE_KEY];
 const ANTHROPIC_BETA: &str = "anthropic-beta";
 pub const ANTHROPIC_VERSION: &str = "anthropic-version";
 /// The routes that Azure's older API has under a deployment.
@@ -99,10 +102,11 @@ impl Provider {
 
     pub fn has_key(&self) -> bool {
         self.key.is_some()
-            || !self.headers.is_empty()
-                && [AUTHORIZATION, API_KEY, X_API_KEY, GOOGLE_KEY]
-                    .iter()
-                    .any(|name| self.headers.contains_key(name))
+            || !self.headers.is_empty() && KEY_HEADERS.iter().any(|name| self.headers.contains_key(name))
+    }
+
+    fn secrets(&self) -> impl Iterator<Item = &[u8]> {
+        self.key.iter().map(|key| &key.secret).chain(&self.secret_headers).map(String::as_bytes)
     }
 
     /// The vendor whose conventions it follows on routes such as `/v1/models`.

@@ -162,18 +162,18 @@ impl Providers {
     }
 
     pub fn secrets(&self) -> impl Iterator<Item = &[u8]> {
-        self.all()
-            .flat_map(|provider| provider.key.iter().map(|key| &key.secret).chain(&provider.secret_headers))
-            .map(String::as_bytes)
+        self.all().flat_map(Provider::secrets)
+    }
+
+    /// The provider and the model of each alias's targets.
+    pub fn alias_targets(&self) -> impl Iterator<Item = (&str, &str)> {
+        let targets = self.aliases.values().flatten().filter_map(|target| self.named_by(&target.name));
+        targets.filter_map(|target| Some((&*target.provider?.name, target.model?)))
     }
 
     /// The model names that the aliases send.
     pub fn configured_models(&self) -> impl Iterator<Item = &str> {
-        self.aliases
-            .values()
-            .flatten()
-            .filter_map(|target| self.named_by(&target.name)?.model)
-            .chain([echo::MODEL])
+        self.alias_targets().map(|(_, model)| model).chain([echo::MODEL])
     }
 
     /// The provider's targets that are tried last: each one's alias, its name, and when that ends.

@@ -1,5 +1,5 @@
 //! Recognizes the turns of a conversation that has no session ID, so that a split gives them all the same version. Each
-//! conversation gets an ID, which takes the place of a session ID. docs/conversations.md explains the method.
+//! conversation gets an ID, which takes the place of a session ID. docs/concepts/conversations.md explains the method.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

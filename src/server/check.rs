@@ -1,10 +1,13 @@
 //! Checks the settings without starting.
 
+use std::net::SocketAddr;
+
 use serde::Serialize;
 
 use super::{listener, logging, reload};
 use crate::auth::sso::Sso;
 use crate::config::{Config, Flags};
+use crate::proxy::Upstreams;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -19,15 +22,22 @@ pub struct Summary {
     pub config: Option<String>,
 }
 
-/// Makes every check of the settings that a start does. Warnings go to the log.
-pub fn check(flags: Flags) -> anyhow::Result<Summary> {
-    let file = flags.location.config.as_ref().map(|file| file.display().to_string());
-    let config = &Config::load(flags)?;
-    logging::start(config.log_format, config.log_level()?);
+/// Makes every check of the settings that a start does.
+pub fn validate(config: &Config) -> anyhow::Result<(SocketAddr, Upstreams)> {
+    config.log_level()?;
     let address = listener::resolve(config.listen())?;
     let upstreams = reload::upstreams(config, address, "")?;
     reload::tls(config)?;
     Sso::new(config)?;
+    Ok((address, upstreams))
+}
+
+/// Warnings go to the log.
+pub fn check(flags: Flags) -> anyhow::Result<Summary> {
+    let file = flags.location.config.as_ref().map(|file| file.display().to_string());
+    let config = &Config::load(flags)?;
+    logging::start(config.log_format, config.log_level()?);
+    let (address, upstreams) = validate(config)?;
     Ok(Summary {
         listen: address.to_string(),
         database: config.database()?.to_string(),

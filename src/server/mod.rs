@@ -5,6 +5,7 @@ mod check;
 mod cors;
 mod data_dir;
 mod dispatch;
+pub mod doctor;
 mod listener;
 mod logging;
 mod reload;
@@ -96,6 +97,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     if admin_key.file.is_some() {
         tasks.spawn("admin_key", &(services.clone(), data_dir.clone()), follow_admin_key);
     }
+    let settings = runtime_file::chosen_settings(&config, &flags);
     let reloader = Reloader {
         flags,
         address,
@@ -114,7 +116,7 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     let console = Console { api: api.clone(), sessions: Sessions::new(sso), is_tls, is_demo: demo.is_some() };
     let compat = Compat { api: api.clone(), tasks: tasks.background.clone() };
 
-    let runtime_file = RuntimeFile::of(address, is_tls, &admin_key);
+    let runtime_file = RuntimeFile::of(address, is_tls, &admin_key, settings);
     runtime_file.write(&data_dir)?;
     let url = runtime_file.url;
     let sign_in_path = if is_first_start { console.sessions.one_time_path()? } else { "/ui/".to_owned() };

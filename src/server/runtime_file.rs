@@ -1,5 +1,6 @@
 //! The file that a running gateway writes to its data directory, so that the command line can find it.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
@@ -7,6 +8,7 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use crate::auth::admin_key::AdminKey;
+use crate::config::{Config, Flags};
 
 const FILE: &str = "gateway.json";
 
@@ -15,14 +17,36 @@ pub struct RuntimeFile {
     pub url: String,
     /// False where its admin key came from the environment.
     pub reads_admin_key_file: bool,
+    /// Lets `doctor` notice that it was given other flags.
+    #[serde(default)]
+    pub settings: Settings,
+}
+
+/// By flag. No value has a password or a key.
+type Settings = BTreeMap<String, Option<String>>;
+
+pub fn chosen_settings(config: &Config, flags: &Flags) -> Settings {
+    let file = flags.location.config.as_ref().and_then(|file| file.canonicalize().ok());
+    let upstream = flags.upstream.as_ref().and_then(|_| config.providers.get("upstream")?.base_url.as_ref());
+    let settings = [
+        ("--config", file.map(|file| file.display().to_string())),
+        ("--upstream", upstream.map(ToString::to_string)),
+        (
+            "--database-url",
+            config.database_url.as_ref().and(config.database().ok()).map(|url| url.to_string()),
+        ),
+        ("--clickhouse-url", config.clickhouse().ok().flatten().map(|url| url.to_string())),
+    ];
+    settings.into_iter().map(|(flag, value)| (flag.to_owned(), value)).collect()
 }
 
 impl RuntimeFile {
-    pub fn of(address: SocketAddr, is_tls: bool, admin_key: &AdminKey) -> Self {
+    pub fn of(address: SocketAddr, is_tls: bool, admin_key: &AdminKey, settings: Settings) -> Self {
         let url = Self::url_of(address);
         Self {
             url: if is_tls { url.replacen("http", "https", 1) } else { url },
             reads_admin_key_file: admin_key.file.is_some(),
+            settings,
         }
     }
 

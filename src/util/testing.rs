@@ -1,4 +1,4 @@
-//! Generators shared by the property tests.
+//! What the unit tests share: generators for property tests, and checks of generated pages.
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -110,4 +110,26 @@ impl Rng {
     pub fn normal(&mut self) -> f64 {
         (-2.0 * (1.0 - self.next()).ln()).sqrt() * (std::f64::consts::TAU * self.next()).cos()
     }
+}
+
+/// Checks the part of a page that follows the marker. With `UPDATE_SNAPSHOTS=1`, it rewrites that part.
+pub fn assert_generated(page: &str, generated: &str) {
+    const MARKER: &str = "<!-- The rest is generated from the code by `UPDATE_SNAPSHOTS=1 cargo test --lib reference`. -->\n\n";
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(page);
+    let text = std::fs::read_to_string(&path).unwrap();
+    let (by_hand, saved) = text.split_once(MARKER).expect("the page has no marker");
+    if std::env::var_os("UPDATE_SNAPSHOTS").is_some() {
+        return std::fs::write(path, [by_hand, MARKER, generated].concat()).unwrap();
+    }
+    assert!(saved == generated, "{page} is out of date: run `UPDATE_SNAPSHOTS=1 cargo test --lib reference`");
+}
+
+/// Text for a cell of a Markdown table.
+pub fn table_cell(text: &str) -> String {
+    let line = Vec::from_iter(text.split_whitespace()).join(" ").replace('|', "\\|");
+    let escape = |(index, part): (usize, &str)| match index % 2 {
+        0 => part.replace('<', "\\<").replace('*', "\\*"),
+        _ => part.to_owned(),
+    };
+    Vec::from_iter(line.split('`').enumerate().map(escape)).join("`")
 }

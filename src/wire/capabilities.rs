@@ -19,19 +19,34 @@ static BUILT_IN: LazyLock<Vec<Capabilities>> = LazyLock::new(|| {
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Capabilities {
+    /// Globs. Each is tried on the model's name, and on that name without its host's prefix or its date, and with
+    /// dashes for dots.
     models: Vec<Glob>,
+    /// Whether it takes `temperature`, `top_p` and the like: `any`, `one` of the two, `until_reasoning` is turned on,
+    /// only `without_reasoning`, or `none`.
     pub sampling: Option<Sampling>,
+    /// Which of `none`, `minimal`, `low`, `medium`, `high`, `xhigh` and `max` it takes.
     pub efforts: Option<Vec<Effort>>,
+    /// For Claude: `none`, `budget`, `adaptive` or `either`.
     pub thinking: Option<Thinking>,
-    /// None if Claude's thinking cannot be turned off.
+    /// For Claude: thinking is off by `default`, or with the type `disabled` or `between_tools`. Without this, it
+    /// cannot be turned off.
     pub thinking_off: Option<ThinkingOff>,
+    /// Whether a request can force a tool.
     pub forced_tool: Option<bool>,
+    /// For Claude: whether it continues its own message.
     pub prefill: Option<bool>,
+    /// Whether it takes a system message after the first turn.
     pub late_system: Option<bool>,
+    /// For Claude: whether it enforces a schema.
     pub structured_output: Option<bool>,
+    /// Whether it takes stop sequences.
     pub stop: Option<bool>,
+    /// `max_tokens` or `max_completion_tokens`.
     pub token_limit: Option<TokenLimit>,
+    /// A higher limit is lowered to this.
     pub max_output_tokens: Option<u64>,
+    /// The tiers that it has.
     pub service_tiers: Option<Vec<String>>,
 }
 

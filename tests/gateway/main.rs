@@ -22,6 +22,7 @@ mod dataset_files;
 mod datasets;
 mod dialects;
 mod discovery;
+mod doctor;
 mod durability;
 mod erasure;
 mod eval_command;

@@ -38,7 +38,7 @@ test("Langfuse creates, gets, moves labels, lists and deletes", async () => {
 
 test("the recipe for Vercel's AI SDK", async () => {
   await gateway.api("/prompts", { name: "greet", content: "Greet {{user}}.", labels: ["production"] });
-  const docs = await readFile(new URL("../../docs/integrations.md", import.meta.url), "utf8");
+  const docs = await readFile(new URL("../../docs/reference/integrations.md", import.meta.url), "utf8");
   const recipe = docs
     .split("```js\n")[1]
     .split("```")[0]

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import threading
 import time
 import urllib.error
@@ -77,6 +78,17 @@ class Gateway:
                 return self.api("GET", f"/calls/{response.headers['x-promptgate-call-id']}")
             time.sleep(0.01)
         raise TimeoutError("the call was never recorded")
+
+
+def run_in_shell(script, home, **environment):
+    """As a user would, with the binary and this Python on the PATH. Returns standard output."""
+    tools = [BINARY.parent, Path(sys.executable).parent, ROOT / "tests/node/node_modules/.bin"]
+    path = ":".join([*map(str, tools), "/usr/local/bin:/usr/bin:/bin"])
+    environment = {"HOME": str(home), "PATH": path, **environment}
+    command = ["bash", "-ec", script]
+    ran = subprocess.run(command, env=environment, cwd=home, capture_output=True, text=True, timeout=300, check=False)
+    assert ran.returncode == 0, ran.stdout + ran.stderr
+    return ran.stdout
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from standardwebhooks import Webhook
 
 from conftest import ADMIN_KEY, BINARY, ROOT
 
-SCRIPTS = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/evaluation.md").read_text(), re.DOTALL)
+GUIDE = (ROOT / "docs/guides/evaluate-in-ci.md").read_text()
+_, SET_UP, _, CHECK, MERGE = re.findall(r"```sh\n(.*?)```", GUIDE, re.DOTALL)
 HOSTILE = "]]></testsuite><img src=x> | `a` **b** [c](http://d) @e \x00\x1b[2J \uffff &amp;\n# f"
 
 
@@ -60,7 +61,7 @@ def shell(gateway, provider, tmp_path):
     (tmp_path / "prompts").mkdir()
     (tmp_path / "tickets.csv").write_text("Ticket,Expected\n" + "".join(f"t{n},T{n}\n" for n in range(12)))
     run("promptgate prompt create triage --text 'Sort {{ticket}}' --set model=m --label production")
-    run(SCRIPTS[0])
+    run(SET_UP)
     run.environment = environment
     return run
 
@@ -80,7 +81,7 @@ def test_a_pull_request_is_checked_and_only_a_good_one_is_released(shell, gatewa
     editor = gateway.api("POST", "/keys", {"name": "ci", "role": "editor"})
     shell.environment["PROMPTGATE_API_KEY"] = editor["key"]
     propose(tmp_path, "Guess")
-    shell(SCRIPTS[1], status=8)
+    shell(CHECK, status=8)
     assert results(tmp_path) == [Failure, Failure]
     html = MarkdownIt("gfm-like", {"linkify": False}).render((tmp_path / "result.md").read_text())
     tags = set(re.findall(r"<(\w+)", html))
@@ -101,14 +102,14 @@ def test_a_pull_request_is_checked_and_only_a_good_one_is_released(shell, gatewa
         "p",
     }
     assert "&lt;img src=x&gt; | `a` **b** [c](http://d) @e" in html and html.count("<strong>") == 2
-    assert "has not passed" in shell(SCRIPTS[2], status=5).stderr
+    assert "has not passed" in shell(MERGE, status=5).stderr
 
     propose(tmp_path, "Sort this:")
-    shell(SCRIPTS[1].replace("--max-cost 5", "--max-cost 0.00005"), status=1)
+    shell(CHECK.replace("--max-cost 5", "--max-cost 0.00005"), status=1)
     assert results(tmp_path) == [Error]
-    shell(SCRIPTS[1])
+    shell(CHECK)
     assert results(tmp_path) == [None, None]
-    shell(SCRIPTS[2])
+    shell(MERGE)
     labels = gateway.api("GET", "/prompts/triage")["labels"]
     assert {label["label"]: label["version"] for label in labels} == {"production": 3, "latest": 3}
 
@@ -118,11 +119,11 @@ def test_a_pull_request_that_changes_only_a_referenced_prompt_is_checked_too(she
     verb.write_text("Sort\n")
     shell("promptgate prompt push prompts --label production")
     propose(tmp_path, "@@@prompt:verb|production@@@")
-    shell(SCRIPTS[1])
-    shell(SCRIPTS[2])
+    shell(CHECK)
+    shell(MERGE)
     assert gateway.api("GET", "/prompts?label=pr-7")["data"] == []
     verb.write_text("Guess\n")
-    assert "is run with v2 of 'verb'" in shell(SCRIPTS[1], status=8).stderr
+    assert "is run with v2 of 'verb'" in shell(CHECK, status=8).stderr
 
 
 def test_the_commands_for_live_scoring_and_evaluators(shell, gateway, tmp_path):
@@ -130,7 +131,7 @@ def test_the_commands_for_live_scoring_and_evaluators(shell, gateway, tmp_path):
     shell("promptgate eval run triage --dataset tickets --evaluator exact")
     assert re.search(r"tone +0\.1 +5 ", shell(SCRIPTS[3]).stdout)
     (tmp_path / "reply.schema.json").write_text('{"type": "object"}')
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/evaluators.md").read_text(), re.DOTALL)[1]
+    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/reference/evaluators.md").read_text(), re.DOTALL)[1]
     shell(script.replace("create exact", "create same"))
     assert len(gateway.api("GET", "/evaluators")["data"]) == 5
 
@@ -156,10 +157,10 @@ def test_pull_requests_that_are_open_together_can_each_be_merged(shell, gateway,
     for number, text in [("7", "Sort this:"), ("8", "Sort that:")]:
         shell.environment["PR"] = number
         propose(tmp_path, text)
-        shell(SCRIPTS[1])
+        shell(CHECK)
     shell.environment["PR"] = "7"
     propose(tmp_path, "Sort this:")
-    shell(SCRIPTS[2])
+    shell(MERGE)
     assert gateway.api("GET", "/prompts?label=pr-7")["data"] == []
-    shell(SCRIPTS[1].replace("tickets", "unknown"), status=3)
+    shell(CHECK.replace("tickets", "unknown"), status=3)
     assert results(tmp_path) == [Error]

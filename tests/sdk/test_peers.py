@@ -162,7 +162,7 @@ def test_a_call_written_for_litellms_prompt_id(client, second):
 
 
 def test_the_langchain_recipe(gateway):
-    recipe = (ROOT / "docs/integrations.md").read_text()
+    recipe = (ROOT / "docs/reference/integrations.md").read_text()
     recipe = recipe.split("```python\n")[1].split("```")[0].replace("http://127.0.0.1:4400", gateway.url)
     names = {"KEY": ADMIN_KEY}
     exec(recipe, names)  # noqa: S102 (it is our own page)

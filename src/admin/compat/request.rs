@@ -39,6 +39,6 @@ pub fn decoded(segment: &str) -> String {
 pub fn unsupported() -> Error {
     Error::not_found(
         "unknown_route",
-        "Promptgate answers only some of this SDK's routes, and not this one. docs/integrations.md lists them.",
+        "Promptgate answers only some of this SDK's routes, and not this one. docs/reference/integrations.md lists them.",
     )
 }

@@ -54,14 +54,19 @@ pub enum Command {
     },
     /// Show an experiment's scores, and its worst items
     Show {
+        /// The experiment's ID
         id: String,
         #[command(flatten)]
         report: ReportArgs,
     },
     /// Stop an experiment
-    Cancel { id: String },
+    Cancel {
+        /// The experiment's ID
+        id: String,
+    },
     /// Go on with an experiment that stopped early, or try its failed calls again. Finished calls are not made again
     Resume {
+        /// The experiment's ID
         id: String,
         /// A new cap for the whole experiment
         #[arg(long, value_name = "USD")]
@@ -71,6 +76,7 @@ pub enum Command {
     },
     /// Delete an experiment and its outputs
     Delete {
+        /// The experiment's ID
         id: String,
         #[command(flatten)]
         yes: Yes,
@@ -84,6 +90,7 @@ pub struct Run {
     /// The version to test: a number or a label
     #[arg(long, short, default_value = "latest")]
     version: String,
+    /// The dataset to run it on
     #[arg(long, short)]
     dataset: String,
     /// Repeat it or use commas

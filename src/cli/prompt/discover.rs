@@ -270,6 +270,7 @@ impl RegisterAll {
 
 #[derive(clap::Args)]
 pub struct Ignore {
+    /// As `prompt discover` lists it
     fingerprint: String,
     /// For how long [default: for good]
     #[arg(long)]
@@ -291,6 +292,7 @@ impl Ignore {
 
 #[derive(clap::Args)]
 pub struct Unignore {
+    /// As `prompt discover` lists it
     fingerprint: String,
 }
 

@@ -25,8 +25,10 @@ pub struct Gate {
     prompt: PromptArg,
     /// Such as production. With no option, its gate is shown
     label: String,
+    /// The dataset that a version must have run on
     #[arg(long, short, requires_all = ["evaluator", "min"])]
     dataset: Option<String>,
+    /// The evaluator whose mean score counts
     #[arg(long, short, requires = "dataset")]
     evaluator: Option<String>,
     /// The lowest mean score that passes

@@ -233,6 +233,7 @@ pub struct Tag {
     prompt: PromptArg,
     /// The version's number
     version: String,
+    /// The tag to add or remove
     tag: String,
     /// Take the tag off
     #[arg(long)]

@@ -1,4 +1,4 @@
-//! A prompt with all its versions, labels and history, as it is exported and imported. docs/moving.md has the format.
+//! A prompt with all its versions, labels and history, as it is exported and imported. docs/reference/moving.md has the format.
 
 use std::collections::BTreeSet;
 

@@ -1,4 +1,4 @@
-//! A two-sample test that stays valid when it is checked after every new value. docs/rollouts.md explains it.
+//! A two-sample test that stays valid when it is checked after every new value. docs/concepts/rollouts.md explains it.
 
 use super::GroupedSample;
 

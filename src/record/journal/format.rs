@@ -1,4 +1,4 @@
-//! The bytes of a journal segment. docs/storage.md describes them.
+//! The bytes of a journal segment. docs/reference/storage.md describes them.
 
 use bytes::{Buf, BufMut, Bytes};
 

@@ -23,6 +23,7 @@ use format::Salt;
 pub use queue::Written;
 pub(super) use reader::JournalReader;
 pub(super) use segment::Position;
+pub use segment::check_format;
 use segment::{segment_numbers, segment_path};
 use tokio::sync::{Notify, watch};
 use uuid::Uuid;
@@ -88,7 +89,7 @@ impl Journal {
                 .with_context(cannot_open)?;
             segments.push(number);
         }
-        segments.iter().try_for_each(|number| segment::check_format(&segment_path(&dir, *number)))?;
+        segments.iter().try_for_each(|number| check_format(&segment_path(&dir, *number)))?;
         let sizes = segments.iter().filter_map(|number| segment_path(&dir, *number).metadata().ok());
         metrics.journal_pending_bytes.set(sizes.map(|file| file.len() as i64).sum());
         // An old segment may end in a torn entry, so it is never appended to.

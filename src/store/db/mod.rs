@@ -4,7 +4,7 @@
 mod backend;
 pub mod clickhouse;
 mod errors;
-mod migrations;
+pub(super) mod migrations;
 pub mod postgres;
 mod sql;
 pub mod sqlite;
@@ -45,6 +45,13 @@ impl Database {
             DatabaseUrl::Sqlite(path) => Self::Sqlite(sqlite::SqliteFile::new(path)),
             DatabaseUrl::Postgres(options) => Self::Postgres(postgres::Server::new(options).into()),
         }
+    }
+
+    pub fn skip_migrations(&self) {
+        let _ = match self {
+            Self::Sqlite(file) => file.migrated.set(()),
+            Self::Postgres(server) => server.migrated.set(()),
+        };
     }
 
     /// Everything that the transaction reads comes from one snapshot.

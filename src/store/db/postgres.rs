@@ -33,7 +33,7 @@ pub struct Server {
     options: PgConnectOptions,
     slots: [Arc<Semaphore>; 2],
     idle: Idle,
-    migrated: OnceCell<()>,
+    pub(super) migrated: OnceCell<()>,
 }
 
 #[derive(Clone, Default)]

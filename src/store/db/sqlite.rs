@@ -31,7 +31,7 @@ pub struct SqliteFile {
     writer: SqlitePool,
     /// One for each `ReadPool`.
     readers: [SqlitePool; 2],
-    migrated: OnceCell<()>,
+    pub(super) migrated: OnceCell<()>,
 }
 
 pub fn options(path: &Path) -> SqliteConnectOptions {

@@ -1,4 +1,4 @@
-//! Writes journal files as docs/storage.md describes them, which is how a test gets calls from the past.
+//! Writes journal files as docs/reference/storage.md describes them, which is how a test gets calls from the past.
 
 use serde_json::Value;
 use uuid::Uuid;

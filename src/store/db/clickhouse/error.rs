@@ -6,6 +6,7 @@ use std::fmt;
 use http::StatusCode;
 use sqlx::error::{DatabaseError, ErrorKind};
 
+pub const UNKNOWN_TABLE: u32 = 60;
 pub const UNKNOWN_DATABASE: u32 = 81;
 /// Not one of ClickHouse's codes. It has no unique keys, so the gateway looks for duplicates itself.
 pub const DUPLICATE: u32 = u32::MAX;

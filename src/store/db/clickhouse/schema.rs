@@ -18,6 +18,10 @@ impl ClickHouse {
         self.migrated.get_or_try_init(|| self.run_migrations()).await.copied()
     }
 
+    pub fn skip_migrations(&self) {
+        let _ = self.migrated.set(());
+    }
+
     /// Replicas may run this at the same time.
     async fn run_migrations(&self) -> sqlx::Result<()> {
         if let Err(error) = self.create(VERSIONS).await {

@@ -1,0 +1,52 @@
+//! Compares this machine's clock with those of the servers that the other checks have reached.
+
+use super::finding::{Check, Finding};
+
+const CLOCK: Check<'_> = Check("clock");
+/// Receivers refuse a webhook whose signature is older than this.
+const MAX_OFFSET_MS: i64 = 300_000;
+
+#[derive(Default)]
+pub struct Clocks(Vec<Reading>);
+
+struct Reading {
+    server: String,
+    offset_ms: i64,
+    tolerance_ms: i64,
+}
+
+impl Clocks {
+    /// The offset is how far this machine is ahead of the server.
+    pub fn add(&mut self, server: &str, offset_ms: Option<i64>, tolerance_ms: i64) {
+        self.0.extend(offset_ms.map(|offset_ms| Reading {
+            server: server.to_owned(),
+            offset_ms,
+            tolerance_ms,
+        }));
+    }
+
+    pub fn check(self) -> Vec<Finding> {
+        let findings = Vec::from_iter(self.0.iter().filter_map(Reading::fault));
+        let servers = Vec::from_iter(self.0.iter().map(|reading| &*reading.server)).join(", ");
+        match (self.0.is_empty(), findings.is_empty()) {
+            (true, _) => vec![CLOCK.skipped("No database server or provider told its time.")],
+            (_, true) => vec![CLOCK.ok(format!("It agrees with {servers}."))],
+            _ => findings,
+        }
+    }
+}
+
+impl Reading {
+    fn fault(&self) -> Option<Finding> {
+        let (offset, side) = (self.offset_ms.abs(), if self.offset_ms > 0 { "ahead of" } else { "behind" });
+        let message =
+            format!("This machine is {:.0} seconds {side} {}.", offset as f64 / 1000.0, self.server);
+        let fix = "Turn on time synchronization on both machines, as with `timedatectl set-ntp true`. Budgets, retention, \
+                   sign-ins and webhook signatures depend on the time.";
+        match offset {
+            _ if offset <= self.tolerance_ms => None,
+            ..=MAX_OFFSET_MS => Some(CLOCK.warning(message, fix)),
+            _ => Some(CLOCK.error(message, fix)),
+        }
+    }
+}

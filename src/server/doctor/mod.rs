@@ -1,0 +1,100 @@
+//! `promptgate doctor`: looks for faults in an installation, and changes nothing.
+
+mod clock;
+mod database;
+mod disk;
+mod finding;
+mod gateway;
+mod prices;
+mod providers;
+
+use std::net::SocketAddr;
+
+use clock::Clocks;
+use finding::Check;
+pub use finding::{Finding, Status};
+use gateway::RunningGateway;
+
+use super::check::validate;
+use crate::auth::admin_key;
+use crate::auth::sso::{Flow, Sso};
+use crate::config::{Config, Flags};
+use crate::store::Store;
+
+const CONFIG: Check<'_> = Check("config");
+
+/// Each of `models_to_call` is sent one short message.
+pub async fn examine(flags: Flags, models_to_call: &[String]) -> Vec<Finding> {
+    run_checks(flags, models_to_call).await.unwrap_or_else(|error| {
+        vec![CONFIG.error(
+            error,
+            "Correct this setting, and run doctor again. The other checks need valid settings.",
+        )]
+    })
+}
+
+async fn run_checks(flags: Flags, models_to_call: &[String]) -> anyhow::Result<Vec<Finding>> {
+    let config = &Config::load(flags.clone())?;
+    let (address, upstreams) = validate(config)?;
+    let (data_dir, store) = (config.data_dir()?, Store::open(config)?.without_migrations());
+    let (running, mut clocks) = (RunningGateway::find(&data_dir).await, Clocks::default());
+
+    let mut findings = vec![match &flags.location.config {
+        Some(file) => CONFIG.ok(format!("{} is valid.", file.display())),
+        None => CONFIG.ok("The settings are valid. There is no config file."),
+    }];
+    findings.extend(check_access(config, address)?);
+    findings.extend(gateway::check(running.as_ref(), config, &flags).await);
+    findings.extend(disk::check(config, &data_dir, running.is_some()));
+    findings.extend(database::check(config, &store, &mut clocks).await?);
+    findings.extend(providers::check(config, &upstreams.providers, &mut clocks).await);
+    for model in models_to_call {
+        findings.extend(providers::call(&upstreams.providers, model).await);
+    }
+    findings.extend(check_sso(config).await?);
+    findings.extend(clocks.check());
+    findings.extend(prices::check(&upstreams, &store).await);
+    store.close().await;
+    Ok(findings)
+}
+
+fn check_access(config: &Config, address: SocketAddr) -> anyhow::Result<Vec<Finding>> {
+    let (mut findings, is_loopback) = (Vec::new(), address.ip().to_canonical().is_loopback());
+    if !is_loopback && config.allow_anonymous {
+        findings.push(CONFIG.warning(
+            format!("Anyone who can reach {address} can call models with your provider keys."),
+            "Remove allow_anonymous, and give each app a key from `promptgate keys create`.",
+        ));
+    }
+    match admin_key::find(&config.data_dir()?) {
+        Ok(Some(key)) if !is_loopback && key.secret.len() < admin_key::MIN_SAFE_LENGTH => {
+            findings.push(CONFIG.warning(
+                format!("The admin key is short enough to guess, and other machines can reach {address}."),
+                format!("Set {} to the output of `openssl rand -hex 24`.", admin_key::ENV),
+            ));
+        }
+        Ok(_) => {}
+        Err(error) => findings.push(CONFIG.error(
+            error,
+            "Run doctor as the gateway's user. To replace the key, run `promptgate admin-key --replace`.",
+        )),
+    }
+    if is_loopback && config.public_url.as_ref().is_some_and(|url| !url.0.is_loopback()) {
+        findings.push(CONFIG.warning(
+            "The gateway listens on loopback, so calls through the proxy in front may need no key.",
+            "Listen on another address, or have the proxy pass on the Host header and refuse other host names.",
+        ));
+    }
+    Ok(findings)
+}
+
+async fn check_sso(config: &Config) -> anyhow::Result<Option<Finding>> {
+    let Some(sso) = Sso::new(config)? else { return Ok(None) };
+    let flow = Flow { secret: "", redirect_url: "http://localhost/".to_owned() };
+    Ok(Some(match sso.authorization_url(&flow).await {
+        Ok(_) => Check("sso")
+            .ok(format!("{} answers. Only a sign-in tests the client's secret.", sso.settings.issuer)),
+        Err(error) => Check("sso")
+            .error(error.message, "Set sso.issuer exactly as the provider's discovery document has it."),
+    }))
+}
