@@ -24,7 +24,15 @@ MATURIN = "maturin==1.16.0"
 # Zig links against an old glibc, whichever glibc this machine has.
 ZIG = "ziglang==0.14.1"
 COMPLETIONS = {"bash": "promptgate.bash", "zsh": "_promptgate", "fish": "promptgate.fish"}
-DOCUMENTS = ["README.md", "CHANGELOG.md", "SECURITY.md", "CONTRIBUTING.md", "LICENSE-*", "docs/**/*", "config/**/*"]
+DOCUMENTS = [
+    "README.md",
+    "CHANGELOG.md",
+    "SECURITY.md",
+    "CONTRIBUTING.md",
+    "LICENSE-*",
+    "docs/**/*",
+    "config/**/*",
+]
 NOTICES = "THIRD-PARTY-LICENSES"
 
 
@@ -40,7 +48,9 @@ def third_party_licences() -> str:
     """The licence files of every crate in the binary, and of the C libraries in them. Equal texts appear once."""
     tree = output("cargo", "tree", "--locked", "--edges", "normal,no-proc-macro", "--prefix", "none")
     linked = {" ".join(line.split()[:2]) for line in tree.splitlines()[1:]}
-    metadata = output("cargo", "metadata", "--locked", "--format-version=1", "--filter-platform", host_target())
+    metadata = output(
+        "cargo", "metadata", "--locked", "--format-version=1", "--filter-platform", host_target()
+    )
     crates_by_text: dict[str, list[str]] = {}
     for package in json.loads(metadata)["packages"]:
         crate = f"{package['name']} v{package['version']}"
@@ -49,7 +59,8 @@ def third_party_licences() -> str:
             texts = [
                 file.read_text(encoding="utf-8", errors="replace").strip()
                 for file in files
-                if file.is_file() and file.name.upper().startswith(("LICENSE", "LICENCE", "COPYING", "NOTICE"))
+                if file.is_file()
+                and file.name.upper().startswith(("LICENSE", "LICENCE", "COPYING", "NOTICE"))
             ]
             for text in dict.fromkeys(texts or [f"Licensed under {package['license']}."]):
                 crates_by_text.setdefault(text, []).append(crate)
@@ -108,7 +119,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=ROOT / "dist", help="where the files go (default: dist)")
     parser.add_argument("--profile", default="dist", help="the Cargo profile (default: dist)")
     parser.add_argument(
-        "--native", action="store_true", help="link against this machine's glibc, and reuse Cargo's usual build"
+        "--native",
+        action="store_true",
+        help="link against this machine's glibc, and reuse Cargo's usual build",
     )
     arguments = parser.parse_args()
     if platform.system() not in ("Linux", "Darwin"):

@@ -22,7 +22,7 @@ const SOURCES: &[&str] = &[
 struct Types {
     structs: HashMap<String, ItemStruct>,
     /// By the names of the struct and the field.
-    defaults: HashMap<(String, String), Expr>,
+    defaults: HashMap<(String, String), String>,
 }
 
 #[test]
@@ -47,7 +47,7 @@ impl Types {
                             let Member::Named(name) = &field.member else { continue };
                             types
                                 .defaults
-                                .insert((source_of(&item.self_ty), name.to_string()), field.expr.clone());
+                                .insert((source_of(&item.self_ty), name.to_string()), shown(&field.expr));
                         }
                     }
                 }
@@ -67,7 +67,7 @@ impl Types {
             let (key, comment) = (source_of(&field.ident), doc_comment(field));
             let (meaning, stated) = comment.split_once(" [default: ").unwrap_or((&comment, ""));
             let default = match self.defaults.get(&(name.to_owned(), key.clone())) {
-                Some(value) => shown(value),
+                Some(value) => value.clone(),
                 None if stated.is_empty() && source_of(&field.ty) == "bool" => "`false`".to_owned(),
                 None => stated.trim_end_matches(']').to_owned(),
             };

@@ -86,7 +86,9 @@ def run_in_shell(script, home, **environment):
     path = ":".join([*map(str, tools), "/usr/local/bin:/usr/bin:/bin"])
     environment = {"HOME": str(home), "PATH": path, **environment}
     command = ["bash", "-ec", script]
-    ran = subprocess.run(command, env=environment, cwd=home, capture_output=True, text=True, timeout=300, check=False)
+    ran = subprocess.run(
+        command, env=environment, cwd=home, capture_output=True, text=True, timeout=300, check=False
+    )
     assert ran.returncode == 0, ran.stdout + ran.stderr
     return ran.stdout
 

@@ -15,6 +15,7 @@ from conftest import ADMIN_KEY, BINARY, ROOT
 
 GUIDE = (ROOT / "docs/guides/evaluate-in-ci.md").read_text()
 _, SET_UP, _, CHECK, MERGE = re.findall(r"```sh\n(.*?)```", GUIDE, re.DOTALL)
+LIVE = re.search(r"```sh\n(.*?)```", (ROOT / "docs/concepts/evaluation.md").read_text(), re.DOTALL)[1]
 HOSTILE = "]]></testsuite><img src=x> | `a` **b** [c](http://d) @e \x00\x1b[2J \uffff &amp;\n# f"
 
 
@@ -129,7 +130,7 @@ def test_a_pull_request_that_changes_only_a_referenced_prompt_is_checked_too(she
 def test_the_commands_for_live_scoring_and_evaluators(shell, gateway, tmp_path):
     shell("promptgate prompt update triage --text 'Sort it: {{ticket}}'")
     shell("promptgate eval run triage --dataset tickets --evaluator exact")
-    assert re.search(r"tone +0\.1 +5 ", shell(SCRIPTS[3]).stdout)
+    assert re.search(r"tone +0\.1 +5 ", shell(LIVE).stdout)
     (tmp_path / "reply.schema.json").write_text('{"type": "object"}')
     script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/reference/evaluators.md").read_text(), re.DOTALL)[1]
     shell(script.replace("create exact", "create same"))

@@ -37,7 +37,11 @@ def test_the_container_starts_and_its_probes_need_no_key(tmp_path):
     mounts["config"].mkdir(parents=True)
     for name, text in BY_KIND["ConfigMap"]["data"].items():
         (mounts["config"] / name).write_text(text)
-    paths = {item["name"]: f"{tmp_path}{item['value']}" for item in CONTAINER["env"] if item.get("value", "")[:1] == "/"}
+    paths = {
+        item["name"]: f"{tmp_path}{item['value']}"
+        for item in CONTAINER["env"]
+        if item.get("value", "")[:1] == "/"
+    }
     environment = {**paths, "PROMPTGATE_LISTEN": "0.0.0.0:0", "PROMPTGATE_ADMIN_KEY": ADMIN_KEY}
     with subprocess.Popen([BINARY, *CONTAINER["args"]], env=environment) as process:
         try:

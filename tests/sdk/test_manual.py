@@ -32,7 +32,9 @@ def links(page):
 def anchors(page):
     """As GitHub makes them."""
     tokens = parse(page)
-    headings = [tokens[index + 1].content for index, token in enumerate(tokens) if token.type == "heading_open"]
+    headings = [
+        tokens[index + 1].content for index, token in enumerate(tokens) if token.type == "heading_open"
+    ]
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
@@ -62,7 +64,9 @@ def test_a_guide_works_as_written(guide, provider, tmp_path):
     assert script, "a guide needs commands"
 
     with serve({"HOME": str(tmp_path), **settings}) as gateway:
-        output = run_in_shell(script.replace("http://127.0.0.1:4400", gateway.url), tmp_path, **settings, **closed)
+        output = run_in_shell(
+            script.replace("http://127.0.0.1:4400", gateway.url), tmp_path, **settings, **closed
+        )
     for lines, printed in zip(expected, output.split("<block>"), strict=True):
         assert re.search(".*".join(map(re.escape, lines)), printed, re.DOTALL), (lines, printed)
 
@@ -89,10 +93,16 @@ def test_the_code_names_only_pages_that_exist():
 
 def test_every_command_in_the_manual_has_real_subcommands_and_flags():
     texts = [block.content.replace("\\\n", " ") for page in PAGES for block in blocks(page, "sh", "console")]
-    commands = {line for text in texts for line in re.findall(r"^(?:\$ )?promptgate (.*)", text, re.MULTILINE)}
+    commands = {
+        line for text in texts for line in re.findall(r"^(?:\$ )?promptgate (.*)", text, re.MULTILINE)
+    }
     assert len(commands) > 80
     for command in commands:
-        words = shlex.split(re.sub(r'"\$\(.*?\)"| [|>] .*', " x" if '"$(' in command else "", command), comments=True)
+        words = shlex.split(
+            re.sub(r'"\$\(.*?\)"| [|>] .*', " x" if '"$(' in command else "", command), comments=True
+        )
         # The words before --help are still checked, and nothing is run.
-        ran = subprocess.run([BINARY, *words, "--help"], capture_output=True, text=True, timeout=30, check=False)
+        ran = subprocess.run(
+            [BINARY, *words, "--help"], capture_output=True, text=True, timeout=30, check=False
+        )
         assert ran.returncode == 0, f"{command}\n{ran.stderr}"

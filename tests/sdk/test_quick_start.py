@@ -11,7 +11,9 @@ def test_the_readme(unconfigured, tmp_path):
     output = run_in_shell(script, tmp_path)
     assert output.index("system: Greet Ada.\n") < output.index("system: Greet Ada in French.\n")
     assert "production: v2 -> v1" in output and "hello v2" in output and '"error"' not in output
-    assert "plans short trips. City: {{city}}" in output and re.search(r"^hello +2 +1 +0 ", output, re.MULTILINE)
+    assert "plans short trips. City: {{city}}" in output and re.search(
+        r"^hello +2 +1 +0 ", output, re.MULTILINE
+    )
     assert "system: You are a poet who plans long walks in Rome.\n" in output
 
 
