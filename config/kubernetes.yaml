@@ -47,6 +47,8 @@ metadata:
   name: promptgate
 spec:
   replicas: 2
+  # One replica that is not ready must not hold up the others.
+  podManagementPolicy: Parallel
   serviceName: promptgate-replicas
   selector:
     matchLabels:
@@ -83,7 +85,7 @@ spec:
             - {name: PROMPTGATE_LISTEN, value: "0.0.0.0:4400"}
             - {name: PROMPTGATE_DATA_DIR, value: /data}
             - {name: PROMPTGATE_CONFIG, value: /etc/promptgate/promptgate.toml}
-            # Named here so that a pod cannot start without them, on a SQLite database and a key of its own.
+            # Required. Otherwise each pod would create its own SQLite database and admin key.
             - name: PROMPTGATE_DATABASE_URL
               valueFrom: {secretKeyRef: {name: promptgate, key: PROMPTGATE_DATABASE_URL}}
             - name: PROMPTGATE_ADMIN_KEY

@@ -24,15 +24,7 @@ MATURIN = "maturin==1.16.0"
 # Zig links against an old glibc, whichever glibc this machine has.
 ZIG = "ziglang==0.14.1"
 COMPLETIONS = {"bash": "promptgate.bash", "zsh": "_promptgate", "fish": "promptgate.fish"}
-DOCUMENTS = [
-    "README.md",
-    "CHANGELOG.md",
-    "SECURITY.md",
-    "CONTRIBUTING.md",
-    "LICENSE-*",
-    "docs/**/*",
-    "config/**/*",
-]
+DOCUMENTS = ["*.md", "LICENSE-*", "docs", "config"]
 NOTICES = "THIRD-PARTY-LICENSES"
 
 
@@ -100,8 +92,9 @@ def build_archive(wheel: Path, notices: str) -> Path:
         for shell, name in COMPLETIONS.items():
             files[f"completions/{name}"] = output(binary, "completions", shell).encode()
     files[NOTICES] = notices.encode()
-    for path in sorted(path for pattern in DOCUMENTS for path in ROOT.glob(pattern) if path.is_file()):
-        files[path.relative_to(ROOT).as_posix()] = path.read_bytes()
+    # Only what git tracks, because config/.env may hold keys.
+    for name in output("git", "ls-files", "--", *(f":(glob){path}" for path in DOCUMENTS)).splitlines():
+        files[name] = (ROOT / name).read_bytes()
 
     folder = f"promptgate-{version}-{host_target()}"
     archive = wheel.with_name(f"{folder}.tar.gz")
@@ -126,8 +119,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if platform.system() not in ("Linux", "Darwin"):
         sys.exit("Promptgate builds only on Linux and macOS.")
-    if not shutil.which("cargo"):
-        sys.exit("Building a release needs Rust: cargo is not on the PATH.")
+    if not shutil.which("cargo") or not (ROOT / ".git").exists():
+        sys.exit("Building a release needs Rust, and a git checkout of the project.")
     arguments.out.mkdir(parents=True, exist_ok=True)
 
     notices = third_party_licences()

@@ -20,6 +20,9 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+      - name: Check that the tag is the crate's version
+        if: github.ref_type == 'tag'
+        run: grep -Fx "version = \"${GITHUB_REF_NAME#v}\"" Cargo.toml
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
@@ -41,8 +44,6 @@ jobs:
       - uses: actions/download-artifact@v4
         with:
           merge-multiple: true
-      - name: Check that the tag is the packages' version
-        run: ls "promptgate-${GITHUB_REF_NAME#v}"-*.whl
       - run: sha256sum promptgate-* > SHA256SUMS
       - run: gh release create "$GITHUB_REF_NAME" --draft --notes "See CHANGELOG.md." promptgate-* SHA256SUMS
         env:

@@ -37,7 +37,7 @@ const FIELDS: &[Column<Approval>] = &[
 pub enum Command {
     /// List the requests that wait
     List {
-        /// Those that have ended too
+        /// Also list closed requests
         #[arg(long)]
         all: bool,
     },
@@ -48,7 +48,7 @@ pub enum Command {
     },
     /// Make the change. It takes an admin key other than the one that asked
     Approve(Decision),
-    /// Turn a request down
+    /// Reject a request
     Reject(Decision),
     /// Take back your own request
     Withdraw(Decision),

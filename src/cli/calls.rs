@@ -138,7 +138,7 @@ pub struct Filter {
     /// Only calls that ended this way
     #[arg(long, value_parser = ["ok", "error", "cancelled", "truncated", "rejected"])]
     outcome: Option<String>,
-    /// As the provider was sent it
+    /// The model name that was sent to the provider
     #[arg(long)]
     model: Option<String>,
     /// A gateway key's name

@@ -12,6 +12,7 @@ use crate::config::{ClickHouseUrl, Config, DatabaseUrl, Location, env_value};
 use crate::server;
 use crate::store::{Store, copy_to_clickhouse, transfer};
 use crate::util::files;
+use crate::util::text::rounded_size;
 
 #[derive(clap::Args)]
 struct Source {
@@ -76,7 +77,7 @@ impl Backup {
             out.note("The calls that are in ClickHouse are not in this file. Back them up with ClickHouse's BACKUP.");
         }
         out.show(&json!({"file": file.display().to_string(), "bytes": bytes}), || {
-            format!("Wrote {} ({:.1} MiB).", file.display(), bytes as f64 / f64::from(1 << 20))
+            format!("Wrote {} ({}).", file.display(), rounded_size(bytes))
         })
     }
 }
@@ -121,7 +122,7 @@ impl Migrate {
         let (from, to) = (Store::open(&config)?, Store::new(&target));
         let copying = async {
             // Without its URL, the journal's calls must wait for the next gateway to store them in ClickHouse.
-            let drains = config.clickhouse()?.is_some() || !from.has_used_clickhouse().await;
+            let drains = config.clickhouse()?.is_some() || !from.has_used_clickhouse().await?;
             let _lock = server::lock_and_drain_journal(&config, drains.then_some(&from)).await?;
             transfer::copy_all(&from, &to, report).await
         };
@@ -129,7 +130,7 @@ impl Migrate {
         tokio::join!(from.close(), to.close());
         result.context("nothing was moved")?;
         Ok(format!(
-            "Everything is in {target}. Start the gateway with that URL as --database-url.\n\
+            "Everything is in {target}. Start the gateway with --database-url set to the URL that you gave to --to.\n\
              {} is as it was; keep it until you are sure.",
             database.display()
         ))
@@ -143,7 +144,7 @@ impl Migrate {
         store.close().await;
         result.context("the copy is not complete; run the same command again to go on with it")?;
         Ok(format!(
-            "The calls, bodies, scores and totals are in {target}. Run every gateway with that URL as --clickhouse-url.\n\
+            "The calls, bodies, scores and totals are in {target}. Run every gateway with --clickhouse-url set to the URL that you gave to --to.\n\
              {} keeps its own copy until retention deletes it.",
             config.database()?
         ))

@@ -1,5 +1,7 @@
 //! `promptgate doctor`.
 
+use std::io::IsTerminal;
+
 use serde_json::json;
 
 use super::output::{Output, padded};
@@ -21,6 +23,9 @@ pub struct Command {
 
 impl Command {
     pub fn run(self, out: Output) -> anyhow::Result<()> {
+        if std::io::stderr().is_terminal() {
+            out.note("Checking. A server that does not answer takes up to 15 seconds.");
+        }
         let runtime = tokio::runtime::Runtime::new()?;
         let findings = runtime.block_on(examine(self.flags, &self.call));
         // A DNS lookup that hangs must not delay the exit.

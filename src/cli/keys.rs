@@ -76,7 +76,7 @@ pub enum Command {
         #[command(flatten)]
         yes: Yes,
     },
-    /// End a key for good
+    /// Revoke a key permanently
     Revoke {
         /// Its name or ID
         key: String,
@@ -215,7 +215,7 @@ pub fn run(command: Command, client: &ApiClient) -> anyhow::Result<()> {
         }
         Command::Revoke { key, yes } => {
             let key = find(client, &key)?;
-            out.confirm(yes.yes, &format!("The key '{}' will stop working for good.", key.name))?;
+            out.confirm(yes.yes, &format!("The key '{}' will stop working permanently.", key.name))?;
             client.execute(Method::DELETE, route(&key, &[]), &())?;
             out.show(&json!({"id": key.id, "status": KeyStatus::Revoked}), || {
                 format!("Revoked the key '{}'.", key.name)

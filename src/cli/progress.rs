@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::client::{ApiClient, UrlPath};
 use super::failure::Failure;
 use super::parsed::Parsed;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 
 const POLL_PERIOD: Duration = Duration::from_millis(200);
 /// An experiment goes on after its gateway restarts, so the command waits for that.
@@ -20,7 +20,7 @@ const BAR_WIDTH: u64 = 30;
 pub fn follow<T: DeserializeOwned>(
     client: &ApiClient,
     [kind, id]: [&str; 2],
-    progress: fn(&T) -> (ReplayStatus, u64, u64),
+    progress: fn(&T) -> (RunStatus, u64, u64),
 ) -> anyhow::Result<Parsed<T>> {
     let (mut interrupts, is_terminal) = (client.interrupts()?, std::io::stderr().is_terminal());
     let (mut shown_tenth, mut answered_at) = (None, Instant::now());
@@ -30,7 +30,7 @@ pub fn follow<T: DeserializeOwned>(
             reply => {
                 let run = reply?;
                 let (status, done, all) = progress(&run);
-                let (is_last, text) = (status != ReplayStatus::Running, format!("{done} of {all} calls"));
+                let (is_last, text) = (status != RunStatus::Running, format!("{done} of {all} calls"));
                 let share = |steps: u64| (done * steps).checked_div(all).unwrap_or(0).min(steps);
                 if is_terminal {
                     let [full, empty] =

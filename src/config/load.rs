@@ -9,7 +9,7 @@ use super::{
 };
 use crate::domain::call::MAX_BODY_BYTES;
 
-const UPSTREAM_KEY_ENV: &str = "PROMPTGATE_UPSTREAM_API_KEY";
+pub const UPSTREAM_KEY_ENV: &str = "PROMPTGATE_UPSTREAM_API_KEY";
 
 impl Config {
     /// Reads only the file and the data directory.

@@ -65,7 +65,7 @@ impl<'a> Interceptor<'a> {
             return Decision::None;
         };
         let prompt = &best.version.versions[0].prompt;
-        let (own, others): (Vec<_>, Vec<_>) =
+        let (same_prompt, others): (Vec<_>, Vec<_>) =
             matches.iter().partition(|found| found.version.prompt().id == prompt.id);
         let is_rival = |other: &&Match<'m>| {
             let is_intercepted = rule_of(other).is_some();
@@ -77,7 +77,7 @@ impl<'a> Interceptor<'a> {
                 && other.has_same_tools >= best.has_same_tools
                 && !(may_be_wider && other.is_wider_than(best))
         };
-        let readings = own.into_iter().filter(|found| found.is_whole() && !found.is_wider_than(best));
+        let readings = same_prompt.into_iter().filter(|found| found.is_whole() && !found.is_wider_than(best));
         let result = match others.iter().any(is_rival) {
             true => Err(SkipCause::TwoPrompts),
             false => self.send_label(prompt, rule, choice, readings),

@@ -26,7 +26,7 @@ pub use clusterer::Clusterer;
 pub use intercept::{Decision, Interception, Interceptor};
 pub use linker::Linker;
 pub use listing::{DiscoveredCluster, Drift, find, list};
-pub use reading::Reading;
+pub use reading::ExtractedInput;
 pub use register::{Registered, Registrar, RegistrationItem, ignore, unignore};
 pub use rewrite::SkipCause;
 use tokio::task::block_in_place;
@@ -75,7 +75,7 @@ impl Discovery {
         version_id: Uuid,
         body: &str,
         dialect: Dialect,
-    ) -> Option<Reading> {
-        self.with_linker(|linker| Reading::of(linker, project, version_id, body, dialect))
+    ) -> Option<ExtractedInput> {
+        self.with_linker(|linker| ExtractedInput::of(linker, project, version_id, body, dialect))
     }
 }

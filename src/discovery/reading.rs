@@ -13,7 +13,7 @@ use crate::wire::request::Request;
 use crate::wire::toolset::Toolset;
 use crate::wire::turns::{self, Role, Turn};
 
-pub struct Reading {
+pub struct ExtractedInput {
     pub values: Map<String, Value>,
     /// None if the values and the other messages would not give the whole call back.
     pub rest: Option<OtherMessages>,
@@ -28,7 +28,7 @@ pub struct OtherMessages {
     pub has_system: bool,
 }
 
-impl Reading {
+impl ExtractedInput {
     pub(super) fn of(
         linker: &Linker,
         project: &Project,
@@ -63,7 +63,7 @@ fn other_messages(
         return None;
     }
     let has_role = |role: Role| matched.iter().any(|matched| matched.turn.role == role);
-    let own = Vec::from_iter(
+    let prompt_spans = Vec::from_iter(
         matched.iter().flat_map(|matched| &matched.turn.messages).map(|message| message.span()),
     );
     // An instruction is made of every system turn, wherever it stands.
@@ -73,7 +73,7 @@ fn other_messages(
         turns.iter().filter(is_in_instruction).flat_map(|turn| &turn.messages).map(|message| message.span()),
     );
     let (end, mut between, mut after) =
-        (own.iter().map(|span| span.end).max().unwrap_or(0), Vec::new(), Vec::new());
+        (prompt_spans.iter().map(|span| span.end).max().unwrap_or(0), Vec::new(), Vec::new());
     let has_system = !has_role(Role::System);
     if let Some(text) = list.filter(|list| !list.is_array()) {
         let after = if has_role(Role::User) { Value::Null } else { serde_json::from_str(text.text).ok()? };
@@ -81,7 +81,7 @@ fn other_messages(
     }
     list.into_iter().for_each(|list| {
         list.each_item(|message| {
-            if !own.contains(&message.span()) && !instruction.contains(&message.span()) {
+            if !prompt_spans.contains(&message.span()) && !instruction.contains(&message.span()) {
                 if message.end() < end { &mut between } else { &mut after }.push(message.text);
             }
         })

@@ -86,7 +86,7 @@ impl Regrouping<'_> {
 
     /// The related clusters, each with those of its samples that are most like the new one.
     fn neighbours(&self) -> IndexMap<ClusterId, IndexSet<ClusterId>> {
-        let (Some(own), Some(new), Some(Cluster { project, .. })) =
+        let (Some(current), Some(new), Some(Cluster { project, .. })) =
             (self.top(self.key), self.sample(self.key), self.cache.get(self.key))
         else {
             return IndexMap::new();
@@ -103,13 +103,13 @@ impl Regrouping<'_> {
             Some(self.cache.key(project, self.fingerprint)),
             self.cache.with_toolset(project, &text.toolset),
         ];
-        let mut near = IndexMap::from([(own, IndexSet::from([self.key]))]);
+        let mut near = IndexMap::from([(current, IndexSet::from([self.key]))]);
         for key in named.into_iter().flatten().chain(hits.iter().map(|hit| hit.key)).take(Sample::MAX) {
             if let Some(top) = self.top(key).filter(|_| self.sample(key).is_some()) {
                 near.entry(top).or_default().extend((key != top).then_some(key));
             }
         }
-        let has_home = own != self.key && is_settled(own);
+        let has_home = current != self.key && is_settled(current);
         let others = near
             .iter()
             .skip(1)
@@ -125,7 +125,7 @@ impl Regrouping<'_> {
             |(rank, (top, _)): &(usize, (ClusterId, usize))| *rank < 2 || !is_settled(*top) || matches(*top);
         let chosen =
             related.into_iter().enumerate().filter(is_wanted).map(|(_, (top, _))| top).take(MAX_CLUSTERS - 1);
-        [own].into_iter().chain(chosen).filter_map(|top| near.swap_remove_entry(&top)).collect()
+        [current].into_iter().chain(chosen).filter_map(|top| near.swap_remove_entry(&top)).collect()
     }
 
     /// The oldest comes first.

@@ -17,7 +17,7 @@ use crate::util::error::{Error, Result};
 use crate::wire::dialect::Dialect;
 use crate::wire::echo::Echo;
 use crate::wire::json::{Edits, Reader};
-use crate::wire::parameters::Fitter;
+use crate::wire::parameters::ParameterAdjuster;
 use crate::wire::reasoning::Reasoning;
 use crate::wire::translate::{SIGNATURE_MARKER, Settings, TokenCount, Translation, Translator};
 use crate::wire::warnings::Warnings;
@@ -99,12 +99,12 @@ fn fit_config<'a>(
     dialect: Dialect,
     reported: &mut Vec<String>,
 ) -> Option<Prepared<'a>> {
-    let fields = prepared.fields().filter(|fields| Fitter::has_work_in(fields))?;
+    let fields = prepared.fields().filter(|fields| ParameterAdjuster::has_work_in(fields))?;
     let (model, mut warnings) =
         (recording.upstreams.providers.capabilities(attempt.model?), Warnings::new(dialect));
     let api_version = attempt.provider.anthropic_version(&attempt.outbound.head.headers);
-    let fields =
-        Fitter { dialect, model: &model, api_version, warnings: &mut warnings }.fit_new_members(fields)?;
+    let fields = ParameterAdjuster { dialect, model: &model, api_version, warnings: &mut warnings }
+        .fit_new_members(fields)?;
     reported.extend(warnings.texts.into_iter().map(|warning| format!("config: {warning}")));
     Some(prepared.with_fields(fields))
 }
@@ -144,7 +144,7 @@ fn echo(recording: &mut Recording, prepared: &Prepared<'_>, target: Target<'_>) 
         let echo = Echo::new(dialect, request, call.id.simple().to_string(), call.started_at().0 / 1000);
         Ok(match recording.route.kind {
             RouteKind::Count(_) => Reply::json(&echo.token_count()).response,
-            _ if call.stream => own_response("text/event-stream", echo.stream()),
+            _ if call.stream => local_response("text/event-stream", echo.stream()),
             _ => Reply::json(&echo.document()).response,
         })
     });
@@ -152,7 +152,7 @@ fn echo(recording: &mut Recording, prepared: &Prepared<'_>, target: Target<'_>) 
     Ok(Reply { hides_usage, ..Reply::of(result?) })
 }
 
-fn own_response(content_type: &'static str, text: String) -> Response<Body> {
+fn local_response(content_type: &'static str, text: String) -> Response<Body> {
     let mut response = Response::new(Body::empty());
     response.headers_mut().extend([
         (CONTENT_TYPE, HeaderValue::from_static(content_type)),
@@ -164,7 +164,7 @@ fn own_response(content_type: &'static str, text: String) -> Response<Body> {
 impl Reply {
     /// A reply that the gateway has made itself.
     pub fn json(json: &serde_json::Value) -> Self {
-        Self::of(own_response("application/json", json.to_string()))
+        Self::of(local_response("application/json", json.to_string()))
     }
 }
 

@@ -1,5 +1,5 @@
-//! An agent sends its whole history on each turn. So a long request is cut into chunks where its content says, and each
-//! chunk is stored once. The call then keeps only a list of their IDs.
+//! An agent sends its whole history on each turn. So a long request is split by content-defined chunking (FastCDC),
+//! and each chunk is stored once. The call then keeps only a list of their IDs.
 
 use bytes::{Buf, BufMut, Bytes};
 use fastcdc::v2020::FastCDC;
@@ -11,7 +11,7 @@ use crate::domain::call::{Bodies, Call, CallRecord, Erasure};
 use crate::store::Store;
 use crate::util::time::{DAY_MS, Time};
 
-/// Follows the numbers of the bodies' format and the blocks'.
+/// The format's tag. 1 is a call's bodies, and 2 is a block.
 const CHUNKED_FORMAT: u8 = 3;
 /// A shorter text stays in its block, where it is compressed with its neighbours.
 const MIN_CHUNKED_BYTES: usize = 64 << 10;
@@ -33,17 +33,17 @@ struct Scope {
 #[derive(Default)]
 pub struct Chunks {
     erasures: Vec<Erasure>,
-    by_scope: HashMap<Scope, Known>,
+    by_scope: HashMap<Scope, ChunkIndex>,
 }
 
 #[derive(Default)]
-struct Known {
+struct ChunkIndex {
     ids: HashMap<Bytes, Uuid>,
     /// By their first bytes. Comparing with a known chunk is ten times as quick as looking for where it ends.
     by_start: HashMap<[u8; 64], (Bytes, Uuid)>,
 }
 
-impl Known {
+impl ChunkIndex {
     /// The length and the ID of the chunk that `text` starts with.
     fn first_chunk(&mut self, scope: &Scope, text: &Bytes) -> (usize, Uuid) {
         let ([min, usual, max], start) = (CHUNK_BYTES, text.first_chunk());

@@ -20,7 +20,7 @@ const BATCH_CALLS: usize = 32;
 pub async fn erase_stored(store: &Store, project: &Project, user: &str, before: Time) -> sqlx::Result<u64> {
     let mut count = 0;
     // These are the same calls, if they have been copied.
-    for store in store.earlier_calls().iter().chain([store]) {
+    for store in store.pre_clickhouse_store().iter().chain([store]) {
         count = count.max(erase_all(store, project, user, before).await?);
     }
     Ok(count)
@@ -51,7 +51,7 @@ pub(super) async fn erase_late(store: &Store, records: &[CallRecord]) -> sqlx::R
         erase(store, project, ids).await?;
     }
     if !by_project.is_empty() {
-        store.remove_remnants().await;
+        store.purge_erased_rows().await;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::{Registry, Subject, Transaction, WriteContext};
 use crate::domain::audit::Action;
-use crate::domain::call::{ReplayStatus, dollars};
+use crate::domain::call::{RunStatus, dollars};
 use crate::domain::evaluation::Experiment;
 use crate::domain::key::Caller;
 use crate::store::{ExperimentFilter, Write};
@@ -30,7 +30,7 @@ impl Registry {
             .experiments(caller.project(), &ExperimentFilter::on_current_items(&dataset), 1)
             .await?;
         let experiment = Experiment {
-            status: ReplayStatus::Running,
+            status: RunStatus::Running,
             dataset_updated_at: dataset.updated_at,
             item_count: dataset.item_count,
             snapshot_id: earlier.first().map_or(planned.id, |earlier| earlier.snapshot_id),
@@ -58,7 +58,7 @@ impl Registry {
     pub async fn cancel_experiment(&self, caller: &Caller, id: Uuid) -> Result<()> {
         let transaction = self.begin(WriteContext::by(caller)).await?;
         let experiment = self.find_experiment(caller, id).await?;
-        if experiment.status != ReplayStatus::Running {
+        if experiment.status != RunStatus::Running {
             return Ok(());
         }
         commit(transaction, Action::ExperimentCancelled, &experiment, Write::CancelExperiment(id)).await
@@ -67,7 +67,7 @@ impl Registry {
     pub async fn delete_experiment(&self, caller: &Caller, id: Uuid) -> Result<()> {
         let transaction = self.begin(WriteContext::by(caller)).await?;
         let experiment = self.find_experiment(caller, id).await?;
-        if experiment.status == ReplayStatus::Running {
+        if experiment.status == RunStatus::Running {
             return Err(Error::conflict("experiment_running", "The experiment is running. Cancel it first."));
         }
         commit(

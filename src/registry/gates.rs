@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{Registry, Subject, Transaction, WriteContext};
 use crate::domain::audit::Action;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::evaluation::{Experiment, MAX_MISSING_SHARE, References};
 use crate::domain::key::Caller;
 use crate::domain::prompt::{Catalog, Gate, Label, Prompt, SelectedVersion};
@@ -127,7 +127,7 @@ impl Registry {
                 .into_iter()
                 .flat_map(|nested| &nested.version_ids);
             let used_judge_ids = Vec::from_iter(used.judge_version_id.iter().chain(nested).copied());
-            Some(Some(if experiment.status != ReplayStatus::Done {
+            Some(Some(if experiment.status != RunStatus::Done {
                 format!("its last experiment is {}, and not done", name_of(&experiment.status))
             } else if experiment.dataset_updated_at != dataset.updated_at {
                 "the dataset's items have changed since its last experiment".to_owned()

@@ -146,7 +146,7 @@ impl Registry {
         if key.revoked_at.is_some() {
             return Err(Error::conflict(
                 "key_revoked",
-                "That key has been revoked for good. Make a new one.",
+                "That key has been revoked permanently. Make a new one.",
             ));
         }
         Ok(Key::clone(&key))

@@ -4,7 +4,7 @@ use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::runner::Runner;
-use crate::discovery::Reading;
+use crate::discovery::ExtractedInput;
 use crate::domain::call::{LinkMethod, PromptUse};
 use crate::domain::dataset::ItemContent;
 use crate::domain::key::Caller;
@@ -60,7 +60,7 @@ impl RecordedRequest<'_> {
             return Ok(self.item(self.variables(runner, caller), all_messages(&body, dialect)?));
         };
         let untraceable = "its text cannot be traced back to the prompt's variables";
-        let (Reading { mut values, rest }, placeholders) =
+        let (ExtractedInput { mut values, rest }, placeholders) =
             self.read_back(runner, caller, used).ok_or(untraceable)?;
         let rest = rest.ok_or(untraceable)?;
         let between = chat_messages(dialect, None, Some(&rest.between))?;
@@ -113,7 +113,7 @@ impl RecordedRequest<'_> {
         runner: &Runner,
         caller: &Caller,
         used: &PromptUse,
-    ) -> Option<(Reading, Vec<String>)> {
+    ) -> Option<(ExtractedInput, Vec<String>)> {
         let catalog = runner.registry.catalog();
         let prompt = catalog.get(&caller.access, &used.id.to_string())?;
         let version = prompt.version(used.matched_version.unwrap_or(used.version))?;

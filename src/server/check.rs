@@ -8,6 +8,7 @@ use super::{listener, logging, reload};
 use crate::auth::sso::Sso;
 use crate::config::{Config, Flags};
 use crate::proxy::Upstreams;
+use crate::telemetry::spans;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -29,6 +30,7 @@ pub fn validate(config: &Config) -> anyhow::Result<(SocketAddr, Upstreams)> {
     let upstreams = reload::upstreams(config, address, "")?;
     reload::tls(config)?;
     Sso::new(config)?;
+    spans::Settings::read(config)?;
     Ok((address, upstreams))
 }
 

@@ -3,6 +3,7 @@
 use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 
@@ -32,7 +33,10 @@ pub fn lock_data_dir(dir: &Path) -> anyhow::Result<File> {
 /// Refuses settings that waiting cannot mend, and warns of calls that are in the other store.
 pub async fn check_call_store(config: &Config, store: &Store) -> anyhow::Result<()> {
     let Some(url) = config.clickhouse()? else {
-        if store.has_used_clickhouse().await {
+        // The database may be down, and a warning is no reason to wait.
+        if let Ok(Ok(true)) =
+            tokio::time::timeout(Duration::from_millis(500), store.has_used_clickhouse()).await
+        {
             tracing::warn!(
                 "some of this database's calls are in ClickHouse; without --clickhouse-url they are not shown, and cannot be erased"
             );
@@ -48,7 +52,7 @@ pub async fn check_call_store(config: &Config, store: &Store) -> anyhow::Result<
         Err(cause) => tracing::error!(%cause, "{}; calls wait in the journal", cannot_use()),
         Ok(()) if store.has_uncopied_calls().await.unwrap_or_default() => {
             tracing::warn!(
-                "the database has calls that ClickHouse does not; copy them with `promptgate migrate --to {url}`"
+                "the database has calls that ClickHouse does not; copy them with `promptgate migrate --to URL`, with the same URL as --clickhouse-url"
             );
         }
         Ok(()) => {}

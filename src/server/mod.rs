@@ -77,17 +77,8 @@ pub async fn serve(flags: Flags, demo: Option<oneshot::Sender<Started>>) -> anyh
     let metrics = Arc::new(Metrics::new()?);
     let tasks = Tasks::new(metrics.clone());
     let services = services::build(&config, store, snapshot, authenticator, upstreams, metrics, &tasks)?;
-    if !is_loopback && admin_key.secret.len() < admin_key::MIN_SAFE_LENGTH {
-        tracing::warn!(
-            "the admin key is short enough to guess, and other machines can reach {address}; use at least {} random characters, \
-             such as the output of `openssl rand -hex 24`",
-            admin_key::MIN_SAFE_LENGTH
-        );
-    }
-    if is_loopback && config.public_url.as_ref().is_some_and(|url| !url.0.is_loopback()) {
-        tracing::warn!(
-            "calls from this machine need no key, so the proxy in front must pass on the Host header; those from outside then need one"
-        );
+    for warning in doctor::access_warnings(&config, address, Some(&admin_key)) {
+        tracing::warn!("{} {}", warning.message, warning.fix.unwrap_or_default());
     }
 
     tasks.start_all(&config, &services, started);

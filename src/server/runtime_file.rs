@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use anyhow::Context;
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
 
 use crate::auth::admin_key::AdminKey;
@@ -20,6 +22,7 @@ pub struct RuntimeFile {
     /// Lets `doctor` notice that it was given other flags.
     #[serde(default)]
     pub settings: Settings,
+    process_id: Option<i32>,
 }
 
 /// By flag. No value has a password or a key.
@@ -47,6 +50,7 @@ impl RuntimeFile {
             url: if is_tls { url.replacen("http", "https", 1) } else { url },
             reads_admin_key_file: admin_key.file.is_some(),
             settings,
+            process_id: std::process::id().try_into().ok(),
         }
     }
 
@@ -67,6 +71,13 @@ impl RuntimeFile {
 
     pub fn remove(data_dir: &Path) {
         let _ = std::fs::remove_file(data_dir.join(FILE));
+    }
+
+    /// Whether the gateway that wrote it is known to have ended.
+    pub fn is_stale(&self) -> bool {
+        self.process_id
+            .and_then(Pid::from_raw)
+            .is_some_and(|process| test_kill_process(process) == Err(Errno::SRCH))
     }
 
     /// The file may be stale, because a killed gateway does not remove it.

@@ -1,8 +1,8 @@
 //! Links a registered cluster's past calls, and their totals, to its prompt. The column `adoption` holds the progress.
 
 use super::call_store::CallTransaction;
-use super::db::{DbTransaction, Lock, Sql, args};
-use super::learning::{latest_revision, next_revision, padded};
+use super::db::{DbTransaction, Lock, Sql, args, padded};
+use super::learning::{latest_revision, next_revision};
 use super::rollups::{add_rollups, delete_empty_usage};
 use super::{Store, clusters, rows, samples};
 use crate::domain::call::{Call, Rollups};

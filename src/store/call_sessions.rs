@@ -2,8 +2,7 @@
 
 use uuid::Uuid;
 
-use super::db::{Row, Sql, args};
-use super::learning::padded;
+use super::db::{Row, Sql, args, padded};
 use super::totals::{TOTALS_OF_A_CALL, sums};
 use super::{CallFilter, Store, rows};
 use crate::domain::call::{Call, Totals};

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Store;
 use super::call_store::Engine;
 use super::calls::EACH_GENERATION;
-use super::db::{Columns, DbTransaction, ReadPool, Row, Sql, args, columns};
-use super::learning::padded;
+use super::db::{Columns, DbTransaction, ReadPool, Row, Sql, args, columns, padded};
 use super::totals::sums;
 use crate::domain::call::{Totals, rollup_key_text};
 use crate::domain::cluster::Cluster;
@@ -92,9 +91,9 @@ impl Store {
             Time::now(),
             limit
         ];
-        let sql = Sql::new(format!("SELECT figures.*, {rank} AS rank FROM ({}", stats(&members)), args);
+        let sql = Sql::new(format!("SELECT stats.*, {rank} AS rank FROM ({}", stats(&members)), args);
         let sql = sql.and("agent =", filter.agent.as_deref().map(rollup_key_text)).push(format_args!(
-            "GROUP BY root) AS figures WHERE call_count >= $3 AND ({rank} < $4 OR {rank} = $4 AND root > $5)
+            "GROUP BY root) AS stats WHERE call_count >= $3 AND ({rank} < $4 OR {rank} = $4 AND root > $5)
              AND root NOT IN (SELECT heir FROM ({IGNORED}) AS ignored WHERE expires_at IS NULL OR expires_at > $6)
              AND root NOT IN (SELECT fingerprint FROM clusters WHERE project = $1 AND adoption IS NOT NULL)
              AND ($3 <> 2 OR call_count > 2 OR NOT EXISTS (SELECT 1 FROM clusters WHERE project = $1 AND fingerprint = root
@@ -121,7 +120,7 @@ impl Store {
             let rows = transaction
                 .fetch(member_list.wrap(|list| {
                     format!(
-                        "SELECT figures.*, call_count AS rank FROM ({} GROUP BY root) AS figures",
+                        "SELECT stats.*, call_count AS rank FROM ({} GROUP BY root) AS stats",
                         stats(&format!("WHERE project = $1 AND fingerprint {list}"))
                     )
                 }))

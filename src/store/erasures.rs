@@ -5,8 +5,8 @@ use std::collections::{BTreeSet, HashSet};
 use uuid::Uuid;
 
 use super::call_store::{CallTransaction, read_all};
-use super::db::{Database, Lock, Row, Sql, args, columns};
-use super::learning::{latest_revision, next_revision, padded};
+use super::db::{Database, Lock, Row, Sql, args, columns, padded};
+use super::learning::{latest_revision, next_revision};
 use super::rollups::add_user_rollups;
 use super::{Store, clusters, rows};
 use crate::domain::call::{Call, Erasure, Rollups, Score};
@@ -248,12 +248,12 @@ impl Store {
     }
 
     /// Old copies of rows, in ClickHouse and where SQLite allows it. On SQLite, this fails quietly if a long query is reading them.
-    pub async fn remove_remnants(&self) {
+    pub async fn purge_erased_rows(&self) {
         if let Err(cause) = self.run_deletions().await {
             tracing::warn!(%cause, "ClickHouse still has hidden copies of erased rows; trying again within an hour");
         }
         if let Database::Sqlite(file) = &*self.db {
-            let _ = file.remove_remnants().await;
+            let _ = file.purge_erased_rows().await;
         }
     }
 }

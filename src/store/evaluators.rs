@@ -36,11 +36,11 @@ impl Store {
         &self,
         evaluator: &Evaluator,
     ) -> sqlx::Result<BTreeMap<String, Vec<(Uuid, [f64; 2])>>> {
-        let sql = "SELECT own.call_id AS call_id, own.millionths AS own_score, other.name AS name, other.millionths AS other_score
-             FROM (SELECT call_id, millionths FROM scores WHERE evaluator_id = $1 ORDER BY call_id DESC LIMIT $3) AS own
+        let sql = "SELECT judged.call_id AS call_id, judged.millionths AS own_score, other.name AS name, other.millionths AS other_score
+             FROM (SELECT call_id, millionths FROM scores WHERE evaluator_id = $1 ORDER BY call_id DESC LIMIT $3) AS judged
              CROSS JOIN scores AS other
-             WHERE other.call_id = own.call_id AND other.project = $2 AND other.evaluator_id IS NULL
-             ORDER BY own.call_id DESC LIMIT $3";
+             WHERE other.call_id = judged.call_id AND other.project = $2 AND other.evaluator_id IS NULL
+             ORDER BY judged.call_id DESC LIMIT $3";
         let mut pairs = BTreeMap::<String, Vec<_>>::new();
         for mut row in
             self.scan_calls(Sql::new(sql, args![evaluator.id, evaluator.project, SEARCHED_SCORES])).await?

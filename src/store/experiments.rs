@@ -6,9 +6,8 @@ use uuid::Uuid;
 
 use super::Store;
 use super::datasets::PAGE_BYTES;
-use super::db::{Columns, DbTransaction, Row, Sql, args, columns};
-use super::learning::padded;
-use crate::domain::call::ReplayStatus;
+use super::db::{Columns, DbTransaction, Row, Sql, args, columns, padded};
+use crate::domain::call::RunStatus;
 use crate::domain::dataset::{Dataset, Item};
 use crate::domain::evaluation::{Experiment, ItemResult};
 use crate::domain::prompt::Project;
@@ -46,7 +45,7 @@ pub struct ExperimentFilter {
     pub prompt_id: Option<Uuid>,
     pub dataset_id: Option<Uuid>,
     pub dataset_updated_at: Option<Time>,
-    pub status: Option<ReplayStatus>,
+    pub status: Option<RunStatus>,
     pub before_id: Option<Uuid>,
 }
 
@@ -87,7 +86,7 @@ impl Store {
     }
 
     /// Saves the summary, and returns the status. A cancelled or deleted experiment stays cancelled.
-    pub async fn advance_experiment(&self, experiment: &Experiment) -> sqlx::Result<ReplayStatus> {
+    pub async fn advance_experiment(&self, experiment: &Experiment) -> sqlx::Result<RunStatus> {
         let Experiment { id, summary, status, error, .. } = experiment;
         let sql = "UPDATE experiments SET summary = $2, updated_at = $3,
              error = CASE WHEN status = 'running' THEN $5 ELSE error END,
@@ -96,7 +95,7 @@ impl Store {
         let row =
             transaction.fetch(Sql::new(sql, args![id, summary, Time::now(), status, error])).await?.pop();
         transaction.commit().await?;
-        row.map_or(Ok(ReplayStatus::Cancelled), |mut row| row.take("status"))
+        row.map_or(Ok(RunStatus::Cancelled), |mut row| row.take("status"))
     }
 
     pub async fn experiment_cost(&self, id: Uuid) -> sqlx::Result<i64> {

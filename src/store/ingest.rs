@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering;
 use uuid::Uuid;
 
 use super::GENERATION_CALLS;
-use super::db::{DbTransaction, Lock, Sql, Value, args};
-use super::learning::padded;
+use super::db::{DbTransaction, Lock, Sql, Value, args, padded};
 use super::rollups::add_rollups;
 use super::{
     PackedBodies, Settlement, Store, call_feed, live_scoring, provider_jobs, provider_objects, rows, samples,
@@ -88,7 +87,7 @@ impl Store {
     /// A call that was stored before the change to ClickHouse counts too, since `migrate` copies it with its totals.
     pub(super) async fn stored_calls(&self, ids: &[Uuid]) -> sqlx::Result<HashSet<Uuid>> {
         let mut stored = self.ids_among("calls", ids).await?;
-        if let (Some(earlier), Some(first)) = (self.earlier_calls(), ids.iter().min())
+        if let (Some(earlier), Some(first)) = (self.pre_clickhouse_store(), ids.iter().min())
             && !self
                 .db
                 .fetch(Sql::new("SELECT id FROM calls WHERE id >= $1 LIMIT 1", args![first]))

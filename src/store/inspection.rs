@@ -1,14 +1,18 @@
 //! What `promptgate doctor` reads. Nothing here writes or migrates.
 
+use std::time::Duration;
+
 use super::Store;
 use super::call_store::read_all;
 use super::db::clickhouse::error::{Error, UNKNOWN_DATABASE, UNKNOWN_TABLE};
 use super::db::clickhouse::{ClickHouse, Revisions};
-use super::db::migrations::{CLICKHOUSE, MigrationFile, POSTGRES, SQLITE};
-use super::db::{Database, FromValue, Row, Sql, args, columns};
+use super::db::migrations::{CLICKHOUSE, MigrationFile, POSTGRES, SQLITE, migrator};
+use super::db::{Database, Row, Sql, args, columns};
 use crate::util::time::Time;
 
-const MIN_POSTGRES_VERSION: i64 = 140_000;
+const CLICKHOUSE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Every transaction sets a parameter that PostgreSQL 14 added.
+const UNKNOWN_PARAMETER: &str = "42704";
 /// Checking a file reads all of it.
 const MAX_CHECKED_BYTES: i64 = 1 << 30;
 
@@ -19,11 +23,11 @@ pub struct Inspection {
     pub pending_migrations: usize,
     /// How far this machine's clock is ahead of the server's.
     pub clock_offset_ms: Option<i64>,
-    pub unfit: Option<Unfit>,
+    pub problem: Option<DatabaseProblem>,
 }
 
 /// Why a gateway cannot use a database.
-pub enum Unfit {
+pub enum DatabaseProblem {
     NewerSchema,
     Damaged(String),
     TooOld,
@@ -58,7 +62,8 @@ impl Store {
     }
 
     pub async fn inspect_clickhouse(&self) -> Option<sqlx::Result<Inspection>> {
-        Some(inspect_clickhouse(self.clickhouse.as_ref()?).await)
+        let clickhouse = self.clickhouse.as_ref()?;
+        Some(clickhouse.within(CLICKHOUSE_TIMEOUT, inspect_clickhouse(clickhouse)).await)
     }
 
     /// The successful calls of every project, from the day that `since` is in.
@@ -71,15 +76,18 @@ impl Store {
 }
 
 impl Inspection {
-    fn new(engine: String, applied: &[i64], known: &[MigrationFile]) -> Self {
-        let is_newer = applied.iter().any(|version| known.iter().all(|file| file.version != *version));
-        Self {
-            engine,
-            applied_migrations: applied.len(),
-            pending_migrations: known.iter().filter(|file| !applied.contains(&file.version)).count(),
-            clock_offset_ms: None,
-            unfit: is_newer.then_some(Unfit::NewerSchema),
+    /// `applied` has each migration's `version`, and its `checksum` except in ClickHouse.
+    fn new(engine: String, applied: Vec<Row>, known: &[MigrationFile]) -> sqlx::Result<Self> {
+        let (migrator, applied_migrations, mut problem) = (migrator(known), applied.len(), None);
+        for mut row in applied {
+            let (version, checksum) = (row.take::<i64>("version")?, row.take::<Vec<u8>>("checksum").ok());
+            let file = migrator.iter().find(|file| file.version == version);
+            if file.is_none_or(|file| checksum.is_some_and(|checksum| checksum != *file.checksum)) {
+                problem = Some(DatabaseProblem::NewerSchema);
+            }
         }
+        let pending_migrations = known.len().saturating_sub(applied_migrations);
+        Ok(Self { engine, applied_migrations, pending_migrations, clock_offset_ms: None, problem })
     }
 }
 
@@ -90,42 +98,47 @@ async fn inspect_sqlite(db: &Database) -> sqlx::Result<Inspection> {
     let mut file = only_row(db.fetch(sql).await?)?;
     let applied = match file.take::<i64>("is_used")? {
         0 => Vec::new(),
-        _ => column(db.fetch("SELECT version FROM _sqlx_migrations").await?, "version")?,
+        _ => db.fetch("SELECT version, checksum FROM _sqlx_migrations").await?,
     };
-    let mut found = Inspection::new(format!("SQLite {}", file.take::<String>("version")?), &applied, SQLITE);
+    let mut found = Inspection::new(format!("SQLite {}", file.take::<String>("version")?), applied, SQLITE)?;
     if file.take::<i64>("bytes")? <= MAX_CHECKED_BYTES {
         let result: String = only_row(db.scan("PRAGMA quick_check(1)").await?)?.take("quick_check")?;
         let detail = result.lines().last().filter(|_| result != "ok");
-        found.unfit = found.unfit.or(detail.map(|detail| Unfit::Damaged(detail.to_owned())));
+        found.problem = found.problem.or(detail.map(|detail| DatabaseProblem::Damaged(detail.to_owned())));
     }
     Ok(found)
 }
 
 async fn inspect_postgres(db: &Database) -> sqlx::Result<Inspection> {
     let sql = "SELECT split_part(current_setting('server_version'), ' ', 1) AS version,
-        current_setting('server_version_num')::bigint AS number, current_setting('server_encoding') = 'UTF8' AS is_utf8,
+        current_setting('server_encoding') = 'UTF8' AS is_utf8,
         pg_is_in_recovery() OR current_setting('default_transaction_read_only')::bool AS is_read_only,
         coalesce(has_schema_privilege(current_schema(), 'CREATE'), false) AS may_create,
         to_regclass('schema_migrations') IS NOT NULL AS is_used,
         (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS now";
     let started = Time::now();
-    let mut server = only_row(db.fetch(sql).await?)?;
+    let mut server = match db.fetch(sql).await {
+        Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == UNKNOWN_PARAMETER) => {
+            let unread = Inspection::new("PostgreSQL".to_owned(), Vec::new(), POSTGRES)?;
+            return Ok(Inspection { problem: Some(DatabaseProblem::TooOld), ..unread });
+        }
+        rows => only_row(rows?)?,
+    };
     let clock_offset_ms = Some(clock_offset_ms(started, server.take("now")?));
     let applied = match server.take("is_used")? {
-        true => column(db.fetch("SELECT version FROM schema_migrations").await?, "version")?,
+        true => db.fetch("SELECT * FROM schema_migrations").await?,
         false => Vec::new(),
     };
     let found =
-        Inspection::new(format!("PostgreSQL {}", server.take::<String>("version")?), &applied, POSTGRES);
+        Inspection::new(format!("PostgreSQL {}", server.take::<String>("version")?), applied, POSTGRES)?;
     let faults = [
-        (server.take::<i64>("number")? < MIN_POSTGRES_VERSION, Unfit::TooOld),
-        (!server.take::<bool>("is_utf8")?, Unfit::NotUtf8),
-        (server.take("is_read_only")?, Unfit::ReadOnly),
+        (!server.take::<bool>("is_utf8")?, DatabaseProblem::NotUtf8),
+        (server.take("is_read_only")?, DatabaseProblem::ReadOnly),
         // The gateway creates partitions as it runs.
-        (!server.take::<bool>("may_create")?, Unfit::CannotCreate),
+        (!server.take::<bool>("may_create")?, DatabaseProblem::CannotCreate),
     ];
-    let unfit = faults.into_iter().find_map(|(applies, unfit)| applies.then_some(unfit));
-    Ok(Inspection { clock_offset_ms, unfit: found.unfit.or(unfit), ..found })
+    let problem = faults.into_iter().find_map(|(applies, problem)| applies.then_some(problem));
+    Ok(Inspection { clock_offset_ms, problem: found.problem.or(problem), ..found })
 }
 
 async fn inspect_clickhouse(clickhouse: &ClickHouse) -> sqlx::Result<Inspection> {
@@ -134,16 +147,16 @@ async fn inspect_clickhouse(clickhouse: &ClickHouse) -> sqlx::Result<Inspection>
             if Error::of(&error)
                 .is_some_and(|error| [UNKNOWN_DATABASE, UNKNOWN_TABLE].contains(&error.code)) =>
         {
-            return Ok(Inspection::new("ClickHouse".to_owned(), &[], CLICKHOUSE));
+            return Inspection::new("ClickHouse".to_owned(), Vec::new(), CLICKHOUSE);
         }
-        rows => column(rows?, "version")?,
+        rows => rows?,
     };
     let (started, sql) =
         (Time::now(), "SELECT version() AS release, toUnixTimestamp64Milli(now64()) AS millis");
     let mut server = only_row(clickhouse.fetch(sql, Revisions::Any).await?)?;
     let clock_offset_ms = Some(clock_offset_ms(started, server.take("millis")?));
     let found =
-        Inspection::new(format!("ClickHouse {}", server.take::<String>("release")?), &applied, CLICKHOUSE);
+        Inspection::new(format!("ClickHouse {}", server.take::<String>("release")?), applied, CLICKHOUSE)?;
     Ok(Inspection { clock_offset_ms, ..found })
 }
 
@@ -154,8 +167,4 @@ fn clock_offset_ms(started: Time, server: Time) -> i64 {
 
 fn only_row(mut rows: Vec<Row>) -> sqlx::Result<Row> {
     rows.pop().ok_or(sqlx::Error::RowNotFound)
-}
-
-fn column<T: FromValue>(rows: Vec<Row>, name: &str) -> sqlx::Result<Vec<T>> {
-    rows.into_iter().map(|mut row| row.take(name)).collect()
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Store;
-use super::db::{Columns, DbTransaction, Lock, Sql, args, columns};
+use super::db::{Columns, DbTransaction, Lock, Sql, args, columns, padded};
 use crate::domain::cluster::Cluster;
 use crate::domain::prompt::Project;
 use crate::util::time::Time;
@@ -103,11 +103,6 @@ impl ClusterLock {
         }
         transaction.commit().await.map(|()| revision)
     }
-}
-
-/// Pads to a power of two by repeating the first item, so that a few prepared statements cover every length.
-pub(super) fn padded<T: Clone>(items: &[T]) -> impl Iterator<Item = T> {
-    items.iter().chain(items.first().into_iter().cycle()).take(items.len().next_power_of_two()).cloned()
 }
 
 /// The start of the `ON CONFLICT` clause for a cluster. It widens `first_seen` and `last_seen`.

@@ -54,7 +54,7 @@ use db::clickhouse::ClickHouse;
 pub use db::{is_data_error, is_misconfigured, is_unknown_schema};
 pub use erasures::Repacked;
 pub use experiments::ExperimentFilter;
-pub use inspection::{Inspection, Unfit};
+pub use inspection::{DatabaseProblem, Inspection};
 pub use leases::Lease;
 pub use live_scoring::ScoringDay;
 pub use provider_jobs::Settlement;

@@ -3,8 +3,7 @@
 use foldhash::HashMap;
 
 use super::Store;
-use super::db::{DbTransaction, Sql, args, columns};
-use super::learning::padded;
+use super::db::{DbTransaction, Sql, args, columns, padded};
 use crate::domain::call::{Call, ObjectOwner};
 use crate::util::time::Time;
 

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::Store;
 use super::db::{Sql, args, columns};
-use crate::domain::call::{Call, Replay, ReplayStatus};
+use crate::domain::call::{Call, Replay, RunStatus};
 use crate::domain::prompt::Project;
 use crate::util::time::Time;
 
@@ -53,11 +53,7 @@ impl Store {
 
     /// Saves the progress, and pairs of a recorded call and its replayed call. Returns the status. A cancelled replay
     /// stays cancelled.
-    pub async fn advance_replay(
-        &self,
-        replay: &Replay,
-        pairs: &[(Uuid, Uuid)],
-    ) -> sqlx::Result<ReplayStatus> {
+    pub async fn advance_replay(&self, replay: &Replay, pairs: &[(Uuid, Uuid)]) -> sqlx::Result<RunStatus> {
         let mut transaction = self.db.write().await?;
         let sql = "UPDATE replays SET progress = $2, updated_at = $3,
              status = CASE WHEN status = 'running' THEN $4 ELSE status END WHERE id = $1 RETURNING status";

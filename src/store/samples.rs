@@ -6,8 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use uuid::Uuid;
 
 use super::call_store::{CallTransaction, read_all};
-use super::db::{DbTransaction, Lock, Sql, Value, args, columns};
-use super::learning::padded;
+use super::db::{DbTransaction, Lock, Sql, Value, args, columns, padded};
 use super::{Store, splits};
 use crate::domain::call::{ALL_TIME, Call, Samples, Score, VersionKey};
 use crate::domain::prompt::Project;

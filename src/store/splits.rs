@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use uuid::Uuid;
 
 use super::Store;
-use super::db::{DbTransaction, Row, Sql, args};
-use super::learning::padded;
+use super::db::{DbTransaction, Row, Sql, args, padded};
 use crate::domain::call::SplitUnit;
 use crate::domain::prompt::Metric;
 use crate::domain::statistics::{GroupedSample, Moments, UnitSums, UnitTotal};

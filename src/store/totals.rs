@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Store;
-use super::db::{Columns, Row, Sql, args, columns};
-use super::learning::padded;
+use super::db::{Columns, Row, Sql, args, columns, padded};
 use crate::domain::call::{ANY_VERSION, Call, Source, Timing, Totals};
 use crate::domain::prompt::Project;
 use crate::util::time::{DAY_MS, HOUR_MS, Time};

@@ -106,8 +106,9 @@ impl Capabilities {
     pub fn of(model: &str, configured: &[Self]) -> Self {
         let (name, mut all) = (base_name(model), Self::default());
         let matches = |row: &&Self| row.models.iter().any(|glob| glob.matches(&name));
-        let own = configured.iter().filter(|row| matches(row) || Glob::any_matches(&row.models, model));
-        for row in own.rev().chain(BUILT_IN.iter().rev().filter(matches)) {
+        let configured_rows =
+            configured.iter().filter(|row| matches(row) || Glob::any_matches(&row.models, model));
+        for row in configured_rows.rev().chain(BUILT_IN.iter().rev().filter(matches)) {
             macro_rules! fill {
                 ($($field:ident),+) => { $(all.$field = all.$field.or_else(|| row.$field.clone());)+ };
             }

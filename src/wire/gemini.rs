@@ -31,7 +31,7 @@ pub fn reshape(parameter: &str, value: &Value) -> Value {
     match (parameter, value) {
         ("stop" | "stop_sequences", Value::String(_)) => json!([value]),
         ("tools", Value::Array(tools)) => {
-            let (functions, mut own): (Vec<_>, Vec<_>) =
+            let (functions, mut gemini_tools): (Vec<_>, Vec<_>) =
                 tools.iter().cloned().partition(|tool| tool["function"].is_object());
             let declare = |mut tool: Value| {
                 let mut function = tool["function"].take();
@@ -43,12 +43,12 @@ pub fn reshape(parameter: &str, value: &Value) -> Value {
                 function
             };
             if !functions.is_empty() {
-                own.insert(
+                gemini_tools.insert(
                     0,
                     json!({"functionDeclarations": Value::from_iter(functions.into_iter().map(declare))}),
                 );
             }
-            own.into()
+            gemini_tools.into()
         }
         ("tool_choice", Value::String(choice)) => mode(&choice.replace("required", "any").to_uppercase()),
         ("tool_choice", _) if value["function"].is_object() => {

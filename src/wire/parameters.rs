@@ -33,7 +33,7 @@ const SAMPLING: &[&str] = FITTED.split_at(6).0;
 const NO_SAMPLING_FROM: &str = "2026-10-21";
 const MIN_THINKING_BUDGET: u64 = 1024;
 
-pub struct Fitter<'a> {
+pub struct ParameterAdjuster<'a> {
     pub dialect: Dialect,
     pub model: &'a Capabilities,
     /// The `anthropic-version` that the request will have.
@@ -41,7 +41,7 @@ pub struct Fitter<'a> {
     pub warnings: &'a mut Warnings,
 }
 
-impl Fitter<'_> {
+impl ParameterAdjuster<'_> {
     pub fn fit(&mut self, request: &mut Object) {
         self.token_limit(request);
         self.effort(request);
@@ -77,7 +77,7 @@ impl Fitter<'_> {
         }
         callers.retain(|name, _| fields.new_value(name).is_none());
         let mut about_callers = Warnings::new(self.dialect);
-        Fitter { warnings: &mut about_callers, ..*self }.fit(&mut callers);
+        ParameterAdjuster { warnings: &mut about_callers, ..*self }.fit(&mut callers);
         self.warnings.texts.retain(|text| !about_callers.texts.contains(text));
         let mut fitted = fields.clone();
         for name in FITTED.iter().copied().filter(|name| after.get(*name) != before.get(*name)) {

@@ -125,6 +125,24 @@ async fn it_checks_a_running_gateway_and_the_prices_of_its_models() {
     );
     let flags = ["--data-dir", "elsewhere", "--listen", &gateway.address];
     Report::of(&gateway, &flags).await.has("gateway", "error", "is in use");
+
+    // A killed gateway leaves its address behind, and something else may listen there.
+    let (mut gateway, other_address) =
+        (gateway, other.url.trim_start_matches("http://").trim_end_matches("/v1"));
+    gateway.stop("KILL").await;
+    gateway.write(
+        "data/gateway.json",
+        gateway.read("data/gateway.json").replace(&gateway.address, other_address),
+    );
+    Report::of(&gateway, &[]).await.has("gateway", "ok", "No gateway is running");
+    if gateway.clickhouse().is_some() {
+        let mistyped = ClickHouse::of("another").url;
+        Report::of(&gateway, &["--clickhouse-url", &mistyped]).await.has(
+            "clickhouse",
+            "error",
+            "has no tables",
+        );
+    }
 }
 
 #[tokio::test]
@@ -141,6 +159,7 @@ async fn it_tells_a_providers_faults_apart() {
     for (answer, status, text) in [
         (Answer::json(200, MODELS), "ok", "the key is not tested"),
         (Answer::chunked("text/html", ["<html>"]), "error", "providers.main.base_url"),
+        (Answer::chunked("text/html", ["<html>"]).status(403), "error", "a web page"),
         (error(302, ""), "error", "a redirect"),
         (error(400, "API key not valid. Please pass a valid API key."), "error", "valid key"),
         (error(403, "Missing scopes: api.model.read"), "warning", "--call main/MODEL"),
@@ -168,14 +187,13 @@ async fn it_tells_a_providers_faults_apart() {
 
 #[tokio::test]
 async fn it_calls_each_target_in_its_own_dialect_only_when_asked() {
-    let (main, claude) = (provider().await, claude().await);
+    let (main, claude) = (provider().await, Provider::start().await);
     let config = format!(
         "default_provider = 'main'\nmodels.fast.targets = ['main/gpt-5-mini', 'claude/claude-haiku-4-5']
         providers.claude = {{ kind = 'anthropic', base_url = '{}', api_key_env = 'MAIN_KEY' }}",
         claude.url
     );
     let gateway = Gateway::new(config_for(&main, &config)).env("MAIN_KEY", KEY);
-    claude.answer_next([Answer::json(401, "{}")]);
     let report = Report::of(&gateway, &["--call", "fast"]).await;
     report.has("call", "ok", "main/gpt-5-mini answered").has(
         "call",
@@ -186,7 +204,6 @@ async fn it_calls_each_target_in_its_own_dialect_only_when_asked() {
     assert_eq!((&*claude.last().line, claude.last().header("x-api-key")), ("POST /v1/messages", Some(KEY)));
 
     main.answer_with(|_| Answer::json(404, r#"{"error": {"message": "No such model"}}"#));
-    claude.answer_next([Answer::json(401, "{}")]);
     Report::of(&gateway, &["--call", "typo"]).await.has(
         "call",
         "error",
@@ -220,6 +237,14 @@ async fn it_names_a_wrong_or_risky_setting() {
     let report = Report::of(&gateway.env("PROMPTGATE_ADMIN_KEY", "short"), &["--listen", "0.0.0.0:0"]).await;
     report.has("config", "warning", "allow_anonymous").has("config", "warning", "short enough to guess");
 
+    let (gateway, collector) = installation("").await;
+    let report = Report::of(
+        &gateway.env("OTEL_EXPORTER_OTLP_HEADERS", "no pairs"),
+        &["--otlp-endpoint", &collector.url],
+    )
+    .await;
+    report.has("config", "error", "OTEL_EXPORTER_OTLP_HEADERS");
+
     let issuer = Provider::start().await;
     let sso = format!(
         "sso = {{ issuer = '{}', client_id = 'a', roles = [{{ group = 'a', role = 'admin' }}] }}",
@@ -243,7 +268,7 @@ async fn it_checks_the_disk_and_the_journals_files() {
     report.has("journal", "warning", "Start the gateway").has("journal", "warning", "1 .rejected file");
 
     gateway.write("config.toml", gateway.read("config.toml").replace("4_000_000_000_000_000", "100"));
-    Report::of(&gateway, &[]).await.has("journal", "error", "It is full");
+    Report::of(&gateway, &[]).await.has("journal", "error", "new calls are not recorded");
     gateway.write("data/journal/000000000002.journal", b"PGJOURNL\x63\0\0\0\0\0\0\0");
     Report::of(&gateway, &[]).await.has("journal", "error", "journal format 99");
     Report::of(&gateway, &["--data-dir", "config.toml/data"]).await.has("disk", "error", "is not a folder");
@@ -264,6 +289,10 @@ async fn it_checks_the_schema_and_migrates_nothing() {
     for _ in 0..2 {
         Report::of(&gateway, &[]).await.has("database", "warning", "applies 1 migration to");
     }
+    database
+        .run(&format!("UPDATE {table} SET checksum = (SELECT checksum FROM {table} WHERE version = 1)"))
+        .await;
+    Report::of(&gateway, &[]).await.has("database", "error", "a newer Promptgate");
 }
 
 #[tokio::test]
@@ -300,11 +329,19 @@ async fn it_explains_a_database_server_that_cannot_be_used() {
 
     if is_clickhouse_run() {
         let url = gateway.own_clickhouse().url;
-        Report::of(&gateway, &["--clickhouse-url", &url]).await.has("clickhouse", "ok", "is empty");
+        Report::of(&gateway, &["--clickhouse-url", &url]).await.has(
+            "clickhouse",
+            "ok",
+            "The first start creates them",
+        );
     }
     if is_postgres_run() {
         let url = new_postgres().await;
-        Report::of(&gateway, &["--database-url", &url]).await.has("database", "ok", "is empty");
+        Report::of(&gateway, &["--database-url", &url]).await.has(
+            "database",
+            "ok",
+            "The first start creates them",
+        );
         Report::of(&gateway, &["--database-url", &format!("{url}x")])
             .await
             .has("database", "error", "createdb");

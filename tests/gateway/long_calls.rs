@@ -25,7 +25,9 @@ async fn a_long_conversation_is_kept_whole_in_a_twentieth_of_what_was_sent() {
         gateway.await_calls(turn + 1).await;
         kept.extend([0, 60, 119].contains(&turn).then_some((reply, body)));
     }
-    assert!(kept[2].1.len() > 1_000_000 && stored_bytes(&gateway).await < sent / 20);
+    let stored = stored_bytes(&gateway).await;
+    println!("{sent} bytes sent, {stored} stored");
+    assert!(kept[2].1.len() > 1_000_000 && stored < sent / 20);
     for (reply, body) in &kept {
         let bodies = gateway.record(reply).await["bodies"].take();
         assert!(

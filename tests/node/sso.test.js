@@ -41,7 +41,7 @@ async function assertRefused(login, cause) {
 
 test("roles and projects come from groups and verified addresses, and history names the person", async () => {
   const alan = await visit("alan", "new-prompt");
-  await sees(alan, "Alan@Example.com · editor");
+  assert.deepEqual(await alan.locator(".who > *").allTextContents(), ["Alan@Example.com", "editor"]);
   await alan.getByLabel("Name", { exact: true }).fill("greet");
   await alan.getByLabel("Text", { exact: true }).fill("Hello");
   await press(alan, "Create prompt");

@@ -219,9 +219,10 @@ async fn replicas_that_are_killed_in_turn_lose_no_call() {
         assert!(gateway.stop("TERM").await.success());
     }
     let mut database = gateways[0].database().await;
-    let stored = std::collections::HashSet::<String>::from_iter(
-        database.texts("id", "FROM calls WHERE outcome = 'ok'").await,
-    );
+    // ClickHouse keeps an ID as a number.
+    let as_uuid = |id: String| id.parse().map_or(id, |number| uuid::Uuid::from_u128(number).to_string());
+    let ids = database.texts("id", "FROM calls WHERE outcome = 'ok'").await;
+    let stored = std::collections::HashSet::<String>::from_iter(ids.into_iter().map(as_uuid));
     for client in clients {
         assert!(client.await.unwrap().iter().all(|id| stored.contains(id)));
     }

@@ -135,7 +135,8 @@ async fn a_database_that_is_put_back_to_an_earlier_day_is_followed() {
 #[tokio::test]
 async fn slow_reads_hold_up_no_change_and_end_when_their_callers_leave() {
     let (url, provider) = (new_postgres().await, Provider::start().await);
-    let (gateway, other) = (on(&url, &provider).start().await, on(&url, &provider).start().await);
+    let start = || on(&url, &provider).without_clickhouse().start();
+    let (gateway, other) = (start().await, start().await);
     other.create("a", "One").await;
     other.add_version("a", "Two").await;
     let (mut lock, mut database) = (gateway.database().await, gateway.database().await);

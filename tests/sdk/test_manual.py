@@ -98,9 +98,8 @@ def test_every_command_in_the_manual_has_real_subcommands_and_flags():
     }
     assert len(commands) > 80
     for command in commands:
-        words = shlex.split(
-            re.sub(r'"\$\(.*?\)"| [|>] .*', " x" if '"$(' in command else "", command), comments=True
-        )
+        without_shell = re.sub(r" [|>] .*", "", re.sub(r"\$\(.*?\)", "x", command))
+        words = shlex.split(without_shell.rstrip(" |"), comments=True)
         # The words before --help are still checked, and nothing is run.
         ran = subprocess.run(
             [BINARY, *words, "--help"], capture_output=True, text=True, timeout=30, check=False

@@ -52,7 +52,7 @@ pub async fn erase_user(
         ..Error::from(cause)
     })?;
     let _ = tokio::time::timeout(JOURNAL_TIMEOUT, journal.empty()).await;
-    store.remove_remnants().await;
+    store.purge_erased_rows().await;
     Ok(Json(Erased {
         id: erasure.id,
         project: project.clone(),

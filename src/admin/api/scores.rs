@@ -1,7 +1,5 @@
 //! Scores on calls.
 
-use std::time::Duration;
-
 use axum::Json;
 use http::StatusCode;
 
@@ -19,8 +17,6 @@ use crate::util::time::{DAY_MS, HOUR_MS, Time};
 const MAX_SCORES_PER_CALL: usize = 100;
 /// For each key. A score may come before its call is stored, but so may a score for a call that never existed.
 const MAX_WAITING_SCORES: i64 = 250;
-/// Longer than any replica's writer takes to store a call that has ended.
-const WRITER_DELAY: Duration = Duration::from_millis(300);
 
 /// Scores a call, replacing any score with the same name. The call need not have ended.
 #[utoipa::path(post, path = "/calls/{id}/scores", request_body = NewScore, responses((status = 201, body = ScoreView)))]
@@ -55,7 +51,7 @@ pub async fn score_call(
         reason: None,
     };
     if !try_save(&services, &caller, &id, &score).await? {
-        tokio::time::sleep(WRITER_DELAY).await;
+        tokio::time::sleep(services.store.batch_policy().replica_lag()).await;
         if !try_save(&services, &caller, &id, &score).await? {
             let message = format!(
                 "The call {id} is not stored, and this key already has {MAX_WAITING_SCORES} scores for calls that are not. \

@@ -152,7 +152,7 @@ impl Converted {
     }
 
     fn name(&self, file: &SourceFile) -> Option<Name> {
-        let own = file.path.file_name().unwrap_or_default().to_string_lossy();
+        let file_name = file.path.file_name().unwrap_or_default().to_string_lossy();
         let stated = self.name.as_deref().and_then(|name| {
             let parsed = Name::parse(name.trim());
             parsed
@@ -160,7 +160,7 @@ impl Converted {
                 .ok()
         });
         stated.or_else(|| {
-            Name::parse(own.split('.').next().unwrap_or_default())
+            Name::parse(file_name.split('.').next().unwrap_or_default())
                 .map_or_else(|cause| file.refuse("", &cause.message), Some)
         })
     }

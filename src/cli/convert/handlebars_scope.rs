@@ -132,9 +132,9 @@ impl Scopes {
                 schema: self.schema["properties"][name].clone(),
             }),
             (None, Some((scope, outer))) if self.is_mustache => {
-                let (own, outer) =
+                let (inner, outer) =
                     (scope.this.clone().member(name).jinja, self.named(file, tag, outer, name)?.jinja);
-                Some(Typed::untyped(format!("({own} if {own} is defined else {outer})")))
+                Some(Typed::untyped(format!("({inner} if {inner} is defined else {outer})")))
             }
             (None, Some((scope, _))) => Some(scope.this.clone().member(name)),
         }

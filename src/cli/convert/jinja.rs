@@ -70,13 +70,13 @@ pub fn check_pieces(file: &SourceFile, whole: &str, pieces: &[&str]) {
                 "A role cannot start inside a loop or a condition. For a list of messages, write {% for m in history %}, {{m.role}}:, {{m.content}} and {% endfor %} on four lines",
             );
         }
-        let own = Vec::from_iter(
+        let defined_here = Vec::from_iter(
             assignment.captures_iter(piece).flatten().filter_map(|found| Some(found.get(1)?.as_str())),
         );
-        for name in earlier.iter().filter(|name| !own.contains(name) && uses(piece, name)) {
+        for name in earlier.iter().filter(|name| !defined_here.contains(name) && uses(piece, name)) {
             file.fail(name, &format!("`{name}` is set in one message and used in another. Set it in each"));
         }
-        earlier.extend(own);
+        earlier.extend(defined_here);
     }
 }
 

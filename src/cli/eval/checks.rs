@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::admin::api::views::ExperimentView;
 use crate::cli::failure::Failure;
 use crate::cli::output::plain;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::evaluation::{Conclusion, decimal};
 
 #[derive(Serialize)]
@@ -26,12 +26,12 @@ pub enum CheckResult {
 }
 
 pub fn all(experiment: &ExperimentView, min: Option<f64>) -> Vec<Check> {
-    if experiment.status != ReplayStatus::Done {
+    if experiment.status != RunStatus::Done {
         let ExperimentView { id, status, done_count, call_count, error, .. } = experiment;
         let cause = error.as_ref().map(|error| format!(" {error}")).unwrap_or_default();
         let advice = match status {
-            ReplayStatus::Running => String::new(),
-            ReplayStatus::Capped if error.is_none() => {
+            RunStatus::Running => String::new(),
+            RunStatus::Capped if error.is_none() => {
                 format!(" To go on, run: promptgate eval resume {} --max-cost USD", plain(id))
             }
             _ => format!(" To go on, run: promptgate eval resume {}", plain(id)),

@@ -272,7 +272,7 @@ impl RegisterAll {
 pub struct Ignore {
     /// As `prompt discover` lists it
     fingerprint: String,
-    /// For how long [default: for good]
+    /// For how long [default: until `prompt unignore`]
     #[arg(long)]
     days: Option<u32>,
     /// Why

@@ -39,13 +39,13 @@ pub enum Command {
     Rollout(rollout::Command),
     /// Print a prompt with its references and variables filled in
     Render(playground::Render),
-    /// Run a prompt on a model, apart from production figures
+    /// Run a prompt on a model. The call is not counted in production metrics
     Test(playground::Test),
     /// Run several versions or models on the same input
     Compare(playground::Compare),
     /// Rerun recorded calls with another version, and show both side by side
     Replay(replay::Replay),
-    /// Let a version behind a label only after it has passed an experiment
+    /// Require a version to pass an experiment before it gets a label
     Gate(evaluation::Gate),
     /// Have an evaluator score a share of a prompt's live calls
     Score(evaluation::Score),
@@ -71,7 +71,7 @@ pub enum Command {
     Dependents(read::Dependents),
     /// Make every change to a label wait for approval
     Protect(labels::Protection),
-    /// Let a label be changed at once again
+    /// Stop requiring approval for a label
     Unprotect(labels::Protection),
     /// Tag a version, or take a tag off
     Tag(write::Tag),

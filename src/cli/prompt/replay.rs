@@ -9,7 +9,7 @@ use crate::cli::client::{ApiClient, UrlPath, Yes, field};
 use crate::cli::output::{Column, plain, side_by_side, table};
 use crate::cli::parsed::Parsed;
 use crate::cli::progress::follow;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 
 #[derive(clap::Args)]
 pub struct Replay {
@@ -81,8 +81,8 @@ impl Replay {
         let results = client.list(UrlPath::to(&["replays", &id, "results"]), None)?;
         out.show(&Report { replay: &replay, results: &results }, || describe(&replay, &results))?;
         match replay.status {
-            ReplayStatus::Done => {}
-            ReplayStatus::Capped => {
+            RunStatus::Done => {}
+            RunStatus::Capped => {
                 out.note("It stopped there, since the next call might have gone over --max-cost.")
             }
             status => bail!("the replay was {}", plain(&status)),

@@ -36,7 +36,7 @@ pub enum Command {
     Promote {
         #[command(flatten)]
         target: Target,
-        /// Which, where there are several
+        /// The candidate to promote, if there are several
         #[arg(long, short)]
         version: Option<String>,
     },

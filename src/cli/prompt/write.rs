@@ -264,8 +264,7 @@ impl Deactivate {
         let route = self.target.prompt.route(&["versions", &self.target.version]);
         let line =
             format!("'{}' v{}", self.target.prompt.name, client.get::<VersionView>(route.clone())?.version);
-        let consequence =
-            format!("Calls that name {line} will fail for good; only a copy can be made active.");
+        let consequence = format!("Calls that name {line} will always fail; only a copy can be made active.");
         client.out.confirm(self.yes.yes, &consequence)?;
         client.execute(Method::DELETE, route.clone().forced(self.target.force.force), &())?;
         client.out.show(&client.get::<VersionView>(route)?, || format!("Deactivated {line}."))
@@ -306,7 +305,7 @@ impl Delete {
         let (id, name) = (prompt.id.to_string(), &prompt.name);
         client.out.confirm(
             self.yes.yes,
-            &format!("'{name}' will be deleted for good, with its versions and label history."),
+            &format!("'{name}' will be deleted permanently, with its versions and label history."),
         )?;
         client.execute(Method::DELETE, UrlPath::to(&["prompts", &id]).forced(self.force.force), &())?;
         client.out.show(&json!({"id": id, "name": name, "deleted": true}), || format!("Deleted '{name}'."))

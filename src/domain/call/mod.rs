@@ -15,7 +15,7 @@ pub use record::{
     ObjectOwner, Outcome, Precision, PromptUse, Source, UnlinkedCall, UsageSource, cost_limit, dollars,
     milliseconds,
 };
-pub use replay::{Replay, ReplayProgress, ReplayStatus, ReplayTotals};
+pub use replay::{Replay, ReplayProgress, ReplayTotals, RunStatus};
 pub use rollup::{ANY_PROMPT, Rollups, Totals, TotalsView, VersionKey, rollup_key_text};
 pub use samples::{ALL_TIME, Samples, Score, SplitUnit};
 pub use timing::{Histogram, Percentiles, Timing};

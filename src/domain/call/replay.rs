@@ -20,7 +20,7 @@ pub struct Replay {
     pub prompt_id: Uuid,
     pub prompt_name: Name,
     pub version: u32,
-    pub status: ReplayStatus,
+    pub status: RunStatus,
     pub call_count: u32,
     /// How many calls cannot be rerun, by reason.
     pub skipped: BTreeMap<String, u32>,
@@ -34,10 +34,10 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn status(&self) -> ReplayStatus {
+    pub fn status(&self) -> RunStatus {
         let is_lost =
-            self.status == ReplayStatus::Running && Time::now().0 - self.updated_at.0 > HEARTBEAT_TIMEOUT_MS;
-        if is_lost { ReplayStatus::Interrupted } else { self.status }
+            self.status == RunStatus::Running && Time::now().0 - self.updated_at.0 > HEARTBEAT_TIMEOUT_MS;
+        if is_lost { RunStatus::Interrupted } else { self.status }
     }
 }
 
@@ -45,7 +45,8 @@ impl Replay {
 /// `interrupted` means that the gateway stopped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum ReplayStatus {
+#[schema(as = ReplayStatus)]
+pub enum RunStatus {
     Planned,
     Running,
     Done,

@@ -43,8 +43,8 @@ impl Agreement {
             |wanted| can_pass.then(|| pairs.iter().filter(|(_, scores)| passes(*scores) == wanted).count());
         let agrees = |scores| passes(scores)[0] == passes(scores)[1];
         let agreement = can_pass.then(|| mean(&|scores| agrees(scores).into()));
-        let [own, other] = [0, 1].map(|side| mean(&|scores| passes(scores)[side].into()));
-        let by_chance = own * other + (1.0 - own) * (1.0 - other);
+        let [evaluator, other] = [0, 1].map(|side| mean(&|scores| passes(scores)[side].into()));
+        let by_chance = evaluator * other + (1.0 - evaluator) * (1.0 - other);
         let disagreements = pairs.iter().filter(|(_, scores)| can_pass && !agrees(*scores));
         Self {
             score,

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::evaluator::EvaluatorKind;
 use super::grade::Grade;
 use super::references::References;
-use crate::domain::call::{ReplayStatus, ReplayTotals};
+use crate::domain::call::{ReplayTotals, RunStatus};
 use crate::domain::prompt::{Name, Project};
 use crate::util::time::Time;
 use crate::wire::output::Output;
@@ -32,7 +32,7 @@ pub struct Experiment {
     pub snapshot_id: Uuid,
     pub item_count: u32,
     pub setup: ExperimentSetup,
-    pub status: ReplayStatus,
+    pub status: RunStatus,
     /// Why it stopped early.
     pub error: Option<String>,
     pub estimated_cost: Option<i64>,

@@ -49,13 +49,13 @@ fn coverage_is_near_95_percent_or_above() {
         let coverage = SIZES.map(|size| {
             let mut covered = [0.0; 2];
             for _ in 0..EXPERIMENTS {
-                let (mut own, mut paired) = (ItemScores::default(), PairedScores::default());
+                let (mut unpaired, mut paired) = (ItemScores::default(), PairedScores::default());
                 for [baseline, candidate] in (0..size).map(|_| scores(&mut rng)) {
-                    own.add(candidate);
+                    unpaired.add(candidate);
                     paired.add(baseline, candidate);
                 }
                 for (count, (interval, truth)) in
-                    covered.iter_mut().zip([(own.interval(), mean), (paired.interval(), difference)])
+                    covered.iter_mut().zip([(unpaired.interval(), mean), (paired.interval(), difference)])
                 {
                     *count += f64::from(interval.is_some_and(|[low, high]| (low..=high).contains(&truth)));
                 }

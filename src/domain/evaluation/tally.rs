@@ -97,8 +97,8 @@ impl ScoreTally {
 }
 
 fn item_mean(generations: &[Generation], version: u32, evaluator: usize) -> Option<f64> {
-    let own = generations.iter().filter(|generation| generation.version == version);
-    let scores = own.filter_map(|generation| generation.grades.get(evaluator)?.value);
+    let of_version = generations.iter().filter(|generation| generation.version == version);
+    let scores = of_version.filter_map(|generation| generation.grades.get(evaluator)?.value);
     let (count, sum) = scores.fold((0.0, 0.0), |(count, sum), score| (count + 1.0, sum + score));
     (count > 0.0).then(|| sum / count)
 }

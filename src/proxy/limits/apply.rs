@@ -4,7 +4,8 @@
 use http::header::RETRY_AFTER;
 use http::{Method, StatusCode};
 
-use super::clarity;
+use super::ambiguity::refuse_ambiguous;
+use super::other_models::other_models;
 use crate::config::Preset;
 use crate::domain::key::KeyLimits;
 use crate::provider::Target;
@@ -25,7 +26,7 @@ impl Recording {
         prepared: &Prepared<'_>,
     ) -> Result<()> {
         let Some(limits) = self.limits() else { return Ok(()) };
-        clarity::check(prepared, &outbound.head.headers, limits)?;
+        refuse_ambiguous(prepared, &outbound.head.headers, limits)?;
         // The header could otherwise send an allowed model name to any provider.
         let model = prepared.model.as_deref().unwrap_or_default();
         let chosen = headers::text(&outbound.head.headers, headers::PROVIDER)
@@ -47,11 +48,8 @@ impl Recording {
             ));
         }
         let needs_price = limits.require_price && self.route.is_metered();
-        let others = if limits.models.is_some() || needs_price {
-            clarity::other_models(prepared)
-        } else {
-            Default::default()
-        };
+        let others =
+            if limits.models.is_some() || needs_price { other_models(prepared) } else { Default::default() };
         if let Some(field) = others.unnamed_in {
             return Err(match limits.models {
                 Some(_) => model_not_allowed(limits, &format!("that the provider chooses for {field}")),

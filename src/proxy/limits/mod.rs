@@ -1,7 +1,8 @@
 //! Keys' limits: allowed models, rates and budgets.
 
+mod ambiguity;
 mod apply;
-mod clarity;
 mod limiter;
+mod other_models;
 
 pub use limiter::Limiter;

@@ -12,10 +12,10 @@ use crate::util::error::Result;
 use crate::util::recent::RecentMap;
 
 const GENERATION_SIZE: usize = 114_688;
-/// How long another replica may take to store a call that has just ended.
-const REPLICA_DELAY: Duration = Duration::from_millis(750);
+/// Added to the replicas' usual lag, because a miss may show an object to another project.
+const LAG_MARGIN: Duration = Duration::from_millis(330);
 const POLL_PERIOD: Duration = Duration::from_millis(40);
-const TIMEOUT: Duration = Duration::from_millis(1500);
+const QUERY_TIMEOUT: Duration = Duration::from_millis(750);
 /// An object that was made outside the gateway is looked for again after this.
 const UNKNOWN_FOR: Duration = Duration::from_secs(60);
 
@@ -61,7 +61,10 @@ impl Owners {
         let missing = Vec::from_iter(ids.iter().copied().filter(is_missing));
         if !missing.is_empty() {
             let may_be_new = missing.iter().any(|id| entry(id).is_none());
-            let loaded = timeout(TIMEOUT, self.load(missing, may_be_new)).await.ok().and_then(Result::ok);
+            let loaded = timeout(self.max_lag() + QUERY_TIMEOUT, self.load(missing, may_be_new))
+                .await
+                .ok()
+                .and_then(Result::ok);
             loaded.ok_or_else(|| {
                 unavailable("the gateway cannot tell which project this request's objects belong to")
             })?;
@@ -73,7 +76,7 @@ impl Owners {
     }
 
     async fn load(&self, mut ids: Vec<i64>, may_be_new: bool) -> sqlx::Result<()> {
-        let deadline = Instant::now() + REPLICA_DELAY;
+        let deadline = Instant::now() + self.max_lag();
         // After a restart, the journal may have calls that the database has not.
         self.journal.wait_briefly_for_writer().await;
         loop {
@@ -93,6 +96,10 @@ impl Owners {
             }
         }
         Ok(())
+    }
+
+    fn max_lag(&self) -> Duration {
+        self.store.batch_policy().replica_lag() + LAG_MARGIN
     }
 
     fn recent(&self) -> MutexGuard<'_, RecentMap<Entry>> {

@@ -6,7 +6,7 @@ use tokio::task::block_in_place;
 use uuid::Uuid;
 
 use super::items::ItemRunner;
-use crate::domain::call::{Outcome, ReplayStatus};
+use crate::domain::call::{Outcome, RunStatus};
 use crate::domain::dataset::{Dataset, ItemContent};
 use crate::domain::evaluation::{Experiment, ExperimentSetup, References, Tally};
 use crate::domain::key::Caller;
@@ -119,7 +119,7 @@ impl Runner {
             item_count: dataset.item_count,
             summary: Tally::new(&setup).summary(&setup),
             setup,
-            status: ReplayStatus::Planned,
+            status: RunStatus::Planned,
             error: None,
             estimated_cost: None,
             max_cost: request.max_cost,

@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use super::items::ItemRunner;
 use crate::auth::ProviderKeys;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::dataset::Item;
 use crate::domain::evaluation::{Experiment, Generation, ItemResult, Tally};
 use crate::domain::key::Caller;
@@ -69,10 +69,10 @@ impl Runner {
         max_cost: Option<i64>,
     ) -> Result<Experiment> {
         let find_stopped = async || match self.registry.find_experiment(caller, id).await? {
-            Experiment { status: ReplayStatus::Running, .. } => {
+            Experiment { status: RunStatus::Running, .. } => {
                 Err(Error::conflict("experiment_running", "The experiment is running already."))
             }
-            Experiment { status: ReplayStatus::Done, summary, .. } if !summary.has_failures() => {
+            Experiment { status: RunStatus::Done, summary, .. } if !summary.has_failures() => {
                 Err(Error::conflict(
                     "experiment_done",
                     "The experiment is done, and nothing in it failed. Start a new one.",
@@ -87,7 +87,7 @@ impl Runner {
             CostCap::check(max_cost, stopped.estimated_cost, 0)?;
             ItemRunner::new(self, caller, &stopped).await?;
             let resumed = Experiment {
-                status: ReplayStatus::Running,
+                status: RunStatus::Running,
                 error: None,
                 max_cost: max_cost.or(stopped.max_cost),
                 key_id: caller.key_id(),
@@ -154,11 +154,11 @@ impl Runner {
     ) {
         // It is read under the lease, because another replica may have finished it meanwhile.
         if let Ok(Some(mut experiment)) = self.store.experiment(&project, id).await
-            && experiment.status == ReplayStatus::Running
+            && experiment.status == RunStatus::Running
             && let Err(error) = self.try_experiment(&mut experiment, provider_keys, &mut lease).await
             && error.status != StatusCode::SERVICE_UNAVAILABLE
         {
-            (experiment.status, experiment.error) = (ReplayStatus::Interrupted, Some(error.message));
+            (experiment.status, experiment.error) = (RunStatus::Interrupted, Some(error.message));
             let _ = self.store.advance_experiment(&experiment).await;
         }
         self.store.release_lease(lease).await;
@@ -234,19 +234,18 @@ impl Workload for Progress<'_> {
         self.tally.add(&self.experiment.setup, &generations);
     }
 
-    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<ReplayStatus> {
+    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<RunStatus> {
         let (store, experiment) = (&self.runner.store, &mut *self.experiment);
         if !store.renew_lease(self.lease).await? {
-            return Ok(ReplayStatus::Interrupted);
+            return Ok(RunStatus::Interrupted);
         }
         // After a temporary interruption it stays `running`, and the next replica to look resumes it.
-        if let Some(end) = end.filter(|end| end.status != ReplayStatus::Interrupted || end.error.is_some()) {
+        if let Some(end) = end.filter(|end| end.status != RunStatus::Interrupted || end.error.is_some()) {
             (experiment.status, experiment.error) = (end.status, end.error.clone());
             self.runner.journal.wait_briefly_for_writer().await;
         }
         let summary = self.tally.summary(&experiment.setup);
-        if summary.done_count() >= experiment.summary.done_count() || experiment.status == ReplayStatus::Done
-        {
+        if summary.done_count() >= experiment.summary.done_count() || experiment.status == RunStatus::Done {
             experiment.summary = summary;
         }
         store.advance_experiment(experiment).await

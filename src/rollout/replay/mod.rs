@@ -14,12 +14,13 @@ use uuid::Uuid;
 
 use super::runner::{CONCURRENT_RUNS, CostCap, DEFAULT_CONCURRENCY, Runner, Sender, Stop, Workload};
 use crate::auth::ProviderKeys;
-use crate::domain::call::{Call, Replay, ReplayProgress, ReplayStatus, ReplayTotals};
+use crate::domain::call::{Call, Replay, ReplayProgress, ReplayTotals, RunStatus};
 use crate::domain::key::Caller;
 use crate::domain::prompt::SelectedVersion;
 use crate::record::call_with_bodies;
 use crate::store::CallFilter;
 use crate::util::error::{Error, Result};
+use crate::util::text::counted;
 use crate::util::time::Time;
 
 pub struct ReplayRequest {
@@ -65,7 +66,9 @@ impl Runner {
         if calls.is_empty() {
             let none =
                 from_version.map_or("it has none".to_owned(), |version| format!("none has used v{version}"));
-            let cause = skipped.keys().next().map_or(none, |reason| format!("of each, {reason}"));
+            let reasons =
+                skipped.iter().map(|(reason, count)| format!("{reason} ({})", counted(*count, "call")));
+            let cause = if skipped.is_empty() { none } else { Vec::from_iter(reasons).join("; ") };
             let message = format!("No call of '{}' can be replayed: {cause}.", candidate.prompt.name);
             return Err(Error::bad_request("nothing_to_replay", message));
         }
@@ -76,7 +79,7 @@ impl Runner {
             prompt_id: candidate.prompt.id,
             prompt_name: candidate.prompt.name.clone(),
             version: candidate.version.number,
-            status: ReplayStatus::Planned,
+            status: RunStatus::Planned,
             call_count: calls.len() as u32,
             skipped,
             missing_variables: missing.into_iter().take(100).collect(),
@@ -99,7 +102,7 @@ impl Runner {
             let message = format!("{CONCURRENT_RUNS} replays are running. Wait for one, or cancel it.");
             Error::conflict("too_many_replays", message)
         })?;
-        plan.replay.status = ReplayStatus::Running;
+        plan.replay.status = RunStatus::Running;
         self.store.add_replay(&plan.replay).await?;
         let (runner, replay) = (self.clone(), plan.replay.clone());
         let sender =
@@ -150,7 +153,7 @@ impl Workload for ReplayPlan {
         let task = |(id, likely_cost)| async move {
             let loaded = runner.load_replay_call(&sender.caller, &candidate, id).await;
             let (recorded, planned) =
-                loaded.map_err(|_| sender.stop(ReplayStatus::Interrupted, None)).ok()?.ok()?;
+                loaded.map_err(|_| sender.stop(RunStatus::Interrupted, None)).ok()?.ok()?;
             Some((recorded, sender.send(&planned.request, likely_cost).await?.call))
         };
         Ok(self.calls.pop_front().map(|next| task(next).boxed()))
@@ -163,7 +166,7 @@ impl Workload for ReplayPlan {
         self.unsaved.push((recorded.id, replayed.id));
     }
 
-    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<ReplayStatus> {
+    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<RunStatus> {
         if let Some(end) = end {
             self.replay.status = end.status;
             self.runner.journal.wait_briefly_for_writer().await;

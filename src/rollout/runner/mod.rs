@@ -21,7 +21,7 @@ use uuid::Uuid;
 
 use crate::auth::{Authenticator, ProviderKeys};
 use crate::discovery::Discovery;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::key::Caller;
 use crate::domain::prompt::Project;
 use crate::proxy::{Proxy, Upstreams};
@@ -90,7 +90,7 @@ pub(super) trait Workload: Send {
     fn record(&mut self, output: Self::Output);
 
     /// Saves the progress, and returns the status that is stored. `end` is None until the last save.
-    fn save(&mut self, end: Option<&Stop>) -> impl Future<Output = sqlx::Result<ReplayStatus>> + Send;
+    fn save(&mut self, end: Option<&Stop>) -> impl Future<Output = sqlx::Result<RunStatus>> + Send;
 }
 
 impl Runner {
@@ -115,13 +115,13 @@ impl Runner {
                 match work.next(sender.clone()).await {
                     Ok(Some(task)) => _ = open.spawn(task),
                     Ok(None) => has_more = false,
-                    Err(_) => sender.stop(ReplayStatus::Interrupted, None),
+                    Err(_) => sender.stop(RunStatus::Interrupted, None),
                 }
             }
             tokio::select! {
                 biased;
                 () = self.stop.cancelled(), if abort_at.is_none() => {
-                    sender.stop(ReplayStatus::Interrupted, None);
+                    sender.stop(RunStatus::Interrupted, None);
                     (abort_at, next_save) = (Some(Instant::now() + W::SHUTDOWN_GRACE), Instant::now());
                 }
                 () = sleep_until(next_save) => {
@@ -129,13 +129,13 @@ impl Runner {
                         sender.aborted.cancel();
                     }
                     match tokio::time::timeout(MAX_UNSAVED_TIME, work.save(None)).await {
-                        Ok(Ok(ReplayStatus::Running)) => saved_at = Instant::now(),
+                        Ok(Ok(RunStatus::Running)) => saved_at = Instant::now(),
                         Ok(Ok(other)) => sender.abort(other, None),
-                        _ if saved_at.elapsed() > MAX_UNSAVED_TIME => sender.abort(ReplayStatus::Interrupted, None),
+                        _ if saved_at.elapsed() > MAX_UNSAVED_TIME => sender.abort(RunStatus::Interrupted, None),
                         _ => {}
                     }
                     if let Err(error) = self.caller_with_key(sender.caller.key_id(), sender.caller.project()) {
-                        sender.abort(ReplayStatus::Cancelled, Some(error.message));
+                        sender.abort(RunStatus::Cancelled, Some(error.message));
                     }
                     next_save = Instant::now() + SAVE_PERIOD;
                 }
@@ -145,11 +145,11 @@ impl Runner {
                         is_first = false;
                         work.record(output);
                     }
-                    Some(Err(cause)) => sender.abort(ReplayStatus::Interrupted, Some(Error::internal(cause).message)),
+                    Some(Err(cause)) => sender.abort(RunStatus::Interrupted, Some(Error::internal(cause).message)),
                 },
             }
         }
-        let end = sender.stopped().cloned().unwrap_or(Stop { status: ReplayStatus::Done, error: None });
+        let end = sender.stopped().cloned().unwrap_or(Stop { status: RunStatus::Done, error: None });
         while work.save(Some(&end)).await.is_err()
             && self.stop.run_until_cancelled(sleep(MAX_UNSAVED_TIME)).await.is_some()
         {}

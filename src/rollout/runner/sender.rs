@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::cost_cap::CostCap;
 use super::estimate::worst_cost;
 use crate::auth::{ProviderKeys, Secrets};
-use crate::domain::call::{Call, Outcome, ReplayStatus};
+use crate::domain::call::{Call, Outcome, RunStatus};
 use crate::domain::key::Caller;
 use crate::net::backoff::{backoff, retry_after};
 use crate::proxy::{InternalCall, InternalReply, Proxy, RETRY_AFTER_MS, Upstreams};
@@ -54,7 +54,7 @@ struct State {
 /// Why a run ends before its work is done.
 #[derive(Clone)]
 pub struct Stop {
-    pub status: ReplayStatus,
+    pub status: RunStatus,
     /// An interruption without one is temporary, such as a shutdown or an outage of the database.
     pub error: Option<String>,
 }
@@ -101,12 +101,12 @@ impl Sender {
     }
 
     /// Lets the open calls end. The first reason is kept.
-    pub fn stop(&self, status: ReplayStatus, error: Option<String>) {
+    pub fn stop(&self, status: RunStatus, error: Option<String>) {
         self.stop.get_or_init(|| Stop { status, error });
         self.closed.cancel();
     }
 
-    pub fn abort(&self, status: ReplayStatus, error: Option<String>) {
+    pub fn abort(&self, status: RunStatus, error: Option<String>) {
         self.stop(status, error);
         self.aborted.cancel();
     }
@@ -122,7 +122,7 @@ impl Sender {
             let reserved = self.closed.run_until_cancelled(self.start_call(likely_cost)).await??;
             let sending = self.proxy.send_internal(&self.caller, &self.provider_keys, request.clone());
             let Ok((call, reply)) = self.aborted.run_until_cancelled(sending).await? else {
-                self.stop(ReplayStatus::Interrupted, None);
+                self.stop(RunStatus::Interrupted, None);
                 return None;
             };
             tries += 1;
@@ -148,7 +148,7 @@ impl Sender {
                 Ok(_) => "The provider says that its quota is spent.".to_owned(),
             },
         };
-        self.stop(ReplayStatus::Capped, Some(cause));
+        self.stop(RunStatus::Capped, Some(cause));
         None
     }
 
@@ -170,7 +170,7 @@ impl Sender {
                 false
             });
             match turn {
-                Some(None) => break self.stop(ReplayStatus::Capped, None),
+                Some(None) => break self.stop(RunStatus::Capped, None),
                 Some(reserved) => return reserved,
                 None => {}
             }

@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use super::scorer::{Scorer, Subject};
 use crate::auth::ProviderKeys;
-use crate::domain::call::{ReplayStatus, Score};
+use crate::domain::call::{RunStatus, Score};
 use crate::domain::dataset::ItemContent;
 use crate::domain::evaluation::{Evaluator, EvaluatorKind, Grade};
 use crate::domain::key::Caller;
@@ -252,7 +252,7 @@ impl Workload for Batch<'_> {
         let (runner, scorer, key) = (self.runner.clone(), self.scorer.clone(), self.key);
         let task = |call_id| async move {
             if runner.score_call(&sender, &scorer, key, call_id).await.is_err() {
-                sender.stop(ReplayStatus::Interrupted, None);
+                sender.stop(RunStatus::Interrupted, None);
             }
         };
         Ok(self.calls.next().map(|call_id| task(call_id).boxed()))
@@ -260,10 +260,10 @@ impl Workload for Batch<'_> {
 
     fn record(&mut self, (): ()) {}
 
-    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<ReplayStatus> {
+    async fn save(&mut self, end: Option<&Stop>) -> sqlx::Result<RunStatus> {
         if let Some(Stop { status, error }) = end {
-            self.is_done = *status == ReplayStatus::Done;
-            if *status == ReplayStatus::Capped {
+            self.is_done = *status == RunStatus::Done;
+            if *status == RunStatus::Capped {
                 self.runner
                     .skip(self.key, 0, error.as_deref().unwrap_or("The daily budget is spent."))
                     .await?;
@@ -275,6 +275,6 @@ impl Workload for Batch<'_> {
             self.calls = Vec::new().into_iter();
         }
         let is_held = self.runner.store.renew_lease(self.lease).await?;
-        Ok(if is_held { ReplayStatus::Running } else { ReplayStatus::Interrupted })
+        Ok(if is_held { RunStatus::Running } else { RunStatus::Interrupted })
     }
 }

@@ -7,9 +7,9 @@ const CLOCK: Check<'_> = Check("clock");
 const MAX_OFFSET_MS: i64 = 300_000;
 
 #[derive(Default)]
-pub struct Clocks(Vec<Reading>);
+pub struct Clocks(Vec<ClockOffset>);
 
-struct Reading {
+struct ClockOffset {
     server: String,
     offset_ms: i64,
     tolerance_ms: i64,
@@ -18,7 +18,7 @@ struct Reading {
 impl Clocks {
     /// The offset is how far this machine is ahead of the server.
     pub fn add(&mut self, server: &str, offset_ms: Option<i64>, tolerance_ms: i64) {
-        self.0.extend(offset_ms.map(|offset_ms| Reading {
+        self.0.extend(offset_ms.map(|offset_ms| ClockOffset {
             server: server.to_owned(),
             offset_ms,
             tolerance_ms,
@@ -26,21 +26,22 @@ impl Clocks {
     }
 
     pub fn check(self) -> Vec<Finding> {
-        let findings = Vec::from_iter(self.0.iter().filter_map(Reading::fault));
+        let findings = Vec::from_iter(self.0.iter().filter_map(ClockOffset::fault));
         let servers = Vec::from_iter(self.0.iter().map(|reading| &*reading.server)).join(", ");
         match (self.0.is_empty(), findings.is_empty()) {
-            (true, _) => vec![CLOCK.skipped("No database server or provider told its time.")],
-            (_, true) => vec![CLOCK.ok(format!("It agrees with {servers}."))],
+            (true, _) => vec![CLOCK.skipped("No server reported its time, so the clock was not checked.")],
+            (_, true) => vec![CLOCK.ok(format!("The clock agrees with {servers}."))],
             _ => findings,
         }
     }
 }
 
-impl Reading {
+impl ClockOffset {
     fn fault(&self) -> Option<Finding> {
-        let (offset, side) = (self.offset_ms.abs(), if self.offset_ms > 0 { "ahead of" } else { "behind" });
+        let (offset, direction) =
+            (self.offset_ms.abs(), if self.offset_ms > 0 { "ahead of" } else { "behind" });
         let message =
-            format!("This machine is {:.0} seconds {side} {}.", offset as f64 / 1000.0, self.server);
+            format!("This machine is {:.0} seconds {direction} {}.", offset as f64 / 1000.0, self.server);
         let fix = "Turn on time synchronization on both machines, as with `timedatectl set-ntp true`. Budgets, retention, \
                    sign-ins and webhook signatures depend on the time.";
         match offset {

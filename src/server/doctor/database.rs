@@ -5,9 +5,9 @@ use std::path::Path;
 use rustix::fs::{Access, access};
 
 use super::clock::Clocks;
-use super::finding::{Check, Finding};
+use super::finding::{Check, Finding, Status};
 use crate::config::{Config, DatabaseUrl};
-use crate::store::{Inspection, Store, Unfit, is_misconfigured};
+use crate::store::{DatabaseProblem, Inspection, Store, is_misconfigured};
 use crate::util::text::counted;
 
 const DATABASE: Check<'_> = Check("database");
@@ -28,20 +28,32 @@ pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyho
                 format!("{url}: {cause}"),
                 "Check the user, PGPASSWORD and sslrootcert. The database must exist: create it with `createdb`.",
             ),
+            Err(sqlx::Error::Database(cause)) => DATABASE.error(
+                format!("{url}: {cause}"),
+                "PostgreSQL refused. Check the user's rights, and the server's limit on connections.",
+            ),
             Err(cause) => DATABASE.error(
                 format!("{url}: {cause}"),
                 "Check the host and the port in --database-url, and that PostgreSQL is running.",
             ),
         },
     }];
+    let is_readable = findings.iter().all(|finding| finding.status != Status::Error);
+    let has_used_clickhouse = is_readable && store.has_used_clickhouse().await.unwrap_or_default();
     match (config.clickhouse()?, store.inspect_clickhouse().await) {
+        (Some(url), Some(Ok(found))) if found.applied_migrations == 0 && has_used_clickhouse => {
+            findings.push(CLICKHOUSE.error(
+                format!("{url} has no tables, but this gateway has stored calls in ClickHouse before."),
+                "Check the server and the database's name in --clickhouse-url.",
+            ));
+        }
         (Some(url), Some(Ok(found))) => {
             clocks.add("ClickHouse", found.clock_offset_ms, CLOCK_TOLERANCE_MS);
             findings.push(describe(CLICKHOUSE, &url.to_string(), &found));
-            if store.has_uncopied_calls().await.unwrap_or_default() {
+            if is_readable && store.has_uncopied_calls().await.unwrap_or_default() {
                 findings.push(CLICKHOUSE.warning(
                     "The database has earlier calls, which are not shown.",
-                    format!("Copy them with `promptgate migrate --to {url}`, with your user in the URL."),
+                    "Copy them with `promptgate migrate --to URL`, with the same URL as --clickhouse-url.",
                 ));
             }
         }
@@ -54,7 +66,7 @@ pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyho
                 }
             },
         )),
-        _ if store.has_used_clickhouse().await => findings.push(CLICKHOUSE.warning(
+        _ if has_used_clickhouse => findings.push(CLICKHOUSE.warning(
             "Some of this database's calls are in ClickHouse. They are not shown, and cannot be erased.",
             "Set --clickhouse-url.",
         )),
@@ -72,8 +84,10 @@ async fn check_sqlite(config: &Config, store: &Store, path: &Path) -> anyhow::Re
     for needed in needed.into_iter().flatten() {
         if let Err(cause) = access(needed, Access::READ_OK | Access::WRITE_OK) {
             let message = format!("Cannot write to {}: {cause}.", needed.display());
-            return Ok(DATABASE
-                .error(message, "Create it and give it to the gateway's user, or change --database-url."));
+            return Ok(DATABASE.error(
+                message,
+                "Create the folder and make the gateway's user its owner, or change --database-url.",
+            ));
         }
     }
     if !path.exists() {
@@ -89,30 +103,31 @@ async fn check_sqlite(config: &Config, store: &Store, path: &Path) -> anyhow::Re
 }
 
 fn describe(check: Check<'_>, name: &str, found: &Inspection) -> Finding {
-    let (problem, fix) = match &found.unfit {
-        Some(Unfit::NewerSchema) => (
+    let (problem, fix) = match &found.problem {
+        Some(DatabaseProblem::NewerSchema) => (
             "was used by a newer Promptgate".to_owned(),
             "Install that release, or restore a backup from before it.",
         ),
-        Some(Unfit::Damaged(detail)) => (
+        Some(DatabaseProblem::Damaged(detail)) => (
             format!("is damaged: {detail}"),
             "Stop the gateway, keep a copy of the file, and restore a backup.",
         ),
-        Some(Unfit::TooOld) => ("is older than PostgreSQL 14".to_owned(), "Upgrade PostgreSQL."),
-        Some(Unfit::NotUtf8) => (
+        Some(DatabaseProblem::TooOld) => ("is older than PostgreSQL 14".to_owned(), "Upgrade PostgreSQL."),
+        Some(DatabaseProblem::NotUtf8) => (
             "is not in UTF-8".to_owned(),
             "Create the database with `createdb --encoding UTF8 --template template0`.",
         ),
-        Some(Unfit::ReadOnly) => (
+        Some(DatabaseProblem::ReadOnly) => (
             "is read-only".to_owned(),
             "Connect to the primary server, and turn default_transaction_read_only off.",
         ),
-        Some(Unfit::CannotCreate) => (
+        Some(DatabaseProblem::CannotCreate) => (
             "does not let this user create tables".to_owned(),
-            "Make the user the database's owner, or run `GRANT CREATE ON SCHEMA public TO USER`.",
+            "Make the user the database's owner, or grant it CREATE on the schema.",
         ),
         None if found.applied_migrations == 0 => {
-            return check.ok(format!("{name} is empty. The first start creates its tables."));
+            return check
+                .ok(format!("{name} has none of Promptgate's tables yet. The first start creates them."));
         }
         None if found.pending_migrations == 0 => {
             return check.ok(format!("{name} is up to date ({}).", found.engine));

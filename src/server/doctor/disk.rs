@@ -7,9 +7,9 @@ use std::time::Duration;
 use rustix::fs::{Access, access, statvfs};
 
 use super::finding::{Check, Finding};
-use crate::config::Config;
+use crate::config::{Config, WhenFull};
 use crate::record::journal::check_format;
-use crate::util::text::counted;
+use crate::util::text::{counted, rounded_size};
 
 const DISK: Check<'_> = Check("disk");
 const JOURNAL: Check<'_> = Check("journal");
@@ -45,15 +45,15 @@ fn check_space(config: &Config, data_dir: &Path, existing: &Path) -> Finding {
         Err(cause) => return DISK.skipped(format!("Cannot read the free space: {cause}.")),
     };
     let (message, cap) =
-        (format!("{} has {} free", data_dir.display(), size(free)), config.journal.max_bytes);
+        (format!("{} has {} free", data_dir.display(), rounded_size(free)), config.journal.max_bytes);
     if free < MIN_FREE_BYTES {
         DISK.error(
-            format!("{message}. On a full disk, calls are not recorded."),
+            format!("{message}. When the disk is full, {}.", when_full(config)),
             "Free some space, or enlarge the disk.",
         )
     } else if free < cap {
         DISK.warning(
-            format!("{message}. While the database is down, the journal may grow to {}.", size(cap)),
+            format!("{message}. While the database is down, the journal may grow to {}.", rounded_size(cap)),
             "Free some space, or lower journal.max_bytes.",
         )
     } else {
@@ -93,8 +93,14 @@ fn check_permissions(data_dir: &Path) -> Option<Finding> {
 }
 
 fn check_journal(config: &Config, dir: &Path, is_running: bool) -> Vec<Finding> {
-    let files =
-        Vec::from_iter(std::fs::read_dir(dir).into_iter().flatten().flatten().map(|file| file.path()));
+    let files = match std::fs::read_dir(dir) {
+        Ok(entries) => Vec::from_iter(entries.flatten().map(|file| file.path())),
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+        Err(cause) => {
+            let message = format!("Cannot read {}: {cause}.", dir.display());
+            return vec![JOURNAL.error(message, "It must be a folder, and the gateway's user must own it.")];
+        }
+    };
     let named = |extension: &str| -> Vec<&PathBuf> {
         files.iter().filter(|path| path.extension().is_some_and(|end| end == extension)).collect()
     };
@@ -102,12 +108,12 @@ fn check_journal(config: &Config, dir: &Path, is_running: bool) -> Vec<Finding> 
     let details = Vec::from_iter(segments.iter().filter_map(|path| path.metadata().ok()));
     let bytes: u64 = details.iter().map(|file| file.len()).sum();
     let ages = details.iter().filter_map(|file| file.modified().ok()?.elapsed().ok());
-    let waiting = format!("{} of calls wait for the database", size(bytes));
+    let waiting = format!("{} of calls wait for the database", rounded_size(bytes));
     if let Err(error) = segments.iter().try_for_each(|path| check_format(path)) {
         findings.push(JOURNAL.error(error, "Install the newer release."));
     } else if bytes >= config.journal.max_bytes {
         findings.push(JOURNAL.error(
-            format!("It is full: {waiting}, and new calls are not recorded."),
+            format!("The journal is full: {waiting}, and {}.", when_full(config)),
             "Bring the database back, or raise journal.max_bytes and restart.",
         ));
     } else if bytes > 0 && !is_running {
@@ -140,14 +146,14 @@ fn check_journal(config: &Config, dir: &Path, is_running: bool) -> Vec<Finding> 
         }
     }
     if findings.is_empty() {
-        findings.push(JOURNAL.ok("It has no backlog."));
+        findings.push(JOURNAL.ok("The journal has no backlog."));
     }
     findings
 }
 
-fn size(bytes: u64) -> String {
-    match [("GiB", 30), ("MiB", 20), ("KiB", 10)].into_iter().find(|(_, shift)| bytes >> shift > 0) {
-        Some((unit, shift)) => format!("{:.1} {unit}", bytes as f64 / (1_u64 << shift) as f64),
-        None => counted(bytes, "byte"),
+fn when_full(config: &Config) -> &'static str {
+    match config.journal.when_full {
+        WhenFull::Drop => "new calls are not recorded",
+        WhenFull::Refuse => "new calls are refused",
     }
 }

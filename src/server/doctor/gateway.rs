@@ -22,7 +22,7 @@ pub struct RunningGateway(RuntimeFile);
 impl RunningGateway {
     /// It does not try the data directory's lock, because that could stop a gateway from starting.
     pub async fn find(data_dir: &Path) -> Option<Self> {
-        let file = RuntimeFile::read(data_dir)?;
+        let file = RuntimeFile::read(data_dir).filter(|file| !file.is_stale())?;
         let address = file.url.parse::<Uri>().ok()?.authority()?.to_string();
         timeout(TIMEOUT, TcpStream::connect(address)).await.ok()?.ok().map(|_| Self(file))
     }
@@ -31,18 +31,20 @@ impl RunningGateway {
 pub async fn check(running: Option<&RunningGateway>, config: &Config, flags: &Flags) -> Vec<Finding> {
     let Some(RunningGateway(RuntimeFile { url, settings, .. })) = running else {
         return vec![match listener::bind(config.listen()) {
-            Ok(_) => GATEWAY
-                .ok(format!("None is running on this data directory, and {} is free.", config.listen())),
+            Ok(_) => GATEWAY.ok(format!(
+                "No gateway is running on this data directory, and {} is free.",
+                config.listen()
+            )),
             Err(error) => GATEWAY
                 .error(error, "If that is your gateway, give doctor its --data-dir. Otherwise set --listen."),
         }];
     };
     let mut findings = vec![if url.starts_with("https:") {
         // Its certificate is for a name, and not for this address.
-        GATEWAY.ok(format!("It is listening on {url}."))
+        GATEWAY.ok(format!("The gateway is listening on {url}."))
     } else {
         match timeout(TIMEOUT, readiness(url)).await.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer"))) {
-            Ok(()) => GATEWAY.ok(format!("It is ready on {url}.")),
+            Ok(()) => GATEWAY.ok(format!("The gateway is ready on {url}.")),
             Err(cause) => GATEWAY.error(format!("{url}/readyz: {cause}"), "The gateway's log has the cause."),
         }
     }];
@@ -50,10 +52,10 @@ pub async fn check(running: Option<&RunningGateway>, config: &Config, flags: &Fl
     for (flag, value) in settings.iter().filter(|(flag, value)| checked.get(*flag) != Some(value)) {
         findings.push(GATEWAY.warning(
             match value {
-                Some(value) => format!("It runs with {flag} {value}, and doctor is checking other settings."),
-                None => format!("It runs without {flag}, so doctor is checking other settings."),
+                Some(value) => format!("The gateway runs with {flag} {value}, and doctor is checking other settings."),
+                None => format!("The gateway runs without {flag}, so doctor is checking other settings."),
             },
-            "Give doctor the flags and the environment that `serve` has, or restart the gateway with these.",
+            "Give doctor the flags and the environment that `serve` has, or restart the gateway with doctor's flags.",
         ));
     }
     findings

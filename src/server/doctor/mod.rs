@@ -16,7 +16,7 @@ pub use finding::{Finding, Status};
 use gateway::RunningGateway;
 
 use super::check::validate;
-use crate::auth::admin_key;
+use crate::auth::admin_key::{self, AdminKey};
 use crate::auth::sso::{Flow, Sso};
 use crate::config::{Config, Flags};
 use crate::store::Store;
@@ -43,22 +43,31 @@ async fn run_checks(flags: Flags, models_to_call: &[String]) -> anyhow::Result<V
         Some(file) => CONFIG.ok(format!("{} is valid.", file.display())),
         None => CONFIG.ok("The settings are valid. There is no config file."),
     }];
-    findings.extend(check_access(config, address)?);
+    match admin_key::find(&data_dir) {
+        Ok(key) => findings.extend(access_warnings(config, address, key.as_ref())),
+        Err(error) => findings.push(CONFIG.error(
+            error,
+            "Run doctor as the gateway's user. To replace the key, run `promptgate admin-key --replace`.",
+        )),
+    }
     findings.extend(gateway::check(running.as_ref(), config, &flags).await);
     findings.extend(disk::check(config, &data_dir, running.is_some()));
-    findings.extend(database::check(config, &store, &mut clocks).await?);
+    let databases = database::check(config, &store, &mut clocks).await?;
+    let is_readable = databases.iter().all(|finding| finding.status != Status::Error);
+    findings.extend(databases);
     findings.extend(providers::check(config, &upstreams.providers, &mut clocks).await);
     for model in models_to_call {
-        findings.extend(providers::call(&upstreams.providers, model).await);
+        findings.extend(providers::call(config, &upstreams.providers, model).await);
     }
     findings.extend(check_sso(config).await?);
     findings.extend(clocks.check());
-    findings.extend(prices::check(&upstreams, &store).await);
+    findings.extend(prices::check(&upstreams, is_readable.then_some(&store)).await);
     store.close().await;
     Ok(findings)
 }
 
-fn check_access(config: &Config, address: SocketAddr) -> anyhow::Result<Vec<Finding>> {
+/// `serve` logs these too.
+pub fn access_warnings(config: &Config, address: SocketAddr, admin_key: Option<&AdminKey>) -> Vec<Finding> {
     let (mut findings, is_loopback) = (Vec::new(), address.ip().to_canonical().is_loopback());
     if !is_loopback && config.allow_anonymous {
         findings.push(CONFIG.warning(
@@ -66,18 +75,11 @@ fn check_access(config: &Config, address: SocketAddr) -> anyhow::Result<Vec<Find
             "Remove allow_anonymous, and give each app a key from `promptgate keys create`.",
         ));
     }
-    match admin_key::find(&config.data_dir()?) {
-        Ok(Some(key)) if !is_loopback && key.secret.len() < admin_key::MIN_SAFE_LENGTH => {
-            findings.push(CONFIG.warning(
-                format!("The admin key is short enough to guess, and other machines can reach {address}."),
-                format!("Set {} to the output of `openssl rand -hex 24`.", admin_key::ENV),
-            ));
-        }
-        Ok(_) => {}
-        Err(error) => findings.push(CONFIG.error(
-            error,
-            "Run doctor as the gateway's user. To replace the key, run `promptgate admin-key --replace`.",
-        )),
+    if !is_loopback && admin_key.is_some_and(|key| key.secret.len() < admin_key::MIN_SAFE_LENGTH) {
+        findings.push(CONFIG.warning(
+            format!("The admin key is short enough to guess, and other machines can reach {address}."),
+            format!("Set {} to the output of `openssl rand -hex 24`.", admin_key::ENV),
+        ));
     }
     if is_loopback && config.public_url.as_ref().is_some_and(|url| !url.0.is_loopback()) {
         findings.push(CONFIG.warning(
@@ -85,7 +87,7 @@ fn check_access(config: &Config, address: SocketAddr) -> anyhow::Result<Vec<Find
             "Listen on another address, or have the proxy pass on the Host header and refuse other host names.",
         ));
     }
-    Ok(findings)
+    findings
 }
 
 async fn check_sso(config: &Config) -> anyhow::Result<Option<Finding>> {

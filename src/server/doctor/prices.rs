@@ -12,10 +12,13 @@ const PRICES: Check<'_> = Check("prices");
 const DAYS: i64 = 7;
 const MAX_FINDINGS: usize = 10;
 
-/// A model is in use if an alias names it, or if it has answered a call lately.
-pub async fn check(Upstreams { providers, prices, .. }: &Upstreams, store: &Store) -> Vec<Finding> {
-    // The database's check reports a database that cannot be read.
-    let used = store.models_in_use(Time::now().plus_days(-DAYS)).await.unwrap_or_default();
+/// A model is in use if an alias names it, or if it has answered a call lately. `store` is None if it cannot be read.
+pub async fn check(Upstreams { providers, prices, .. }: &Upstreams, store: Option<&Store>) -> Vec<Finding> {
+    let used = match store {
+        // A database that has no tables yet has no calls.
+        Some(store) => store.models_in_use(Time::now().plus_days(-DAYS)).await.unwrap_or_default(),
+        None => Vec::new(),
+    };
     let is_metered = |endpoint| Route::find(&http::Method::POST, endpoint).is_ok_and(Route::is_metered);
     // Each model's calls, and how many of them got a cost.
     let mut models = BTreeMap::from_iter(providers.alias_targets().map(|target| (target, (0, 0))));
@@ -44,6 +47,9 @@ pub async fn check(Upstreams { providers, prices, .. }: &Upstreams, store: &Stor
         )
     }));
     match (models.len(), unpriced.len().saturating_sub(MAX_FINDINGS)) {
+        _ if store.is_none() => {
+            findings.push(PRICES.skipped("The models of recent calls need a working database."))
+        }
         (0, _) => findings.push(
             PRICES.skipped(format!("No alias names a model, and no call of the last {DAYS} days was found.")),
         ),
@@ -51,9 +57,10 @@ pub async fn check(Upstreams { providers, prices, .. }: &Upstreams, store: &Stor
             findings.push(PRICES.ok(format!("Every model in use has a price ({}).", counted(count, "model"))))
         }
         (_, 0) => {}
-        (_, more) => findings.push(
-            PRICES.warning(format!("{more} more have no price."), "Add these prices, and run doctor again."),
-        ),
+        (_, more) => findings.push(PRICES.warning(
+            format!("Other models with no price: {more}."),
+            "Add these prices, and run doctor again.",
+        )),
     }
     findings
 }

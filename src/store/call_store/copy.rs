@@ -13,14 +13,15 @@ use crate::store::rollups::{TIMING_KEY, USAGE_KEY, VERSION_KEY};
 use crate::store::samples::{SCORE_KEY, SCORE_SUMS, score_sums};
 use crate::store::{ScoreRollup, Store, rows};
 
-/// One insert has about this many rows or bytes.
-const CHUNK: (u32, usize) = (20_000, 16 << 20);
+/// The most in one insert.
+const PAGE_ROWS: u32 = 20_000;
+const PAGE_BYTES: i64 = 16 << 20;
 /// In `copy_progress`, the name that says that everything was copied.
 const ALL_TABLES: &str = "*";
 
 type ToRow = fn(Row) -> sqlx::Result<Vec<Value>>;
 
-struct Copy<'a, R> {
+struct Copier<'a, R> {
     from: &'a Store,
     to: &'a ClickHouse,
     /// How many calls the database has ever had. Progress counts only while this stays the same.
@@ -31,7 +32,7 @@ struct Copy<'a, R> {
 /// `report` gets a table's name, the rows done and its total rows.
 pub async fn copy_to_clickhouse(store: &Store, report: impl FnMut(&str, i64, i64)) -> anyhow::Result<()> {
     let to = store.clickhouse.as_deref().context("the target must be a ClickHouse URL")?;
-    let mut copy = Copy { from: store, to, source_calls: store.earlier_call_count().await?, report };
+    let mut copy = Copier { from: store, to, source_calls: store.earlier_call_count().await?, report };
     let bodies: ToRow = |mut row| Ok(args![row.take::<Uuid>("call_id")?, row.take::<Vec<u8>>("packed")?]);
     copy.by_id("call_bodies", "call_id", target("call_bodies", &[&["call_id", "packed"]]), bodies).await?;
     copy.by_id("calls", "id", calls_target(), |row| Ok(call_row(&rows::call(row)?, 0).collect())).await?;
@@ -64,7 +65,7 @@ pub async fn copy_to_clickhouse(store: &Store, report: impl FnMut(&str, i64, i64
     Ok(copy.save_progress(ALL_TABLES, Uuid::nil(), 0).await?)
 }
 
-impl<R: FnMut(&str, i64, i64)> Copy<'_, R> {
+impl<R: FnMut(&str, i64, i64)> Copier<'_, R> {
     async fn by_id(
         &mut self,
         table: &str,
@@ -75,13 +76,22 @@ impl<R: FnMut(&str, i64, i64)> Copy<'_, R> {
         let total = self.count(table).await?;
         let (mut last, mut done) =
             self.progress(table).await?.map_or((None, 0), |(id, done)| (Some(id), done));
-        // Blocks of bodies are large, and chunks are small.
+        // The first pages are small, so that a fault shows at once.
         let mut limit = 16;
         loop {
-            let sql =
-                Sql::from(&*format!("SELECT * FROM {table} WHERE TRUE")).and(&format!("{column} >"), last);
-            let mut page =
-                self.from.db.scan(sql.push(format_args!("ORDER BY {column} LIMIT")).bind(limit)).await?;
+            let select = |columns: &str, limit: u32| {
+                let sql = Sql::from(&*format!("SELECT {columns} FROM {table} WHERE TRUE"));
+                sql.and(&format!("{column} >"), last)
+                    .push(format_args!("ORDER BY {column} LIMIT"))
+                    .bind(limit)
+            };
+            if table == "call_bodies" {
+                // Large blocks may follow thousands of small chunks.
+                let sizes =
+                    self.from.db.scan(select("CAST(length(packed) AS BIGINT) AS bytes", limit)).await?;
+                limit = rows_that_fit(sizes)?;
+            }
+            let mut page = self.from.db.scan(select("*", limit)).await?;
             let id_of = |row: &Row| row.clone().take::<Uuid>(column);
             let Some(id) = page.last().map(id_of).transpose()? else { break };
             if table == "scores" {
@@ -95,7 +105,7 @@ impl<R: FnMut(&str, i64, i64)> Copy<'_, R> {
             for row in page {
                 write_row(&mut rows, to_row(row)?);
             }
-            limit = ((count * CHUNK.1 / rows.len().max(1)) as u32).clamp(1, CHUNK.0.min(4 * limit));
+            limit = PAGE_ROWS.min(4 * limit);
             self.to
                 .insert(&target, rows, Uuid::new_v4())
                 .await
@@ -119,12 +129,12 @@ impl<R: FnMut(&str, i64, i64)> Copy<'_, R> {
         let (total, target) = (self.count(table).await?, target(into, &[names, &["is_copied"]]));
         self.to.execute(&*format!("ALTER TABLE {into} DROP PARTITION ID '1'")).await?;
         let mut source = self.source().await?;
-        let (mut chunks, mut done) =
-            (source.stream(&*format!("SELECT {columns} FROM {table}")).try_chunks(CHUNK.0 as usize), 0);
-        while let Some(chunk) = chunks.try_next().await.map_err(|error| error.1)? {
+        let (mut pages, mut done) =
+            (source.stream(&*format!("SELECT {columns} FROM {table}")).try_chunks(PAGE_ROWS as usize), 0);
+        while let Some(page) = pages.try_next().await.map_err(|error| error.1)? {
             let mut rows = Vec::new();
-            done += chunk.len() as i64;
-            for mut row in chunk {
+            done += page.len() as i64;
+            for mut row in page {
                 // SQLite gives an ID as bytes.
                 if let Ok(id) = row.clone().take::<Uuid>("prompt_id") {
                     row.values[0] = Value::Uuid(id);
@@ -167,6 +177,16 @@ impl<R: FnMut(&str, i64, i64)> Copy<'_, R> {
             .insert("copy_progress (source_calls, table_name, last_id, row_count)", row, Uuid::new_v4())
             .await
     }
+}
+
+/// At least one.
+fn rows_that_fit(sizes: Vec<Row>) -> sqlx::Result<u32> {
+    let (mut count, mut bytes) = (0, 0);
+    for mut row in sizes {
+        bytes += row.take::<i64>("bytes")?;
+        count += u32::from(bytes <= PAGE_BYTES);
+    }
+    Ok(count.max(1))
 }
 
 /// The last ID that was copied, and how many rows.

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::outbox::WriterLock;
+use super::outbox::ClickHouseLock;
 use crate::store::Store;
 use crate::store::db::clickhouse::Revisions;
-use crate::store::db::{DbTransaction, Sql, args};
-use crate::store::learning::padded;
+use crate::store::db::{DbTransaction, Sql, args, padded};
 
 /// Each table, and its column for a call's ID.
 const TABLES: [(&str, &str); 3] = [("calls", "id"), ("call_bodies", "call_id"), ("scores", "call_id")];
@@ -42,7 +41,7 @@ impl Store {
     pub(in crate::store) async fn run_deletions(&self) -> sqlx::Result<()> {
         let (Some(clickhouse), mut checks) = (&self.clickhouse, Vec::new()) else { return Ok(()) };
         while !self.db.fetch("SELECT id FROM clickhouse_deletions LIMIT 1").await?.is_empty() {
-            let Some(lock) = self.lock_writer().await? else { break };
+            let Some(lock) = self.lock_clickhouse().await? else { break };
             checks.clear();
             for (table, column) in TABLES {
                 checks.extend(start_batch(&lock, table, column).await?);
@@ -62,7 +61,7 @@ impl Store {
 }
 
 /// Returns a query that finds nothing once the rows are gone.
-async fn start_batch(lock: &WriterLock, table: &str, column: &str) -> sqlx::Result<Option<Sql>> {
+async fn start_batch(lock: &ClickHouseLock, table: &str, column: &str) -> sqlx::Result<Option<Sql>> {
     let sql = Sql::new(
         "SELECT * FROM clickhouse_deletions WHERE table_name = $1 ORDER BY id LIMIT $2",
         args![table, BATCH],

@@ -1,5 +1,5 @@
 //! Retention in ClickHouse. The sweep drops whole partitions. Bodies also have a TTL, so that they expire while no gateway
-//! runs. Calls have none, because a journal that returns must know which calls have expired.
+//! runs. Calls have none, because a replica that replays an old journal must know which calls have expired.
 
 use crate::domain::call::Call;
 use crate::store::Store;

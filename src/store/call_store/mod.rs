@@ -36,6 +36,13 @@ pub struct BatchPolicy {
     pub max_records: usize,
 }
 
+impl BatchPolicy {
+    /// How long a healthy replica may take to store a call that has just ended.
+    pub fn replica_lag(self) -> Duration {
+        self.delay + self.reader_timeout
+    }
+}
+
 impl Store {
     pub(super) fn call_engine(&self) -> Engine {
         match (&self.clickhouse, &*self.db) {
@@ -57,7 +64,7 @@ impl Store {
     }
 
     /// With ClickHouse, the calls from before it that the database still has. Retention and erasure cover them too.
-    pub fn earlier_calls(&self) -> Option<Self> {
+    pub fn pre_clickhouse_store(&self) -> Option<Self> {
         self.clickhouse.as_ref().map(|_| self.without_clickhouse())
     }
 

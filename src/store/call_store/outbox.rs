@@ -21,17 +21,17 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) const LOCKED_READ_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One insert.
-pub(super) struct Delivery {
+pub(super) struct OutboxInsert {
     position: u32,
     token: Uuid,
     target: String,
     packed: Vec<u8>,
 }
 
-columns!(Delivery { position, token, target, packed });
+columns!(OutboxInsert { position, token, target, packed });
 
 /// While this exists, no other task or replica changes ClickHouse, and ClickHouse has all that was committed before.
-pub(super) struct WriterLock {
+pub(super) struct ClickHouseLock {
     pub store: Store,
     clickhouse: Arc<ClickHouse>,
     /// Higher than that of every row so far.
@@ -43,7 +43,7 @@ pub(super) struct WriterLock {
 
 impl Store {
     /// None without ClickHouse. It fails if ClickHouse does not answer, before anything else has to wait for that.
-    pub(super) async fn lock_writer(&self) -> sqlx::Result<Option<WriterLock>> {
+    pub(super) async fn lock_clickhouse(&self) -> sqlx::Result<Option<ClickHouseLock>> {
         let Some(clickhouse) = self.clickhouse.clone() else { return Ok(None) };
         let queueing = async { Ok(clickhouse.writer.clone().lock_owned().await) };
         let (in_process, mut among_replicas) = (clickhouse.within(LOCK_TIMEOUT, queueing).await?, None);
@@ -52,8 +52,13 @@ impl Store {
             among_replicas.insert(self.db.write().await?).lock(Lock::ClickHouse).await?;
         }
         let revision = self.job_time(REVISION).await?.map_or(0, |latest| latest.0 + 1).max(Time::now().0);
-        let lock =
-            WriterLock { store: self.clone(), clickhouse, revision, among_replicas, _in_process: in_process };
+        let lock = ClickHouseLock {
+            store: self.clone(),
+            clickhouse,
+            revision,
+            among_replicas,
+            _in_process: in_process,
+        };
         lock.deliver(self.db.list("SELECT * FROM clickhouse_outbox ORDER BY position").await?).await?;
         Ok(Some(lock))
     }
@@ -62,7 +67,7 @@ impl Store {
     pub(in crate::store) async fn deliver_outbox(&self) -> sqlx::Result<()> {
         if self.clickhouse.is_some()
             && !self.db.fetch("SELECT position FROM clickhouse_outbox LIMIT 1").await?.is_empty()
-            && let Some(lock) = self.lock_writer().await?
+            && let Some(lock) = self.lock_clickhouse().await?
         {
             lock.release().await;
         }
@@ -74,16 +79,13 @@ impl Store {
         server.within(LOCKED_READ_TIMEOUT, server.fetch("SELECT 1", Revisions::Any)).await.map(drop)
     }
 
-    /// Whether any gateway has written this database's calls to ClickHouse. False if the database does not say at once.
-    pub async fn has_used_clickhouse(&self) -> bool {
-        matches!(
-            tokio::time::timeout(Duration::from_millis(500), self.job_time(REVISION)).await,
-            Ok(Ok(Some(_)))
-        )
+    /// Whether any gateway has written this database's calls to ClickHouse.
+    pub async fn has_used_clickhouse(&self) -> sqlx::Result<bool> {
+        Ok(self.job_time(REVISION).await?.is_some())
     }
 }
 
-impl WriterLock {
+impl ClickHouseLock {
     pub fn server(&self) -> &ClickHouse {
         &self.clickhouse
     }
@@ -93,14 +95,19 @@ impl WriterLock {
         &mut self,
         mut transaction: DbTransaction,
         inserts: Vec<(String, Vec<u8>)>,
-    ) -> sqlx::Result<Vec<Delivery>> {
+    ) -> sqlx::Result<Vec<OutboxInsert>> {
         let pack = |((target, rows), position): ((String, Vec<u8>), u32)| {
-            Ok(Delivery { position, token: Uuid::new_v4(), target, packed: zstd::bulk::compress(&rows, 1)? })
+            Ok(OutboxInsert {
+                position,
+                token: Uuid::new_v4(),
+                target,
+                packed: zstd::bulk::compress(&rows, 1)?,
+            })
         };
         let deliveries =
             block_in_place(|| inserts.into_iter().zip(0..).map(pack).collect::<sqlx::Result<Vec<_>>>())?;
-        let rows = deliveries.iter().map(Delivery::values).collect();
-        transaction.insert("clickhouse_outbox", Delivery::NAMES, rows, "").await?;
+        let rows = deliveries.iter().map(OutboxInsert::values).collect();
+        transaction.insert("clickhouse_outbox", OutboxInsert::NAMES, rows, "").await?;
         transaction.upsert("jobs", &["name", "started_at"], 1, vec![args![REVISION, self.revision]]).await?;
         // PostgreSQL takes the lock from a replica that has been silent for too long.
         if let Some(lock) = &mut self.among_replicas {
@@ -109,8 +116,8 @@ impl WriterLock {
         transaction.commit().await.map(|()| deliveries)
     }
 
-    /// The first goes ahead of the others, so that calls can be read once they are in the totals.
-    pub async fn deliver(&self, deliveries: Vec<Delivery>) -> sqlx::Result<()> {
+    /// Inserts the calls before the totals, so that every call in a total can be read.
+    pub async fn deliver(&self, deliveries: Vec<OutboxInsert>) -> sqlx::Result<()> {
         let Some((first, others)) = deliveries.split_first() else { return Ok(()) };
         self.insert(first).await?;
         try_join_all(others.iter().map(|delivery| self.insert(delivery)).collect::<Vec<_>>()).await?;
@@ -122,7 +129,7 @@ impl WriterLock {
             .map(drop)
     }
 
-    async fn insert(&self, Delivery { token, target, packed, .. }: &Delivery) -> sqlx::Result<()> {
+    async fn insert(&self, OutboxInsert { token, target, packed, .. }: &OutboxInsert) -> sqlx::Result<()> {
         self.server().insert(target, zstd::decode_all(&packed[..])?, *token).await
     }
 

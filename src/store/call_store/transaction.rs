@@ -6,12 +6,11 @@ use indexmap::IndexMap;
 use uuid::Uuid;
 
 use super::deletions;
-use super::outbox::{LOCKED_READ_TIMEOUT, WriterLock};
+use super::outbox::{ClickHouseLock, LOCKED_READ_TIMEOUT};
 use crate::domain::call::{Call, Score};
 use crate::store::db::clickhouse::error::{DUPLICATE, Error};
 use crate::store::db::clickhouse::{Revisions, write_row};
-use crate::store::db::{Columns, DbTransaction, Row, Sql, Value, args};
-use crate::store::learning::padded;
+use crate::store::db::{Columns, DbTransaction, Row, Sql, Value, args, padded};
 use crate::store::{Store, rows};
 
 const BODIES: &str = "call_bodies (call_id, packed, revision)";
@@ -31,7 +30,7 @@ pub struct CallTransaction {
 
 /// What ClickHouse is sent after the commit.
 struct Pending {
-    lock: WriterLock,
+    lock: ClickHouseLock,
     /// New and changed calls.
     calls: BTreeMap<Uuid, Call>,
     /// Tab-separated rows, by their table and its columns.
@@ -40,7 +39,7 @@ struct Pending {
 
 impl Store {
     pub(in crate::store) async fn write_calls(&self) -> sqlx::Result<CallTransaction> {
-        self.begin(self.lock_writer().await?).await
+        self.begin(self.lock_clickhouse().await?).await
     }
 
     /// Begins a transaction that has the calls and their bodies. A call that is stored already is a data error.
@@ -49,7 +48,7 @@ impl Store {
         calls: &[&Call],
         bodies: PackedBodies,
     ) -> sqlx::Result<CallTransaction> {
-        let Some(mut lock) = self.lock_writer().await? else {
+        let Some(mut lock) = self.lock_clickhouse().await? else {
             return Ok(CallTransaction {
                 db: self.insert_calls_and_bodies(calls, bodies).await?,
                 pending: None,
@@ -77,7 +76,7 @@ impl Store {
         Ok(transaction)
     }
 
-    async fn begin(&self, lock: Option<WriterLock>) -> sqlx::Result<CallTransaction> {
+    async fn begin(&self, lock: Option<ClickHouseLock>) -> sqlx::Result<CallTransaction> {
         let pending =
             lock.map(|lock| Pending { lock, calls: BTreeMap::new(), inserts: IndexMap::new() }.into());
         Ok(CallTransaction { db: self.db.write().await?, pending })
@@ -161,7 +160,7 @@ impl CallTransaction {
         Ok(())
     }
 
-    /// For changed rows that had erased text. `remove_remnants` does the work.
+    /// For changed rows that had erased text. `purge_erased_rows` does the work.
     pub async fn delete_earlier_revisions(&mut self, table: &str, ids: &[Uuid]) -> sqlx::Result<()> {
         let Some(pending) = &self.pending else { return Ok(()) };
         deletions::add(&mut self.db, table, ids, pending.lock.revision).await

@@ -4,7 +4,7 @@ use sqlx::SqlStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
 pub struct MigrationFile {
-    pub version: i64,
+    version: i64,
     name: &'static str,
     sql: &'static str,
 }

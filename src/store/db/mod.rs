@@ -18,7 +18,7 @@ pub use errors::{is_data_error, is_misconfigured, is_unknown_schema};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 pub(super) use sql::columns;
-pub use sql::{Columns, Row, Sql};
+pub use sql::{Columns, Row, Sql, padded};
 pub(super) use value::args;
 pub use value::{FromValue, Kind, ToValue, Value};
 

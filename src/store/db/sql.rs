@@ -64,6 +64,11 @@ impl From<&str> for Sql {
     }
 }
 
+/// Pads to a power of two by repeating the first item, so that a few prepared statements cover every length.
+pub fn padded<T: Clone>(items: &[T]) -> impl Iterator<Item = T> {
+    items.iter().chain(items.first().into_iter().cycle()).take(items.len().next_power_of_two()).cloned()
+}
+
 #[derive(Clone)]
 pub struct Row {
     pub names: Arc<[String]>,

@@ -82,7 +82,7 @@ impl SqliteFile {
     }
 
     /// Moving rows between pages leaves old copies in their unused parts, and the log keeps old pages until it is overwritten.
-    pub async fn remove_remnants(&self) -> sqlx::Result<()> {
+    pub async fn purge_erased_rows(&self) -> sqlx::Result<()> {
         let size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
         if sqlx::query_scalar::<_, i64>(size).fetch_one(&self.writer).await? <= MAX_VACUUMED_BYTES {
             sqlx::query("VACUUM").execute(&self.writer).await?;

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::domain::audit::DeliveryStatus;
 use crate::domain::call::{
-    AttemptRecord, Outcome, Precision, PromptUse, ReplayProgress, ReplayStatus, Source, Timing, UsageSource,
+    AttemptRecord, Outcome, Precision, PromptUse, ReplayProgress, RunStatus, Source, Timing, UsageSource,
 };
 use crate::domain::cluster::{Backfill, ClusterStatus, Example};
 use crate::domain::dataset::ItemContent;
@@ -119,7 +119,7 @@ stored_as!(Text, |value| value.stored().to_owned(), |text| PromptConfig::from_st
 stored_as!(Text, ToString::to_string, |text| Some(Self::from_stored(&text)); Label, Name, Project);
 stored_as!(
     Text, name_of, |text| serde_json::from_value(text.into()).ok();
-    ApprovalStatus, Author, ClusterStatus, DeliveryStatus, Expand, LabelAction, Outcome, Precision, PromptType, ReplayStatus, Role, Scope, Source, TemplateFormat, Timing, UsageSource
+    ApprovalStatus, Author, ClusterStatus, DeliveryStatus, Expand, LabelAction, Outcome, Precision, PromptType, RunStatus, Role, Scope, Source, TemplateFormat, Timing, UsageSource
 );
 stored_as!(
     Text, |value| serde_json::to_string(value).unwrap_or_default(), |text| serde_json::from_str(&text).ok();

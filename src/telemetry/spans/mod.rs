@@ -7,7 +7,8 @@ mod span;
 
 pub use exporter::Exporter;
 use prometheus::IntCounter;
-use settings::{Sampler, Settings};
+use settings::Sampler;
+pub use settings::Settings;
 pub use span::{ParentSpan, SpanContext};
 use tokio::sync::mpsc;
 

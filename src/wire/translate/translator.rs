@@ -7,7 +7,7 @@ use crate::util::text::quoted;
 use crate::wire::capabilities::Capabilities;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Object, parse_tree};
-use crate::wire::parameters::Fitter;
+use crate::wire::parameters::ParameterAdjuster;
 use crate::wire::warnings::Warnings;
 
 /// The error code for a request that would lose its meaning in another dialect.
@@ -99,7 +99,8 @@ impl<'a> Settings<'a> {
 
     /// Changes the parameters of a translated request to those that the model accepts.
     pub(super) fn fit(&self, dialect: Dialect, request: &mut Object, warnings: &mut Warnings) {
-        Fitter { dialect, model: self.model, api_version: self.api_version, warnings }.fit(request);
+        ParameterAdjuster { dialect, model: self.model, api_version: self.api_version, warnings }
+            .fit(request);
     }
 }
 

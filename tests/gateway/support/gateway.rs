@@ -72,6 +72,13 @@ impl Gateway {
         self
     }
 
+    /// For a test that is about the database's own tables of calls.
+    #[allow(dead_code, reason = "the replicas' tests use it")]
+    pub fn without_clickhouse(mut self) -> Self {
+        self.needs_clickhouse = false;
+        self
+    }
+
     pub fn on_database(mut self, url: &str) -> Self {
         self.needs_postgres = false;
         self.without_env("PROMPTGATE_DATABASE_URL").env("PROMPTGATE_DATABASE_URL", url)

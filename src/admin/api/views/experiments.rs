@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::datasets::ItemView;
 use super::replays::ReplayTotalsView;
-use crate::domain::call::{ReplayStatus, dollars};
+use crate::domain::call::{RunStatus, dollars};
 use crate::domain::dataset::Item;
 use crate::domain::evaluation::{
     Comparison, EvaluatorUse, Experiment, ExperimentSetup, Generation, ItemResult, ScoreSummary, worst_change,
@@ -71,7 +71,7 @@ pub struct ResumeExperiment {
 pub struct ExperimentView {
     /// Null in a dry run.
     pub id: Option<Uuid>,
-    pub status: ReplayStatus,
+    pub status: RunStatus,
     /// Why it stopped early, unless it was cancelled or reached `max_cost`.
     pub error: Option<String>,
     pub prompt_id: Uuid,
@@ -150,7 +150,7 @@ impl From<Experiment> for ExperimentView {
             scores: version.scores,
         });
         Self {
-            id: (status != ReplayStatus::Planned).then_some(id),
+            id: (status != RunStatus::Planned).then_some(id),
             status,
             error: experiment.error,
             prompt_id: experiment.prompt_id,

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::values::VersionNumber;
-use crate::domain::call::{Outcome, Replay, ReplayStatus, ReplayTotals, dollars, milliseconds};
+use crate::domain::call::{Outcome, Replay, ReplayTotals, RunStatus, dollars, milliseconds};
 use crate::domain::prompt::{Label, Name};
 use crate::util::time::Time;
 use crate::wire::output::Output;
@@ -38,7 +38,7 @@ pub struct ReplayView {
     pub prompt_id: Uuid,
     pub prompt_name: Name,
     pub version: u32,
-    pub status: ReplayStatus,
+    pub status: RunStatus,
     pub call_count: u32,
     pub done_count: i64,
     /// How many other calls cannot be rerun, by reason.
@@ -80,7 +80,7 @@ impl From<ReplayTotals> for ReplayTotalsView {
 impl From<Replay> for ReplayView {
     fn from(replay: Replay) -> Self {
         Self {
-            id: (replay.status != ReplayStatus::Planned).then_some(replay.id),
+            id: (replay.status != RunStatus::Planned).then_some(replay.id),
             status: replay.status(),
             prompt_id: replay.prompt_id,
             prompt_name: replay.prompt_name,

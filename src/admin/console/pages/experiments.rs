@@ -10,7 +10,7 @@ use crate::admin::console::parts::{
     badge, card, diff, empty, heading, input, joined, notice, pager, status_badge, table,
 };
 use crate::admin::console::request::ConsoleRequest;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::evaluation::{Comparison, Conclusion, decimal, signed};
 use crate::domain::key::Permission;
 use crate::domain::prompt::{Differ, Prompt};
@@ -84,7 +84,7 @@ pub async fn latest_results(request: &ConsoleRequest<'_>, prompt: &Prompt, versi
     let (mut experiments, mut datasets) =
         (request.get::<Page<ExperimentView>>(route).await?.data, std::collections::HashSet::new());
     experiments.retain(|experiment| {
-        experiment.status == ReplayStatus::Done
+        experiment.status == RunStatus::Done
             && experiment.versions.iter().any(|ran| ran.version == version)
             && datasets.insert(experiment.dataset_id)
     });
@@ -145,15 +145,15 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
     let page = html! {
         (heading(format!("{} on {}", experiment.prompt_name, experiment.dataset_name), &about, html! {
             a.button href=(all_link) { "View all experiments" }
-            @if request.may(Permission::ManageTraffic) && experiment.status == ReplayStatus::Done { (controls(request, &experiment, id)) }
+            @if request.may(Permission::ManageTraffic) && experiment.status == RunStatus::Done { (controls(request, &experiment, id)) }
         }))
-        div.stack #experiment data-refresh=[(experiment.status == ReplayStatus::Running).then_some(1)] {
+        div.stack #experiment data-refresh=[(experiment.status == RunStatus::Running).then_some(1)] {
             div.row.middle {
                 (status_badge(&experiment.status))
                 progress value=(experiment.done_count) max=(experiment.call_count) aria-label="Calls done" {}
                 span { (experiment.done_count) " of " (counted(experiment.call_count, "call")) ", " (money(experiment.total_cost)) @if let Some(cap) = experiment.max_cost { " of at most " (money(cap)) } "." }
             }
-            @if request.may(Permission::ManageTraffic) && experiment.status != ReplayStatus::Done { (controls(request, &experiment, id)) }
+            @if request.may(Permission::ManageTraffic) && experiment.status != RunStatus::Done { (controls(request, &experiment, id)) }
             @if let Some(error) = &experiment.error { (notice("bad", html! { (error) })) }
             @for warning in &experiment.warnings { (notice("warn", html! { (warning) })) }
             (scores(&experiment))
@@ -170,8 +170,8 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
 
 fn controls(request: &ConsoleRequest<'_>, experiment: &ExperimentView, id: &str) -> Markup {
     let fields = html! { div.row {
-        @if experiment.status == ReplayStatus::Running { button.danger name="action" value="cancel" { "Cancel" } } @else {
-            @if experiment.status != ReplayStatus::Done { (input("New cap, in $", "max_cost", "", "Unchanged")) button.primary name="action" value="resume" { "Resume" } }
+        @if experiment.status == RunStatus::Running { button.danger name="action" value="cancel" { "Cancel" } } @else {
+            @if experiment.status != RunStatus::Done { (input("New cap, in $", "max_cost", "", "Unchanged")) button.primary name="action" value="resume" { "Resume" } }
             @else if experiment.versions.iter().any(|version| version.totals.error_count > 0 || version.scores.values().any(|scores| scores.missing > 0)) {
                 button name="action" value="resume" { "Retry what failed" }
             }

@@ -12,7 +12,7 @@ use crate::admin::console::parts::{
     card, empty, heading, input, joined, notice, pager, prompt_text, status_badge, table,
 };
 use crate::admin::console::request::ConsoleRequest;
-use crate::domain::call::ReplayStatus;
+use crate::domain::call::RunStatus;
 use crate::domain::key::Permission;
 use crate::domain::prompt::Prompt;
 use crate::net::url_path::UrlPath;
@@ -99,7 +99,7 @@ pub async fn show(request: &ConsoleRequest<'_>, id: &str) -> Result<Reply> {
                 .with("cursor", request.query.non_blank("cursor")),
         )
         .await?;
-    let (is_running, name) = (replay.status == ReplayStatus::Running, &replay.prompt_name);
+    let (is_running, name) = (replay.status == RunStatus::Running, &replay.prompt_name);
     let totals = html! {
         @for (title, totals) in [("Recorded", &replay.recorded), ("Replayed", &replay.replayed)] {
             tr {

@@ -42,7 +42,8 @@ impl Error {
 
     /// The user, the password, the rights or the cluster's name are wrong.
     pub fn is_misconfigured(&self) -> bool {
-        matches!(self.code, 192..=194 | 497 | 516 | 701)
+        // READONLY, UNKNOWN_USER to REQUIRED_PASSWORD, ACCESS_DENIED, AUTHENTICATION_FAILED and CLUSTER_DOESNT_EXIST.
+        matches!(self.code, 164 | 192..=194 | 497 | 516 | 701)
     }
 }
 

@@ -53,7 +53,7 @@ impl ClickHouse {
         let common = format!("{DURABLE}, {kind}replicated_deduplication_window = {REMEMBERED_INSERTS}");
         let mut text =
             statement.replace("{common}", &common).replace("ENGINE = ", &format!("ENGINE = {engine}"));
-        if let Some((_, rest)) = text.split_once("IF NOT EXISTS ") {
+        if let Some((_, rest)) = text.split_once("ALTER TABLE ").or(text.split_once("IF NOT EXISTS ")) {
             let end_of_name = text.len() - rest.len() + rest.find(' ').unwrap_or(rest.len());
             text.insert_str(end_of_name, &self.on_cluster());
         }

@@ -60,9 +60,9 @@ fn divide(order: &Value, texts: &[Value], citations: &[Value]) -> Option<Vec<Val
     let (mut rest, mut citations, mut blocks) =
         (whole["text"].as_str()?, citations.iter().cloned(), Vec::new());
     for entry in order.as_array()?.iter().filter(|entry| entry["type"] == "text") {
-        let own;
-        (own, rest) = rest.split_at_checked(entry["bytes"].as_u64()? as usize)?;
-        let (mut block, count) = (text_part(own), entry["citations"].as_u64().unwrap_or(0) as usize);
+        let text;
+        (text, rest) = rest.split_at_checked(entry["bytes"].as_u64()? as usize)?;
+        let (mut block, count) = (text_part(text), entry["citations"].as_u64().unwrap_or(0) as usize);
         put(&mut block, "citations", Vec::from_iter(citations.by_ref().take(count)));
         blocks.push(block);
     }

@@ -6,7 +6,7 @@ const FENCE: &str = "```";
 pub struct Unfencer {
     state: State,
     /// Text that may turn out to be part of the fence.
-    held: String,
+    buffer: String,
 }
 
 #[derive(Default, PartialEq, Eq)]
@@ -20,7 +20,7 @@ enum State {
 
 impl Unfencer {
     pub fn enabled() -> Self {
-        Self { state: State::AtStart, held: String::new() }
+        Self { state: State::AtStart, buffer: String::new() }
     }
 
     /// Returns the text that can be sent now.
@@ -28,34 +28,34 @@ impl Unfencer {
         if self.state == State::AfterFence {
             return String::new();
         }
-        self.held.push_str(piece);
+        self.buffer.push_str(piece);
         if self.state == State::AtStart {
-            let start = self.held.trim_start();
+            let start = self.buffer.trim_start();
             match start
                 .strip_prefix(FENCE)
                 .map(|rest| rest.trim_start_matches(char::is_alphabetic).trim_start())
             {
                 Some("") => return String::new(),
                 None if FENCE.starts_with(start) => return String::new(),
-                Some(json) => (self.held, self.state) = (json.to_owned(), State::InFence),
+                Some(json) => (self.buffer, self.state) = (json.to_owned(), State::InFence),
                 None => self.state = State::PassingOn,
             }
         }
         // No line of JSON starts with a fence.
-        if let Some(end) = self.held.find("\n```").filter(|_| self.state == State::InFence) {
+        if let Some(end) = self.buffer.find("\n```").filter(|_| self.state == State::InFence) {
             self.state = State::AfterFence;
-            return std::mem::take(&mut self.held)[..end].trim_end().to_owned();
+            return std::mem::take(&mut self.buffer)[..end].trim_end().to_owned();
         }
         let is_fence =
             |character: char| self.state == State::InFence && (character == '`' || character.is_whitespace());
-        let rest = self.held.split_off(self.held.trim_end_matches(is_fence).len());
-        std::mem::replace(&mut self.held, rest)
+        let rest = self.buffer.split_off(self.buffer.trim_end_matches(is_fence).len());
+        std::mem::replace(&mut self.buffer, rest)
     }
 
     /// Returns what is left at the end of the text.
     pub fn finish(&mut self) -> String {
-        let held = std::mem::take(&mut self.held);
-        if self.state == State::InFence { String::new() } else { held }
+        let buffer = std::mem::take(&mut self.buffer);
+        if self.state == State::InFence { String::new() } else { buffer }
     }
 }
 

@@ -1,20 +1,18 @@
-//! Finds what a provider might read differently from the gateway, and the models that a request names in other places.
+//! Refuses a request that a provider might read differently from the gateway.
 
 use http::HeaderMap;
 use memchr::memmem;
 
 use crate::domain::key::KeyLimits;
-use crate::net::body::block_if_large;
 use crate::proxy::headers;
 use crate::proxy::prepared::{BodyKind, Prepared};
 use crate::util::error::{Error, Result};
-use crate::wire::models::OtherModels;
 
 /// The fields that the limits depend on.
 const CHECKED_FIELDS: &[&str] =
     &["model", "background", "stream", "stream_options", "stream_format", "response_format"];
 
-pub fn check(prepared: &Prepared<'_>, headers: &HeaderMap, limits: &KeyLimits) -> Result<()> {
+pub fn refuse_ambiguous(prepared: &Prepared<'_>, headers: &HeaderMap, limits: &KeyLimits) -> Result<()> {
     let refusal = |problem: &str| {
         Err(Error::invalid(format!(
             "{problem}. This key has limits, so the gateway must be sure what the request asks for."
@@ -58,23 +56,4 @@ pub fn check(prepared: &Prepared<'_>, headers: &HeaderMap, limits: &KeyLimits) -
         }
     }
     Ok(())
-}
-
-/// It looks at the request as it will be sent, because a prompt's config can add tools.
-pub fn other_models(prepared: &Prepared<'_>) -> OtherModels {
-    let BodyKind::Form(form) = &prepared.kind else {
-        let json = || prepared.edits_for(None, false).0.apply(prepared.body).concat();
-        return block_if_large(prepared.body.len(), || OtherModels::in_request(&json()));
-    };
-    let mut others = OtherModels::default();
-    for (name, span) in form.fields.iter().filter(|(name, _)| name != "model") {
-        let (name, value) = (name.to_ascii_lowercase(), &prepared.body[span.clone()]);
-        // A nested field is written as `svg[model]`, or as JSON.
-        if name.split(['[', ']', '.', '_']).any(|word| ["model", "models"].contains(&word)) {
-            others.named.push(String::from_utf8_lossy(value).into_owned());
-        } else if name != "prompt" && value.trim_ascii_start().starts_with(b"{") {
-            others.named.extend(OtherModels::in_request(&[b"{\"field\":", value, b"}"].concat()).named);
-        }
-    }
-    others
 }
