@@ -12,6 +12,8 @@ from conftest import BINARY, ROOT, run_in_shell, serve
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 GUIDES = sorted(ROOT.glob("docs/guides/*.md"))
+# Up to the end of its line, a pipe, a redirection or a comment.
+COMMAND = re.compile(r"""^(?:\$ )?promptgate ((?:'[^']*'|"[^"]*"|[^\n|>#'"])*)""", re.MULTILINE)
 CATEGORIES = {"charged": "billing", "invoice": "billing", "parcel": "shipping"}
 
 
@@ -93,13 +95,10 @@ def test_the_code_names_only_pages_that_exist():
 
 def test_every_command_in_the_manual_has_real_subcommands_and_flags():
     texts = [block.content.replace("\\\n", " ") for page in PAGES for block in blocks(page, "sh", "console")]
-    commands = {
-        line for text in texts for line in re.findall(r"^(?:\$ )?promptgate (.*)", text, re.MULTILINE)
-    }
+    commands = {command for text in texts for command in COMMAND.findall(text)}
     assert len(commands) > 80
     for command in commands:
-        without_shell = re.sub(r" [|>] .*", "", re.sub(r"\$\(.*?\)", "x", command))
-        words = shlex.split(without_shell.rstrip(" |"), comments=True)
+        words = shlex.split(command)
         # The words before --help are still checked, and nothing is run.
         ran = subprocess.run(
             [BINARY, *words, "--help"], capture_output=True, text=True, timeout=30, check=False

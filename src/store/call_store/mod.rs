@@ -82,7 +82,10 @@ impl Store {
     /// For a quick query, which must not wait behind scans.
     pub(super) async fn fetch_calls(&self, sql: impl Into<Sql>) -> sqlx::Result<Vec<Row>> {
         match &self.clickhouse {
-            Some(clickhouse) => clickhouse.fetch(sql, Revisions::Latest).await,
+            Some(clickhouse) => {
+                clickhouse.wait_for_delivery().await;
+                clickhouse.fetch(sql, Revisions::Latest).await
+            }
             None => self.db.fetch(sql).await,
         }
     }

@@ -90,12 +90,12 @@ impl ClickHouseLock {
         &self.clickhouse
     }
 
-    /// Commits `transaction` with the inserts, each a target and its rows. Returns what is then to be delivered.
+    /// Commits `transaction` with the inserts, each a target and its rows, and then delivers them.
     pub async fn commit(
         &mut self,
         mut transaction: DbTransaction,
         inserts: Vec<(String, Vec<u8>)>,
-    ) -> sqlx::Result<Vec<OutboxInsert>> {
+    ) -> sqlx::Result<()> {
         let pack = |((target, rows), position): ((String, Vec<u8>), u32)| {
             Ok(OutboxInsert {
                 position,
@@ -113,11 +113,15 @@ impl ClickHouseLock {
         if let Some(lock) = &mut self.among_replicas {
             lock.execute("SELECT 1").await?;
         }
-        transaction.commit().await.map(|()| deliveries)
+        let _delivering = self.clickhouse.delivery.write().await;
+        transaction.commit().await?;
+        // The change stands. If it cannot be delivered now, the next writer or the write check delivers it.
+        let _ = self.deliver(deliveries).await;
+        Ok(())
     }
 
     /// Inserts the calls before the totals, so that every call in a total can be read.
-    pub async fn deliver(&self, deliveries: Vec<OutboxInsert>) -> sqlx::Result<()> {
+    async fn deliver(&self, deliveries: Vec<OutboxInsert>) -> sqlx::Result<()> {
         let Some((first, others)) = deliveries.split_first() else { return Ok(()) };
         self.insert(first).await?;
         try_join_all(others.iter().map(|delivery| self.insert(delivery)).collect::<Vec<_>>()).await?;

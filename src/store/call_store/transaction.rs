@@ -172,9 +172,7 @@ impl CallTransaction {
         calls.values().for_each(|call| write_row(&mut rows, call_row(call, lock.revision)));
         let inserts =
             [(calls_target(), rows)].into_iter().chain(inserts).filter(|(_, rows)| !rows.is_empty());
-        let deliveries = lock.commit(self.db, inserts.collect()).await?;
-        // The change stands. If it cannot be delivered now, the next writer or the write check delivers it.
-        let _ = lock.deliver(deliveries).await;
+        lock.commit(self.db, inserts.collect()).await?;
         lock.release().await;
         Ok(())
     }

@@ -17,7 +17,7 @@ use http_body_util::BodyExt;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use text::Statement;
 pub use text::write_row;
-use tokio::sync::{Mutex, OnceCell, Semaphore};
+use tokio::sync::{Mutex, OnceCell, RwLock, Semaphore};
 use uuid::Uuid;
 
 use super::{Row, Sql, with_timeout};
@@ -29,6 +29,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const POOL_IDLE: Duration = Duration::from_secs(2);
 /// ClickHouse ends a query a little sooner itself.
 const TIMEOUT: Duration = Duration::from_secs(35);
+/// A read waits no longer than this for a change that is on its way.
+const DELIVERY_WAIT: Duration = Duration::from_secs(2);
 const MAX_SCANS: usize = 8;
 /// Longer parameters go in a form.
 const MAX_URL_BYTES: usize = 32 << 10;
@@ -44,6 +46,8 @@ pub struct ClickHouse {
     pub url: ClickHouseUrl,
     /// Held by the task that is changing it.
     pub writer: Arc<Mutex<()>>,
+    /// Held for writing while the database has committed a change that ClickHouse does not have yet.
+    pub delivery: RwLock<()>,
     client: Client,
     authorization: HeaderValue,
     scans: Semaphore,
@@ -71,6 +75,7 @@ impl ClickHouse {
                 POOL_IDLE,
             ),
             writer: Arc::default(),
+            delivery: RwLock::default(),
             authorization,
             scans: Semaphore::new(MAX_SCANS),
             migrated: OnceCell::new(),
@@ -80,9 +85,15 @@ impl ClickHouse {
 
     /// For a query that may be slow. Only a few run at once, so that they cannot crowd out the writer.
     pub async fn scan(&self, sql: Sql, revisions: Revisions) -> sqlx::Result<Vec<Row>> {
+        self.wait_for_delivery().await;
         let queueing = async { self.scans.acquire().await.map_err(|_| sqlx::Error::PoolClosed) };
         let _permit = with_timeout(TIMEOUT, queueing).await?;
         self.fetch(sql, revisions).await
+    }
+
+    /// So that a reader who has seen a change in the database also sees it here.
+    pub async fn wait_for_delivery(&self) {
+        let _ = tokio::time::timeout(DELIVERY_WAIT, self.delivery.read()).await;
     }
 
     pub async fn fetch(&self, sql: impl Into<Sql>, revisions: Revisions) -> sqlx::Result<Vec<Row>> {
