@@ -82,7 +82,7 @@ class Gateway:
 
 def run_in_shell(script, home, **environment):
     """As a user would, with the binary and this Python on the PATH. Returns standard output."""
-    tools = [BINARY.parent, Path(sys.executable).parent, ROOT / "tests/node/node_modules/.bin"]
+    tools = [Path(sys.executable).parent, BINARY.parent, ROOT / "tests/node/node_modules/.bin"]
     path = ":".join([*map(str, tools), "/usr/local/bin:/usr/bin:/bin"])
     environment = {"HOME": str(home), "PATH": path, **environment}
     command = ["bash", "-ec", script]
