@@ -178,8 +178,10 @@ impl Start {
 
 fn describe_guard(guard: &Option<Guard>) -> String {
     let Some(Guard { metric, steps, .. }) = guard else { return "no guard".to_owned() };
-    let steps = if steps.is_empty() { "none".to_owned() } else { plain(steps) };
-    format!("guarded on {}, with the steps: {steps}", plain(metric))
+    match steps.is_empty() {
+        true => format!("guarded on {}; you raise its share yourself", plain(metric)),
+        false => format!("guarded on {}, with the steps {}", plain(metric), plain(steps)),
+    }
 }
 
 fn rollouts(name: Option<&String>, label: Option<&String>) -> UrlPath {
@@ -215,7 +217,10 @@ fn describe_stats(metric: &Metric, stats: VersionStats) -> String {
 }
 
 fn describe_interval(evidence: &Evidence) -> String {
-    let [low, high] = [evidence.worse_by_at_least, evidence.worse_by_at_most]
-        .map(|end| end.map_or("?".to_owned(), |end| format!("{end:.3}")));
-    format!("{low} to {high}")
+    match (evidence.worse_by_at_least, evidence.worse_by_at_most) {
+        (Some(low), Some(high)) => format!("{low:.3} to {high:.3}"),
+        (Some(low), None) => format!("at least {low:.3}"),
+        (None, Some(high)) => format!("at most {high:.3}"),
+        (None, None) => "too few calls".to_owned(),
+    }
 }

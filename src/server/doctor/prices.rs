@@ -41,7 +41,7 @@ pub async fn check(Upstreams { providers, prices, .. }: &Upstreams, store: Optio
         PRICES.warning(
             format!("{name} has no price, so costs and budgets leave out {calls}."),
             format!(
-                "Add [prices.{}] to the config, with `input` and `output` in US dollars for a million tokens. Use 0 for a free model.",
+                "Add [prices.{}] to the file that --config names, with `input` and `output` in US dollars for a million tokens. Use 0 for a free model.",
                 toml::Value::from(&**name)
             ),
         )
