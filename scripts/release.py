@@ -24,7 +24,7 @@ MATURIN = "maturin==1.16.0"
 # Zig links against an old glibc, whichever glibc this machine has.
 ZIG = "ziglang==0.14.1"
 COMPLETIONS = {"bash": "promptgate.bash", "zsh": "_promptgate", "fish": "promptgate.fish"}
-DOCUMENTS = ["*.md", "LICENSE-*", "docs", "config"]
+DOCUMENTS = ["*.md", "LICENSE-*", "docs/**/*", "config/**/*"]
 NOTICES = "THIRD-PARTY-LICENSES"
 
 
@@ -92,9 +92,10 @@ def build_archive(wheel: Path, notices: str) -> Path:
         for shell, name in COMPLETIONS.items():
             files[f"completions/{name}"] = output(binary, "completions", shell).encode()
     files[NOTICES] = notices.encode()
-    # Only what git tracks, because config/.env may hold keys.
-    for name in output("git", "ls-files", "--", *(f":(glob){path}" for path in DOCUMENTS)).splitlines():
-        files[name] = (ROOT / name).read_bytes()
+    for path in sorted(path.relative_to(ROOT) for pattern in DOCUMENTS for path in ROOT.glob(pattern)):
+        # A hidden file such as config/.env may hold keys.
+        if (ROOT / path).is_file() and not any(part.startswith((".", "__")) for part in path.parts):
+            files[path.as_posix()] = (ROOT / path).read_bytes()
 
     folder = f"promptgate-{version}-{host_target()}"
     archive = wheel.with_name(f"{folder}.tar.gz")
@@ -119,8 +120,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if platform.system() not in ("Linux", "Darwin"):
         sys.exit("Promptgate builds only on Linux and macOS.")
-    if not shutil.which("cargo") or not (ROOT / ".git").exists():
-        sys.exit("Building a release needs Rust, and a git checkout of the project.")
+    if not shutil.which("cargo"):
+        sys.exit("Building a release needs Rust: cargo is not on the PATH.")
     arguments.out.mkdir(parents=True, exist_ok=True)
 
     notices = third_party_licences()
