@@ -103,7 +103,7 @@ fn discovery(criterion: &mut Criterion) {
         bencher.iter(|| domain::prompt::fingerprint(black_box(&text)))
     });
     for templates in [100, 10_000] {
-        let mut index = Index::new(20);
+        let mut index = Index::<_, 20>::default();
         let opening =
             |seed| Opening::single(wire::turns::Role::System, Pattern::new(Prose(seed).sentences(12)));
         (0..templates).for_each(|seed| index.insert(seed, &opening(seed).features(0)));

@@ -200,7 +200,7 @@ pub fn patterns(input: &[u8]) {
     for group in partition(&samples).into_iter().chain([Vec::from_iter(0..samples.len())]) {
         let members = Vec::from_iter(group.iter().map(|index| &openings[*index]));
         let (template, mut lookup, mut examples) =
-            (common_opening(&members, members.len() as u32), Index::new(4), Vec::new());
+            (common_opening(&members, members.len() as u32), Index::<_, 4>::default(), Vec::new());
         lookup.insert(1, &template.features(0));
         for member in members {
             let values = template

@@ -23,9 +23,10 @@ const CAPACITIES: [usize; 2] = [32 << 20, 96 << 20];
 /// A hash of a project and a fingerprint.
 pub type ClusterId = u64;
 
+#[derive(Default)]
 pub struct ClusterCache {
     clusters: HashMap<ClusterId, Box<Cluster>>,
-    index: Index<ClusterId>,
+    index: Index<ClusterId, FEATURES_PER_CLUSTER>,
     children: HashMap<ClusterId, IndexSet<ClusterId, RandomState>>,
     /// For a hash of a project and a toolset, the latest cluster that has it and no system text.
     by_toolset: HashMap<u64, ClusterId>,
@@ -33,21 +34,6 @@ pub struct ClusterCache {
     /// The clusters that have not been saved to the database yet.
     changed: HashSet<ClusterId>,
     hasher: RandomState,
-}
-
-impl Default for ClusterCache {
-    fn default() -> Self {
-        let index = Index::new(FEATURES_PER_CLUSTER);
-        Self {
-            clusters: HashMap::default(),
-            index,
-            children: HashMap::default(),
-            by_toolset: HashMap::default(),
-            used_bytes: [0; 2],
-            changed: HashSet::default(),
-            hasher: RandomState::default(),
-        }
-    }
 }
 
 impl ClusterCache {
@@ -68,6 +54,16 @@ impl ClusterCache {
         let mut hits = self.index.hits(&text.features(seed(project)));
         hits.retain(|hit| self.get(hit.key).is_some_and(|cluster| cluster.project == *project));
         hits
+    }
+
+    /// The clusters whose template the text may match, in the order of their fingerprints.
+    pub fn candidates(&self, project: &Project, text: &CallText) -> Vec<ClusterId> {
+        let mut keys = self.index.complete_hits(&text.features(seed(project)));
+        keys.retain(|key| {
+            self.get(*key).is_some_and(|cluster| cluster.project == *project && !cluster.is_sample())
+        });
+        keys.sort_unstable_by_key(|key| self.get(*key).map(|cluster| &cluster.fingerprint));
+        keys
     }
 
     /// A prompt may have no text at all, and only tools.

@@ -124,7 +124,7 @@ impl<'a> Interceptor<'a> {
         // A nested prompt may be split too, so a version with references is resolved for each call.
         let cached = self
             .linker
-            .pattern(&self.access.project, selected.version.id)
+            .pattern(&self.access.project, prompt.id, selected.version.number)
             .filter(|pattern| pattern.versions.len() == 1);
         let resolved;
         let (new, versions) = match cached {

@@ -113,8 +113,8 @@ impl Learner {
             });
             return Place::Known(survivor.unwrap_or(exact));
         }
-        let hits = self.cache.similar(project, text).into_iter().filter(|hit| hit.has_all_features());
-        let keys = hits.map(|hit| hit.key).chain(self.cache.with_toolset(project, &text.toolset));
+        let by_toolset = self.cache.with_toolset(project, &text.toolset);
+        let keys = self.cache.candidates(project, text).into_iter().chain(by_toolset);
         let matching = keys.filter_map(|key| {
             let cluster = self.cache.get(key).filter(|cluster| !cluster.is_sample())?;
             let template = cluster.pattern.as_ref()?;

@@ -20,27 +20,27 @@ const DRIFT_SIMILARITY: f64 = 0.7;
 pub struct Linker {
     pub catalog: Arc<Catalog>,
     pub rules: ResolverRules,
-    /// By the version's ID.
-    index: Index<Uuid>,
-    versions: HashMap<Uuid, Entry>,
+    index: Index<VersionKey, FEATURES_PER_VERSION>,
+    /// By the prompt's ID, one for each of its versions.
+    patterns: HashMap<Uuid, Box<[LazyPattern]>>,
     /// How many of them are chat prompts. The others can match only the start of a call.
-    chat_versions: usize,
+    chat_prompts: usize,
 }
 
-struct Entry {
-    selected: SelectedVersion,
-    /// Built when a text first comes near it, because most versions are old and unused.
-    pattern: OnceLock<Option<Box<VersionPattern>>>,
-}
+/// A prompt's ID, and a position among its versions.
+type VersionKey = (Uuid, u32);
+
+/// Built when a text first comes near it, because most versions are old and unused.
+type LazyPattern = OnceLock<Option<Box<VersionPattern>>>;
 
 impl Linker {
     pub fn new(rules: ResolverRules) -> Self {
         Self {
             catalog: Arc::default(),
             rules,
-            index: Index::new(FEATURES_PER_VERSION),
-            versions: HashMap::default(),
-            chat_versions: 0,
+            index: Index::default(),
+            patterns: HashMap::default(),
+            chat_prompts: 0,
         }
     }
 
@@ -63,11 +63,7 @@ impl Linker {
             .collect();
         ids.sort_unstable();
         ids.dedup();
-        for version in ids.iter().filter_map(|id| old.by_id(*id)).flat_map(|prompt| &prompt.versions) {
-            self.index.remove(version.id);
-            let removed = self.versions.remove(&version.id);
-            self.chat_versions -= usize::from(removed.is_some_and(|entry| is_chat(&entry.selected)));
-        }
+        ids.iter().filter_map(|id| old.by_id(*id)).for_each(|prompt| self.remove(prompt));
         ids.into_iter().filter_map(|id| catalog.by_id(id)).for_each(|prompt| self.add(prompt));
     }
 
@@ -90,12 +86,12 @@ impl Linker {
 
     /// The best match first. `text` may be a template.
     pub fn matching(&self, project: &Project, text: &CallText) -> Vec<Match<'_>> {
-        if self.versions.is_empty() {
+        if self.patterns.is_empty() {
             return Vec::new();
         }
-        let features = if self.chat_versions > 0 { text.features(0) } else { text.instruction_features(0) };
-        let ids = self.index.complete_hits(&features).into_iter();
-        let mut matches = Vec::from_iter(ids.filter_map(|id| self.pattern(project, id)?.find_in(text)));
+        let features = if self.chat_prompts > 0 { text.features(0) } else { text.instruction_features(0) };
+        let keys = self.index.complete_hits(&features).into_iter();
+        let mut matches = Vec::from_iter(keys.filter_map(|key| self.pattern_at(project, key)?.find_in(text)));
         matches.sort_by_cached_key(|found| {
             Reverse((
                 found.size(),
@@ -110,7 +106,7 @@ impl Linker {
     /// The version most similar to `template`, and the share of the larger text that they have in common.
     pub fn nearest(&self, project: &Project, template: &CallText) -> Option<(&VersionPattern, f64)> {
         let hits = self.index.hits(&template.features(0)).into_iter();
-        let candidates = hits.filter_map(|hit| self.pattern(project, hit.key)).take(DRIFT_CANDIDATES);
+        let candidates = hits.filter_map(|hit| self.pattern_at(project, hit.key)).take(DRIFT_CANDIDATES);
         let similarities = candidates.filter_map(|candidate| {
             let compare = |registered: &Opening, seen: &[u8]| {
                 Some(similarity(registered.joined().bytes(), seen))
@@ -126,15 +122,27 @@ impl Linker {
     }
 
     /// None unless the version is active, and the project can see it.
-    pub fn pattern(&self, project: &Project, version_id: Uuid) -> Option<&VersionPattern> {
-        let Entry { selected, pattern } = self.versions.get(&version_id)?;
-        let is_visible = selected.prompt.project == *project || selected.prompt.scope == Scope::Organization;
-        is_visible.then(|| pattern.get_or_init(|| self.resolve(selected).map(Box::new)).as_deref())?
+    pub fn pattern(&self, project: &Project, prompt_id: Uuid, number: u32) -> Option<&VersionPattern> {
+        let versions = &self.catalog.by_id(prompt_id)?.versions;
+        let position = versions.binary_search_by_key(&number, |version| version.number).ok()?;
+        self.pattern_at(project, (prompt_id, position as u32))
+    }
+
+    fn pattern_at(&self, project: &Project, (prompt_id, position): VersionKey) -> Option<&VersionPattern> {
+        let resolve = || {
+            let prompt = self.catalog.by_id(prompt_id)?;
+            let version = Some(&prompt.versions[position as usize]).filter(|version| version.is_active)?;
+            self.resolve(&SelectedVersion::of(prompt, version)).map(Box::new)
+        };
+        let pattern = self.patterns.get(&prompt_id)?[position as usize].get_or_init(resolve).as_deref()?;
+        let prompt = pattern.prompt();
+        (prompt.project == *project || prompt.scope == Scope::Organization).then_some(pattern)
     }
 
     fn add(&mut self, prompt: &Arc<Prompt>) {
-        for version in prompt.versions.iter().rev().filter(|version| version.is_active) {
-            let selected = SelectedVersion::of(prompt, version);
+        for (position, version) in
+            prompt.versions.iter().enumerate().rev().filter(|(_, version)| version.is_active)
+        {
             // A copy, so that the version does not keep its parsed template.
             let copy = SelectedVersion::of(prompt, &Arc::new((**version).clone()));
             let Some(pattern) = self.resolve(&copy) else { continue };
@@ -142,20 +150,24 @@ impl Linker {
             let indexed = indexed.into_iter().find(|opening| {
                 opening.is_distinctive(0) || prompt.is_discovered && !pattern.toolset.is_empty()
             });
-            indexed.into_iter().for_each(|opening| self.index.insert(version.id, &opening.features(0)));
-            self.chat_versions += usize::from(is_chat(&selected));
-            self.versions.insert(version.id, Entry { selected, pattern: OnceLock::new() });
+            if let Some(opening) = indexed {
+                self.index.insert((prompt.id, position as u32), &opening.features(0));
+            }
         }
+        self.chat_prompts += usize::from(prompt.prompt_type == PromptType::Chat);
+        self.patterns.insert(prompt.id, prompt.versions.iter().map(|_| OnceLock::new()).collect());
+    }
+
+    fn remove(&mut self, prompt: &Prompt) {
+        (0..prompt.versions.len() as u32).for_each(|position| self.index.remove((prompt.id, position)));
+        self.chat_prompts -= usize::from(prompt.prompt_type == PromptType::Chat);
+        self.patterns.remove(&prompt.id);
     }
 
     fn resolve(&self, selected: &SelectedVersion) -> Option<VersionPattern> {
         let access = AccessScope { project: selected.prompt.project.clone(), ..AccessScope::default() };
         VersionPattern::new(Resolver::without_suggestions(&self.catalog, &self.rules, &access), selected).ok()
     }
-}
-
-fn is_chat(selected: &SelectedVersion) -> bool {
-    selected.prompt.prompt_type == PromptType::Chat
 }
 
 fn similarity(registered: &[u8], seen: &[u8]) -> f64 {

@@ -72,10 +72,13 @@ impl Discovery {
     pub fn read_back(
         &self,
         project: &Project,
-        version_id: Uuid,
+        prompt_id: Uuid,
+        number: u32,
         body: &str,
         dialect: Dialect,
     ) -> Option<ExtractedInput> {
-        self.with_linker(|linker| ExtractedInput::of(linker, project, version_id, body, dialect))
+        self.with_linker(|linker| {
+            ExtractedInput::of(linker.pattern(project, prompt_id, number)?, body, dialect)
+        })
     }
 }

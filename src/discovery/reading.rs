@@ -2,11 +2,10 @@
 
 use serde_json::{Map, Value};
 
-use super::linker::Linker;
-use super::matching::Match;
+use super::matching::{Match, VersionPattern};
 use super::rewrite::{Matched, Values, matched_turns};
 use crate::domain::pattern::CallText;
-use crate::domain::prompt::{Project, is_block_name};
+use crate::domain::prompt::is_block_name;
 use crate::wire::dialect::Dialect;
 use crate::wire::json::{Raw, unescape};
 use crate::wire::request::Request;
@@ -29,17 +28,11 @@ pub struct OtherMessages {
 }
 
 impl ExtractedInput {
-    pub(super) fn of(
-        linker: &Linker,
-        project: &Project,
-        version_id: uuid::Uuid,
-        body: &str,
-        dialect: Dialect,
-    ) -> Option<Self> {
+    pub(super) fn of(version: &VersionPattern, body: &str, dialect: Dialect) -> Option<Self> {
         let request = Request::read(body.as_bytes(), Some(dialect), |_| false).ok()?;
         let turns = turns::opening(&request.fields, dialect);
         let text = CallText::of(&turns, Toolset::of(&request.fields));
-        let found = linker.pattern(project, version_id)?.find_in(&text)?;
+        let found = version.find_in(&text)?;
         let matched = matched_turns(&found, &turns);
         let values = Values::read(&found, &text, &matched)?;
         let names = found.template.named.names.iter().filter(|name| !is_block_name(name));

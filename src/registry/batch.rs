@@ -109,7 +109,7 @@ impl Transaction<'_> {
         let (labels, elsewhere): (Vec<_>, Vec<_>) = labels
             .into_iter()
             .partition(|label| batch.move_labels || !draft.prompt.labels.contains_key(label));
-        let earlier = draft.prompt.latest().map(|latest| latest.author.clone());
+        let earlier = draft.prompt.latest().map(|latest| latest.author.to_string());
         let (version, is_new) = draft.add_version(NewVersion {
             template_format,
             config: Some(config),

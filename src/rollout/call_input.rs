@@ -118,7 +118,13 @@ impl RecordedRequest<'_> {
         let prompt = catalog.get(&caller.access, &used.id.to_string())?;
         let version = prompt.version(used.matched_version.unwrap_or(used.version))?;
         Some((
-            runner.discovery.read_back(caller.project(), version.id, self.body, self.dialect()?)?,
+            runner.discovery.read_back(
+                caller.project(),
+                prompt.id,
+                version.number,
+                self.body,
+                self.dialect()?,
+            )?,
             placeholders(version),
         ))
     }

@@ -103,7 +103,9 @@ impl Services {
     fn intercept_warnings(&self, caller: &Caller, prompt: &Prompt, rule: &InterceptRule) -> Vec<String> {
         let is_vague = |version: &&Arc<Version>| {
             self.discovery.with_linker(|linker| {
-                linker.pattern(caller.project(), version.id).is_some_and(|pattern| pattern.is_vague())
+                linker
+                    .pattern(caller.project(), prompt.id, version.number)
+                    .is_some_and(|pattern| pattern.is_vague())
             })
         };
         let vague =
@@ -138,8 +140,9 @@ impl Services {
         targets: &[u32],
     ) -> Option<String> {
         self.discovery.with_linker(|linker| {
-            let names =
-                |version: &Version| Some(&linker.pattern(caller.project(), version.id)?.text.named.names);
+            let names = |version: &Version| {
+                Some(&linker.pattern(caller.project(), prompt.id, version.number)?.text.named.names)
+            };
             let mut pairs = targets
                 .iter()
                 .filter_map(|number| prompt.version(*number))

@@ -1,14 +1,19 @@
 //! Finds the patterns that a text may match or resemble. Lookup time does not grow with the number of patterns.
 
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash};
 
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use slab::Slab;
 
 use super::text::{GAP, literals};
 
 const WINDOW: usize = 12;
 /// A feature is indexed for at most this many patterns. Features of a shared preamble reach this limit.
 const MAX_POSTINGS: usize = 16;
+/// A pattern with no other feature may go beyond that. Once this many have, the feature tells nothing about similarity.
+const MAX_CROWDED_POSTINGS: usize = 4 * MAX_POSTINGS;
 
 /// Hashes of about one in four of a text's windows. They are chosen by content, so every text that matches a pattern
 /// has all of that pattern's features.
@@ -53,13 +58,13 @@ impl Features {
         all
     }
 
-    /// The entries for these features, each once.
-    fn look_up<'a, T>(&self, map: &'a HashMap<u32, T>) -> Vec<(&'a u32, &'a T)> {
+    /// The features for which `is_known` holds, each once.
+    fn known(&self, is_known: impl Fn(&u32) -> bool) -> Vec<u32> {
         let all = self.windows.iter().chain(self.fallbacks.iter().flatten());
-        let mut found = Vec::from_iter(all.filter_map(|feature| map.get_key_value(feature)));
-        found.sort_unstable_by_key(|(feature, _)| **feature);
-        found.dedup_by_key(|(feature, _)| **feature);
-        found
+        let mut known = Vec::from_iter(all.copied().filter(is_known));
+        known.sort_unstable();
+        known.dedup();
+        known
     }
 
     fn contains(&self, feature: &u32) -> bool {
@@ -80,14 +85,29 @@ impl Features {
     }
 }
 
-pub struct Index<K> {
-    features_per_key: usize,
-    /// For each feature, the keys that have it, each with its total number of features.
-    postings: HashMap<u32, Vec<(K, usize)>>,
-    /// Each key's features. The first is the one that was rarest when the key was inserted.
-    chosen: HashMap<K, Vec<u32>>,
-    /// The keys by their first feature.
-    by_rarest: HashMap<u32, Vec<K>>,
+/// It keeps up to `N` features of each pattern. There may be hundreds of thousands, so the tables hold only their slots.
+pub struct Index<K, const N: usize> {
+    entries: Slab<Entry<K, N>>,
+    /// By key.
+    slots: HashTable<u32>,
+    /// Pairs of a feature and a slot, by feature.
+    postings: HashTable<(u32, u32)>,
+    /// The slots by their first feature.
+    by_rarest: HashMap<u32, Vec<u32>>,
+    hasher: RandomState,
+}
+
+struct Entry<K, const N: usize> {
+    key: K,
+    /// The first is the one that was rarest when the key was inserted.
+    features: [u32; N],
+    count: u8,
+}
+
+impl<K, const N: usize> Entry<K, N> {
+    fn features(&self) -> &[u32] {
+        &self.features[..self.count.into()]
+    }
 }
 
 pub struct Hit<K> {
@@ -106,81 +126,61 @@ impl<K> Hit<K> {
     }
 }
 
-impl<K: Copy + Ord + Hash> Index<K> {
-    pub fn new(features_per_key: usize) -> Self {
+impl<K, const N: usize> Default for Index<K, N> {
+    fn default() -> Self {
         Self {
-            features_per_key,
-            postings: HashMap::default(),
-            chosen: HashMap::default(),
+            entries: Slab::new(),
+            slots: HashTable::new(),
+            postings: HashTable::new(),
             by_rarest: HashMap::default(),
+            hasher: RandomState::default(),
         }
     }
+}
 
-    /// Picks features from both ends and from throughout the text, because the middle may be a value that never recurs.
+impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
     pub fn insert(&mut self, key: K, features: &Features) {
         self.remove(key);
-        let posting_count = |feature: &u32| self.postings.get(feature).map_or(0, Vec::len);
-        let mut free: Vec<u32> = features
-            .windows
-            .iter()
-            .copied()
-            .filter(|feature| posting_count(feature) < MAX_POSTINGS)
-            .collect();
-        let from_each_end = self.features_per_key / 4;
-        let ends = free
-            .iter()
-            .step_by(5)
-            .take(from_each_end)
-            .chain(free.iter().rev().step_by(5).take(from_each_end));
-        // A few words of instruction before or after a long value may have no window of their own.
-        let [first, last, any] = features.fallbacks;
-        let mut chosen: Vec<u32> = ends
-            .copied()
-            .chain(first.into_iter().chain(last).filter(|feature| posting_count(feature) < MAX_POSTINGS))
-            .collect();
-        free.sort_unstable();
-        free.dedup();
-        chosen.extend(free.iter().take(self.features_per_key - chosen.len()));
-        chosen.sort_unstable();
-        chosen.dedup();
-        if chosen.is_empty() {
-            chosen.extend(
-                features.windows.iter().copied().chain(first).chain(last).min_by_key(posting_count).or(any),
-            );
-        }
-        chosen.sort_by_key(posting_count);
-        self.by_rarest.entry(chosen[0]).or_insert_with(|| Vec::with_capacity(1)).push(key);
-        for feature in &chosen {
-            self.postings.entry(*feature).or_insert_with(|| Vec::with_capacity(1)).push((key, chosen.len()));
-        }
-        self.chosen.insert(key, chosen);
+        self.add(key, &self.choose(features));
     }
 
     /// Like `insert`, but leaves the pattern out if it is too similar to many others.
     pub fn insert_if_distinct(&mut self, key: K, features: &Features) {
-        self.insert(key, features);
-        if self.chosen[&key].iter().any(|feature| self.postings[feature].len() > 4 * MAX_POSTINGS) {
-            self.remove(key);
+        self.remove(key);
+        let chosen = self.choose(features);
+        if !chosen.iter().any(|feature| self.is_crowded(*feature)) {
+            self.add(key, &chosen);
         }
     }
 
     pub fn remove(&mut self, key: K) {
-        let Some(chosen) = self.chosen.remove(&key) else { return };
-        retain(&mut self.by_rarest, chosen[0], |other| *other != key);
-        for feature in chosen {
-            retain(&mut self.postings, feature, |(other, _)| *other != key);
+        let is_key = |slot: &u32| self.entries[*slot as usize].key == key;
+        let Ok(found) = self.slots.find_entry(self.hasher.hash_one(key), is_key) else { return };
+        let (slot, _) = found.remove();
+        let entry = self.entries.remove(slot as usize);
+        if let Some(slots) = self.by_rarest.get_mut(&entry.features[0]) {
+            slots.retain(|other| *other != slot);
+            if slots.is_empty() {
+                self.by_rarest.remove(&entry.features[0]);
+            }
+        }
+        for &feature in entry.features() {
+            let posting =
+                self.postings.find_entry(self.hasher.hash_one(feature), |other| *other == (feature, slot));
+            posting.into_iter().for_each(|posting| _ = posting.remove());
         }
     }
 
     /// The most similar first. A feature weighs less the more patterns have it.
     pub fn hits(&self, features: &Features) -> Vec<Hit<K>> {
-        let found = features.look_up(&self.postings);
-        let capacity = found.iter().map(|(_, postings)| postings.len()).sum();
-        let mut hits = HashMap::with_capacity_and_hasher(capacity, foldhash::fast::RandomState::default());
-        for (_, postings) in found {
-            let weight = 1.0 / postings.len() as f32;
-            for &(key, missing) in postings {
-                let hit = hits.entry(key).or_insert(Hit { key, missing, found: 0, score: 0.0 });
+        let mut hits = HashMap::default();
+        for feature in features.known(|feature| self.slots_with(*feature).next().is_some()) {
+            let weight = 1.0 / self.slots_with(feature).count() as f32;
+            for slot in self.slots_with(feature) {
+                let hit = hits.entry(slot).or_insert_with(|| {
+                    let Entry { key, count, .. } = self.entries[slot as usize];
+                    Hit { key, missing: count.into(), found: 0, score: 0.0 }
+                });
                 (hit.missing, hit.found, hit.score) = (hit.missing - 1, hit.found + 1, hit.score + weight);
             }
         }
@@ -191,19 +191,61 @@ impl<K: Copy + Ord + Hash> Index<K> {
 
     /// The sorted keys of the patterns that may match. It does not visit the many that only share a phrase.
     pub fn complete_hits(&self, features: &Features) -> Vec<K> {
-        let mut keys =
-            Vec::from_iter(features.look_up(&self.by_rarest).into_iter().flat_map(|(_, keys)| keys).copied());
+        let rarest = features.known(|feature| self.by_rarest.contains_key(feature));
+        let slots = rarest.iter().flat_map(|feature| &self.by_rarest[feature]);
+        let entries = slots.map(|slot| &self.entries[*slot as usize]);
+        let complete =
+            entries.filter(|entry| entry.features()[1..].iter().all(|feature| features.contains(feature)));
+        let mut keys = Vec::from_iter(complete.map(|entry| entry.key));
         keys.sort_unstable();
-        keys.retain(|key| self.chosen[key][1..].iter().all(|feature| features.contains(feature)));
         keys
     }
-}
 
-fn retain<T>(lists: &mut HashMap<u32, Vec<T>>, feature: u32, keep: impl Fn(&T) -> bool) {
-    let Some(list) = lists.get_mut(&feature) else { return };
-    list.retain(keep);
-    if list.is_empty() {
-        lists.remove(&feature);
+    /// Picks features from both ends and from throughout the text, because the middle may be a value that never recurs.
+    fn choose(&self, features: &Features) -> Vec<u32> {
+        let posting_count = |feature: &u32| self.slots_with(*feature).count();
+        let is_free = |feature: &u32| self.slots_with(*feature).nth(MAX_POSTINGS - 1).is_none();
+        let mut free = Vec::from_iter(features.windows.iter().copied().filter(is_free));
+        let ends = free.iter().step_by(5).take(N / 4).chain(free.iter().rev().step_by(5).take(N / 4));
+        // A few words of instruction before or after a long value may have no window of their own.
+        let [first, last, any] = features.fallbacks;
+        let mut chosen = Vec::from_iter(ends.copied().chain(first.into_iter().chain(last).filter(is_free)));
+        free.sort_unstable();
+        free.dedup();
+        chosen.extend(free.iter().take(N - chosen.len()));
+        chosen.sort_unstable();
+        chosen.dedup();
+        if chosen.is_empty() {
+            chosen.extend(
+                features.windows.iter().copied().chain(first).chain(last).min_by_key(posting_count).or(any),
+            );
+        }
+        chosen.sort_by_cached_key(posting_count);
+        chosen
+    }
+
+    fn add(&mut self, key: K, chosen: &[u32]) {
+        let mut features = [0; N];
+        features[..chosen.len()].copy_from_slice(chosen);
+        let slot = self.entries.insert(Entry { key, features, count: chosen.len() as u8 }) as u32;
+        let rehash = |slot: &u32| self.hasher.hash_one(self.entries[*slot as usize].key);
+        self.slots.insert_unique(self.hasher.hash_one(key), slot, rehash);
+        self.by_rarest.entry(features[0]).or_insert_with(|| Vec::with_capacity(1)).push(slot);
+        for &feature in chosen {
+            if !self.is_crowded(feature) {
+                let rehash = |(feature, _): &(u32, u32)| self.hasher.hash_one(feature);
+                self.postings.insert_unique(self.hasher.hash_one(feature), (feature, slot), rehash);
+            }
+        }
+    }
+
+    fn slots_with(&self, feature: u32) -> impl Iterator<Item = u32> {
+        let candidates = self.postings.iter_hash(self.hasher.hash_one(feature));
+        candidates.filter(move |(other, _)| *other == feature).map(|(_, slot)| *slot)
+    }
+
+    fn is_crowded(&self, feature: u32) -> bool {
+        self.slots_with(feature).count() >= MAX_CROWDED_POSTINGS
     }
 }
 
@@ -221,7 +263,7 @@ mod tests {
         fn complete_hits_are_the_hits_with_all_features(
             texts in prop::collection::vec("(You are a helpful assistant. |Answer in one line. |[a-c]{1,9} ){0,6}", 1..60),
         ) {
-            let mut index = Index::new(8);
+            let mut index = Index::<_, 8>::default();
             for (number, text) in texts.iter().enumerate() {
                 // Later texts replace earlier ones.
                 index.insert(number % 40, &Features::of(text.as_bytes(), 0));
@@ -234,5 +276,16 @@ mod tests {
                 prop_assert_eq!(index.complete_hits(&features), expected);
             }
         }
+    }
+
+    #[test]
+    fn any_number_of_equal_patterns_are_found_until_they_are_removed() {
+        let (mut index, features) =
+            (Index::<_, 8>::default(), Features::of(b"You are a helpful assistant.", 0));
+        (0..5000).for_each(|key| index.insert(key, &features));
+        assert_eq!(index.complete_hits(&features), Vec::from_iter(0..5000));
+        (1..5000).for_each(|key| index.remove(key));
+        assert_eq!(index.complete_hits(&features), [0]);
+        assert_eq!(Vec::from_iter(index.hits(&features).iter().map(|hit| hit.key)), [0]);
     }
 }

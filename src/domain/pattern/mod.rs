@@ -51,7 +51,7 @@ mod tests {
 
         #[test]
         fn a_pattern_fits_and_is_found_by_each_of_its_texts((pattern, texts) in filled()) {
-            let mut index = Index::new(4);
+            let mut index = Index::<_, 4>::default();
             index.insert(1, &Features::of(pattern.bytes(), 0));
             for text in texts {
                 prop_assert_eq!(refilled(&pattern, &text), Some(text.clone()));
@@ -91,7 +91,7 @@ mod tests {
             for group in groups.iter().chain([&Vec::from_iter(0..calls.len())]) {
                 let members = Vec::from_iter(group.iter().map(|index| &openings[*index]));
                 let template = common_opening(&members, members.len() as u32);
-                let mut index = Index::new(4);
+                let mut index = Index::<_, 4>::default();
                 index.insert(1, &template.features(0));
                 prop_assert_eq!(&Opening::decode(&template.encode()), &template);
                 for member in members {

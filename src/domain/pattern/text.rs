@@ -8,6 +8,7 @@ use memchr::memmem;
 pub(super) const GAP: u8 = 0xff;
 /// A pattern with fewer bytes of letters and digits than this could match almost any prompt.
 pub(super) const MIN_DISTINCTIVE_BYTES: usize = 12;
+const PROBE_BYTES: usize = 16;
 
 /// Literal texts separated by gaps. A gap matches any text.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -65,7 +66,7 @@ impl Pattern {
         let mut at = literals.next().filter(|first| text.starts_with(first))?.len();
         while let Some(literal) = literals.next() {
             let length = match literals.peek() {
-                Some(_) => memmem::find(&text[at..], literal)?,
+                Some(_) => find(&text[at..], literal)?,
                 None => text[at..].strip_suffix(literal)?.len(),
             };
             values.push(at..at + length);
@@ -80,7 +81,7 @@ impl Pattern {
         let mut at = text.strip_suffix(literals.next()?)?.len();
         while let Some(literal) = literals.next() {
             let start = match literals.peek() {
-                Some(_) => memmem::rfind(&text[..at], literal)?,
+                Some(_) => rfind(&text[..at], literal)?,
                 None => text[..at].starts_with(literal).then_some(0)?,
             };
             values.push(start + literal.len()..at);
@@ -112,6 +113,20 @@ impl Pattern {
     }
 }
 
+/// Preparing a search for a long literal costs more than the search. The first place that starts as it does is nearly
+/// always right.
+fn find(text: &[u8], literal: &[u8]) -> Option<usize> {
+    let start = memmem::find(text, &literal[..literal.len().min(PROBE_BYTES)])?;
+    let rest = &text[start..];
+    if rest.starts_with(literal) { Some(start) } else { Some(start + memmem::find(rest, literal)?) }
+}
+
+fn rfind(text: &[u8], literal: &[u8]) -> Option<usize> {
+    let probe = &literal[literal.len().saturating_sub(PROBE_BYTES)..];
+    let rest = &text[..memmem::rfind(text, probe)? + probe.len()];
+    if rest.ends_with(literal) { Some(rest.len() - literal.len()) } else { memmem::rfind(rest, literal) }
+}
+
 pub(super) fn literals(pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut start = 0;
     memchr::memchr_iter(GAP, pattern)
@@ -131,4 +146,23 @@ pub(super) fn size(pattern: &[u8]) -> usize {
 /// Scripts that put no spaces between words: Thai to Myanmar, Khmer, kana and Han.
 pub fn is_unspaced(character: char) -> bool {
     matches!(character, '\u{e00}'..='\u{109f}' | '\u{1780}'..='\u{17ff}' | '\u{2e80}'..='\u{9fff}' | '\u{f900}'..='\u{faff}' | '\u{ff66}'..='\u{ff9f}' | '\u{20000}'..)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::util::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(500))]
+
+        #[test]
+        fn a_literal_is_found_where_a_plain_search_finds_it(text in "(a{17}|b|ab){0,12}", literal in "(a{17}|b){0,3}") {
+            let (text, literal) = (text.as_bytes(), literal.as_bytes());
+            prop_assert_eq!(find(text, literal), memmem::find(text, literal));
+            prop_assert_eq!(rfind(text, literal), memmem::rfind(text, literal));
+        }
+    }
 }

@@ -1,10 +1,11 @@
 //! An immutable snapshot of every prompt. The maps are persistent, so a changed copy shares all that did not change.
 
-use std::borrow::Borrow;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use rpds::{HashTrieMapSync, ListSync};
+use archery::ArcTK;
+use foldhash::fast::RandomState;
+use rpds::HashTrieMap;
 use uuid::Uuid;
 
 use super::access::AccessScope;
@@ -12,6 +13,7 @@ use super::content::PromptType;
 use super::hash::Hash;
 use super::intercept::Intercept;
 use super::model::{Prompt, Scope, Version};
+use super::multimap::Multimap;
 use super::name::{Label, Name, Project};
 use super::reference::Selector;
 use crate::util::error::{Error, Result};
@@ -32,24 +34,24 @@ type VersionKey = (Uuid, u32);
 
 #[derive(Debug, Clone, Default)]
 pub struct Catalog {
-    prompts: HashTrieMapSync<Uuid, Arc<Prompt>>,
+    prompts: HashTrieMap<Uuid, Arc<Prompt>, ArcTK, RandomState>,
     /// Several projects may use one name.
-    by_name: Index<Name, Uuid>,
-    by_version_id: HashTrieMapSync<Uuid, VersionKey>,
-    by_instruction: Index<Hash, VersionKey>,
-    by_referenced_name: Index<Name, VersionKey>,
+    by_name: Multimap<Name, Uuid>,
+    by_version_id: Multimap<Uuid, VersionKey>,
+    by_instruction: Multimap<Hash, VersionKey>,
+    by_referenced_name: Multimap<Name, VersionKey>,
     /// For each project, the prompts for which it has intercept on, and those for which it has turned intercept off.
-    intercepted: Index<Project, Uuid>,
-    no_longer_intercepted: Index<Project, Uuid>,
+    intercepted: Multimap<Project, Uuid>,
+    no_longer_intercepted: Multimap<Project, Uuid>,
     /// The prompts whose live calls are scored.
-    scored: Index<(), Uuid>,
+    scored: Multimap<(), Uuid>,
 }
 
 impl Catalog {
     /// Builds the indexes on two threads, because start-up waits for both.
     pub fn of(prompts: Vec<Prompt>) -> Self {
         let prompts: Vec<_> = prompts.into_iter().map(Arc::new).collect();
-        let (mut catalog, mut by_instruction) = (Self::default(), Index::default());
+        let (mut catalog, mut by_instruction) = (Self::default(), Multimap::default());
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 prompts.iter().for_each(|prompt| index_instructions(&mut by_instruction, prompt, 0))
@@ -82,8 +84,7 @@ impl Catalog {
         }
         for version in &prompt.versions[indexed..] {
             let key = (prompt.id, version.number);
-            self.by_version_id.insert_mut(version.id, key);
-
+            self.by_version_id.add(version.id, key);
             for name in version.referenced_names() {
                 self.by_referenced_name.add(name, key);
             }
@@ -94,7 +95,7 @@ impl Catalog {
     pub fn remove(&mut self, prompt: &Prompt) {
         let is_this_prompt = |(id, _): &VersionKey| *id == prompt.id;
         for version in &prompt.versions {
-            self.by_version_id.remove_mut(&version.id);
+            self.by_version_id.remove(&version.id, is_this_prompt);
             if let Some(hash) = version.instruction_hash() {
                 self.by_instruction.remove(&hash, is_this_prompt);
             }
@@ -141,7 +142,7 @@ impl Catalog {
 
     /// Whether any prompt or version, in any project, has this ID.
     pub fn has_id(&self, id: Uuid) -> bool {
-        self.prompts.contains_key(&id) || self.by_version_id.contains_key(&id)
+        self.prompts.contains_key(&id) || self.by_version_id.get(&id).next().is_some()
     }
 
     /// The prompts that the caller can reach by name, in no particular order.
@@ -197,7 +198,8 @@ impl Catalog {
     }
 
     pub fn by_version_id(&self, access: &AccessScope, id: Uuid) -> Option<SelectedVersion> {
-        self.by_version_key(self.by_version_id.get(&id)?).filter(|selected| access.may_use(&selected.prompt))
+        self.by_version_key(self.by_version_id.get(&id).next()?)
+            .filter(|selected| access.may_use(&selected.prompt))
     }
 
     /// Scans every version. This lookup is too rare to be worth an index.
@@ -306,7 +308,7 @@ impl SelectedVersion {
     }
 }
 
-fn index_instructions(index: &mut Index<Hash, VersionKey>, prompt: &Prompt, indexed: usize) {
+fn index_instructions(index: &mut Multimap<Hash, VersionKey>, prompt: &Prompt, indexed: usize) {
     for version in &prompt.versions[indexed..] {
         if let Some(hash) = version.instruction_hash() {
             index.add(hash, (prompt.id, version.number));
@@ -316,39 +318,4 @@ fn index_instructions(index: &mut Index<Hash, VersionKey>, prompt: &Prompt, inde
 
 fn is_visible(prompt: &Prompt, project: &Project) -> bool {
     prompt.project == *project || prompt.scope == Scope::Organization
-}
-
-/// A persistent map from a key to several values. Most keys have one, so the newest is kept outside the list.
-#[derive(Debug, Clone)]
-struct Index<K: Eq + std::hash::Hash, V>(HashTrieMapSync<K, (V, ListSync<V>)>);
-
-impl<K: Eq + std::hash::Hash, V> Default for Index<K, V> {
-    fn default() -> Self {
-        Self(HashTrieMapSync::default())
-    }
-}
-
-impl<K: Eq + std::hash::Hash + Clone, V: Clone> Index<K, V> {
-    fn get<'a, Q: Eq + std::hash::Hash + ?Sized>(
-        &'a self,
-        key: &Q,
-    ) -> impl Iterator<Item = &'a V> + use<'a, K, V, Q>
-    where
-        K: Borrow<Q>,
-    {
-        self.0.get(key).into_iter().flat_map(|(newest, older)| std::iter::once(newest).chain(older))
-    }
-
-    fn add(&mut self, key: K, value: V) {
-        let older = self.0.get(&key).map(|(newest, older)| older.push_front(newest.clone()));
-        self.0.insert_mut(key, (value, older.unwrap_or_default()));
-    }
-
-    fn remove(&mut self, key: &K, matches: impl Fn(&V) -> bool) {
-        let mut values = Vec::from_iter(self.get(key).filter(|value| !matches(value)).cloned()).into_iter();
-        match values.next() {
-            Some(newest) => self.0.insert_mut(key.clone(), (newest, values.collect())),
-            None => drop(self.0.remove_mut(key)),
-        }
-    }
 }

@@ -17,6 +17,7 @@ mod jinja;
 mod live_scoring;
 mod lookalike;
 mod model;
+mod multimap;
 mod name;
 mod old_versions;
 mod packed;

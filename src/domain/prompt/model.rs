@@ -207,15 +207,15 @@ pub struct Version {
     pub content_hash: Hash,
     pub template_format: TemplateFormat,
     pub config: PromptConfig,
-    pub commit_message: String,
-    pub author: String,
+    pub commit_message: Box<str>,
+    pub author: Box<str>,
     pub tags: Vec<String>,
     pub is_active: bool,
     pub created_at: Time,
-    pub parsed: Parsed,
+    /// Made on first use, because most versions are old and are never sent again.
+    pub parsed: OnceLock<Box<Parsed>>,
 }
 
-/// Parsed on first use, because most versions are old and are never sent again.
 #[derive(Debug, Clone, Default)]
 pub struct Parsed {
     templates: OnceLock<Arc<Result<Templates>>>,
@@ -237,13 +237,17 @@ impl Version {
             content,
             template_format,
             config,
-            commit_message: String::new(),
-            author: String::new(),
+            commit_message: Box::default(),
+            author: Box::default(),
             tags: Vec::new(),
             is_active: true,
             created_at: Time::now(),
-            parsed: Parsed::default(),
+            parsed: OnceLock::new(),
         }
+    }
+
+    fn parsed(&self) -> &Parsed {
+        self.parsed.get_or_init(Box::default)
     }
 
     fn templates(&self) -> Result<&Templates> {
@@ -260,7 +264,7 @@ impl Version {
             }
             Ok(Templates { content, config })
         };
-        self.parsed.templates.get_or_init(|| Arc::new(parse())).as_ref().as_ref().map_err(Error::clone)
+        self.parsed().templates.get_or_init(|| Arc::new(parse())).as_ref().as_ref().map_err(Error::clone)
     }
 
     pub(super) fn template(&self) -> Result<&Template> {
@@ -302,7 +306,7 @@ impl Version {
     }
 
     pub fn defaults(&self) -> &Defaults {
-        self.parsed.defaults.get_or_init(|| Arc::new(Defaults::of(&self.config.to_map())))
+        self.parsed().defaults.get_or_init(|| Arc::new(Defaults::of(&self.config.to_map())))
     }
 
     pub fn references(&self) -> Vec<&Reference> {

@@ -83,11 +83,12 @@ impl Draft {
         let version = Version {
             id: id(archived.id),
             number: archived.version,
-            commit_message: check_free_text("commit_message", archived.commit_message)?,
+            commit_message: check_free_text("commit_message", archived.commit_message)?.into(),
             author: check_free_text(
                 "author",
                 archived.author.unwrap_or_else(|| self.caller.actor().to_owned()),
-            )?,
+            )?
+            .into(),
             tags: check_tags(archived.tags)?,
             is_active: !archived.deactivated,
             created_at: archived.created_at.unwrap_or(self.prompt.updated_at),

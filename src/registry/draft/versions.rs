@@ -47,7 +47,7 @@ impl Draft {
         let format =
             new.template_format.or_else(|| Some(latest.as_ref()?.template_format)).unwrap_or_default();
         let version = Version {
-            commit_message: check_free_text("commit_message", new.commit_message)?,
+            commit_message: check_free_text("commit_message", new.commit_message)?.into(),
             tags: check_tags(new.tags)?,
             ..Version::new(new.content, format, config)
         };
@@ -127,7 +127,7 @@ impl Draft {
     /// Adds a copy of the version as the newest version.
     pub fn reactivate(&mut self, number: u32) -> Result<Arc<Version>> {
         let old = Version::clone(self.prompt.find_version(number)?);
-        let commit_message = format!("A copy of version {number}");
+        let commit_message = format!("A copy of version {number}").into();
         self.append(Version {
             commit_message,
             tags: old.tags,
@@ -175,7 +175,7 @@ impl Draft {
     fn append(&mut self, version: Version) -> Result<Arc<Version>> {
         let version = Version {
             number: self.prompt.versions.last().map_or(1, |last| last.number + 1),
-            author: self.caller.actor().to_owned(),
+            author: self.caller.actor().into(),
             created_at: self.prompt.updated_at,
             ..version
         };
