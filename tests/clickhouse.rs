@@ -115,6 +115,8 @@ async fn an_insert_that_is_repeated_or_refused_for_a_while_counts_once() {
     gateway.say_all([PRODUCTION]).await;
     gateway.say(PRODUCTION).await.expect(200);
     eventually("the cause", async || gateway.log().contains("picky").then_some(())).await;
+    let report = Ran::of(gateway.command("doctor")).await.out;
+    assert!(report.contains("ClickHouse has not taken a batch"), "{report}");
     clickhouse.run("ALTER TABLE version_rollups DROP CONSTRAINT picky");
     gateway.await_calls(3).await;
     eventually("the outbox", async || (in_database(&gateway, "clickhouse_outbox").await == 0).then_some(()))

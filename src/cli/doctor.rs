@@ -1,13 +1,14 @@
 //! `promptgate doctor`.
 
-use std::io::IsTerminal;
-
 use serde_json::json;
 
 use super::output::{Output, padded};
 use crate::config::Flags;
 use crate::server::doctor::{Finding, Status, examine};
+use crate::util::tasks::block_on;
 use crate::util::text::{counted, name_of};
+
+const CHECK_WIDTH: usize = "provider openrouter".len();
 
 #[derive(clap::Args)]
 #[command(
@@ -23,30 +24,29 @@ pub struct Command {
 
 impl Command {
     pub fn run(self, out: Output) -> anyhow::Result<()> {
-        if std::io::stderr().is_terminal() {
-            out.note("Checking. A server that does not answer takes up to 15 seconds.");
-        }
-        let runtime = tokio::runtime::Runtime::new()?;
-        let findings = runtime.block_on(examine(self.flags, &self.call));
-        // A DNS lookup that hangs must not delay the exit.
-        runtime.shutdown_background();
+        let mut findings = Vec::new();
+        block_on(examine(self.flags, &self.call, |finding| {
+            if !out.is_json {
+                // If the output is closed, the last line reports that.
+                let _ = out.line(&describe(&finding));
+            }
+            findings.push(finding);
+        }))?;
         let [errors, warnings] = [Status::Error, Status::Warning]
             .map(|status| findings.iter().filter(|finding| finding.status == status).count());
-        out.show(&json!({"ok": errors == 0, "findings": findings}), || describe(&findings))?;
+        if out.is_json {
+            out.show(&json!({"ok": errors == 0, "findings": findings}), String::new)?;
+        }
         let summary = format!("found {} and {}", counted(errors, "error"), counted(warnings, "warning"));
         anyhow::ensure!(errors == 0, "doctor {summary}");
         if out.is_json { Ok(()) } else { out.line(&format!("\nDoctor {summary}.")) }
     }
 }
 
-fn describe(findings: &[Finding]) -> String {
-    let width = findings.iter().map(|finding| finding.check.len()).max().unwrap_or(0);
+fn describe(finding: &Finding) -> String {
     let line = |status: &str, check: &str, text: &str| {
-        format!("{}  {}  {}", padded(status, 7), padded(check, width), text.replace('\n', " "))
+        format!("{}  {}  {}", padded(status, 7), padded(check, CHECK_WIDTH), text.replace('\n', " "))
     };
-    let lines = findings.iter().flat_map(|finding| {
-        let fix = finding.fix.as_ref().map(|fix| line("", "", &format!("Fix: {fix}")));
-        [line(&name_of(&finding.status), &finding.check, &finding.message)].into_iter().chain(fix)
-    });
-    Vec::from_iter(lines).join("\n")
+    let fix = finding.fix.as_ref().map(|fix| format!("\n{}", line("", "", &format!("Fix: {fix}"))));
+    line(&name_of(&finding.status), &finding.check, &finding.message) + &fix.unwrap_or_default()
 }

@@ -38,6 +38,7 @@ use demo::Demo;
 use output::Output;
 
 use crate::config::Flags;
+use crate::util::tasks::block_on;
 
 #[derive(Parser)]
 #[command(version, about, after_help = exit::HELP)]
@@ -129,8 +130,8 @@ pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
     let out = Output { is_json: arguments.json };
     let result = match arguments.command {
-        Command::Serve(flags) => serve(crate::server::serve(flags, None)),
-        Command::Demo(demo) => serve(demo.run()),
+        Command::Serve(flags) => block_on(crate::server::serve(flags, None)).flatten(),
+        Command::Demo(demo) => block_on(demo.run()).flatten(),
         Command::Doctor(command) => command.run(out),
         Command::Prompt(Remote { command: prompt::Command::Convert(command), .. }) => command.run(out),
         Command::Prompt(remote) => remote.run(out, prompt::run),
@@ -165,12 +166,4 @@ pub fn run() -> ExitCode {
         }
     };
     result.map_or_else(|error| exit::report(&error, out), |()| ExitCode::SUCCESS)
-}
-
-fn serve(server: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(server);
-    // All our tasks have ended. A DNS lookup that hangs must not delay the exit.
-    runtime.shutdown_background();
-    result
 }

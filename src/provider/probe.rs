@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, DATE};
-use http::{HeaderValue, Request, StatusCode};
+use http::request::Builder;
+use http::{Request, StatusCode};
 use http_body_util::{BodyExt, Limited};
-use serde_json::{Value, json};
+use serde::de::IgnoredAny;
+use serde_json::json;
 
 use super::{DISCONNECTED, KEY_HEADERS, Provider, TIMEOUT};
 use crate::auth::Secrets;
@@ -34,7 +36,7 @@ pub struct ProbeReply {
 
 impl ProbeReply {
     pub fn is_json(&self) -> bool {
-        serde_json::from_slice::<Value>(&self.body).is_ok()
+        serde_json::from_slice::<IgnoredAny>(&self.body).is_ok()
     }
 
     pub fn is_answer(&self) -> bool {
@@ -48,9 +50,7 @@ impl Provider {
         // OpenRouter's list is public.
         let path =
             if self.preset == Some(Preset::OpenRouter) && self.has_key() { "/v1/key" } else { "/v1/models" };
-        let request = Request::get(self.url(path, None, None)?).body(Payload::from_pieces(&[]));
-        let mut request = request.map_err(Error::internal)?;
-        self.add_headers(request.headers_mut(), self.vendor(), None);
+        let mut request = self.request(Request::get(self.url(path, None, None)?), &[])?;
         if !sends_key {
             KEY_HEADERS.iter().for_each(|name| drop(request.headers_mut().remove(name)));
         }
@@ -73,12 +73,14 @@ impl Provider {
         };
         let body =
             json!({"model": model, input: [{"role": "user", "content": "Say OK."}], limit: MAX_TOKENS});
-        let request = Request::post(self.url(path, None, Some(model))?)
-            .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
-            .body(Payload::from_pieces(&[body.to_string().into()]));
-        let mut request = request.map_err(Error::internal)?;
+        let head = Request::post(self.url(path, None, Some(model))?).header(CONTENT_TYPE, "application/json");
+        self.exchange(self.request(head, &[body.to_string().into()])?, CALL_TIMEOUT).await
+    }
+
+    fn request(&self, head: Builder, body: &[Bytes]) -> Result<Request<Payload>> {
+        let mut request = head.body(Payload::from_pieces(body)).map_err(Error::internal)?;
         self.add_headers(request.headers_mut(), self.vendor(), None);
-        self.exchange(request, CALL_TIMEOUT).await
+        Ok(request)
     }
 
     async fn exchange(&self, request: Request<Payload>, limit: Duration) -> Result<ProbeReply> {

@@ -66,3 +66,12 @@ pub async fn poll_when_woken<F: Future>(future: F) -> F::Output {
     })
     .await
 }
+
+/// Runs a command's work on a new runtime.
+pub fn block_on<T>(work: impl Future<Output = T>) -> anyhow::Result<T> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(work);
+    // All our tasks have ended. A DNS lookup that hangs must not delay the exit.
+    runtime.shutdown_background();
+    Ok(result)
+}

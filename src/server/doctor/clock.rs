@@ -27,7 +27,7 @@ impl Clocks {
 
     pub fn check(self) -> Vec<Finding> {
         let findings = Vec::from_iter(self.0.iter().filter_map(ClockOffset::fault));
-        let servers = Vec::from_iter(self.0.iter().map(|reading| &*reading.server)).join(", ");
+        let servers = Vec::from_iter(self.0.iter().map(|offset| &*offset.server)).join(", ");
         match (self.0.is_empty(), findings.is_empty()) {
             (true, _) => vec![CLOCK.skipped("No server reported its time, so the clock was not checked.")],
             (_, true) => vec![CLOCK.ok(format!("The clock agrees with {servers}."))],

@@ -1,11 +1,12 @@
 //! Checks the database and ClickHouse.
 
 use std::path::Path;
+use std::time::Duration;
 
 use rustix::fs::{Access, access};
 
 use super::clock::Clocks;
-use super::finding::{Check, Finding, Status};
+use super::finding::{Check, Finding, has_error};
 use crate::config::{Config, DatabaseUrl};
 use crate::store::{DatabaseProblem, Inspection, Store, is_misconfigured};
 use crate::util::text::counted;
@@ -14,6 +15,8 @@ const DATABASE: Check<'_> = Check("database");
 const CLICKHOUSE: Check<'_> = Check("clickhouse");
 /// Replicas order their calls, leases and erasures by their own clocks.
 const CLOCK_TOLERANCE_MS: i64 = 2000;
+/// A running gateway sends what is in the outbox at least once a second.
+const DELIVERY_TIME: Duration = Duration::from_secs(3);
 
 pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyhow::Result<Vec<Finding>> {
     let url = config.database()?;
@@ -38,7 +41,7 @@ pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyho
             ),
         },
     }];
-    let is_readable = findings.iter().all(|finding| finding.status != Status::Error);
+    let is_readable = !has_error(&findings);
     let has_used_clickhouse = is_readable && store.has_used_clickhouse().await.unwrap_or_default();
     match (config.clickhouse()?, store.inspect_clickhouse().await) {
         (Some(url), Some(Ok(found))) if found.applied_migrations == 0 && has_used_clickhouse => {
@@ -55,6 +58,9 @@ pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyho
                     "The database has earlier calls, which are not shown.",
                     "Copy them with `promptgate migrate --to URL`, with the same URL as --clickhouse-url.",
                 ));
+            }
+            if is_readable {
+                findings.extend(check_outbox(store).await);
             }
         }
         (Some(url), Some(Err(cause))) => findings.push(CLICKHOUSE.error(
@@ -73,6 +79,17 @@ pub async fn check(config: &Config, store: &Store, clocks: &mut Clocks) -> anyho
         _ => {}
     }
     Ok(findings)
+}
+
+async fn check_outbox(store: &Store) -> Option<Finding> {
+    let waiting = store.first_in_outbox().await.ok()??;
+    tokio::time::sleep(DELIVERY_TIME).await;
+    (store.first_in_outbox().await.ok()?? == waiting).then(|| {
+        CLICKHOUSE.warning(
+            "ClickHouse has not taken a batch of calls. Later calls wait in the journal until it does.",
+            "Start the gateway. If it is running, its log says why ClickHouse refuses the batch.",
+        )
+    })
 }
 
 async fn check_sqlite(config: &Config, store: &Store, path: &Path) -> anyhow::Result<Finding> {

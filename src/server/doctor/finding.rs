@@ -49,3 +49,7 @@ impl Check<'_> {
         Finding { check: self.0.to_owned(), status, message: format!("{message:#}"), fix }
     }
 }
+
+pub fn has_error(findings: &[Finding]) -> bool {
+    findings.iter().any(|finding| finding.status == Status::Error)
+}

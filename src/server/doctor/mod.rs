@@ -11,7 +11,7 @@ mod providers;
 use std::net::SocketAddr;
 
 use clock::Clocks;
-use finding::Check;
+use finding::{Check, has_error};
 pub use finding::{Finding, Status};
 use gateway::RunningGateway;
 
@@ -23,47 +23,51 @@ use crate::store::Store;
 
 const CONFIG: Check<'_> = Check("config");
 
-/// Each of `models_to_call` is sent one short message.
-pub async fn examine(flags: Flags, models_to_call: &[String]) -> Vec<Finding> {
-    run_checks(flags, models_to_call).await.unwrap_or_else(|error| {
-        vec![CONFIG.error(
-            error,
-            "Correct this setting, and run doctor again. The other checks need valid settings.",
-        )]
-    })
+/// Each finding goes to `report` when it is made, because a server that does not answer takes a while. Each of
+/// `models_to_call` is sent one short message.
+pub async fn examine(flags: Flags, models_to_call: &[String], mut report: impl FnMut(Finding)) {
+    let mut report = |findings: Vec<Finding>| findings.into_iter().for_each(&mut report);
+    if let Err(error) = run_checks(flags, models_to_call, &mut report).await {
+        let fix = "Correct this setting, and run doctor again. The other checks need valid settings.";
+        report(vec![CONFIG.error(error, fix)]);
+    }
 }
 
-async fn run_checks(flags: Flags, models_to_call: &[String]) -> anyhow::Result<Vec<Finding>> {
+async fn run_checks(
+    flags: Flags,
+    models_to_call: &[String],
+    report: &mut impl FnMut(Vec<Finding>),
+) -> anyhow::Result<()> {
     let config = &Config::load(flags.clone())?;
     let (address, upstreams) = validate(config)?;
     let (data_dir, store) = (config.data_dir()?, Store::open(config)?.without_migrations());
     let (running, mut clocks) = (RunningGateway::find(&data_dir).await, Clocks::default());
 
-    let mut findings = vec![match &flags.location.config {
+    report(vec![match &flags.location.config {
         Some(file) => CONFIG.ok(format!("{} is valid.", file.display())),
         None => CONFIG.ok("The settings are valid. There is no config file."),
-    }];
-    match admin_key::find(&data_dir) {
-        Ok(key) => findings.extend(access_warnings(config, address, key.as_ref())),
-        Err(error) => findings.push(CONFIG.error(
+    }]);
+    report(match admin_key::find(&data_dir) {
+        Ok(key) => access_warnings(config, address, key.as_ref()),
+        Err(error) => vec![CONFIG.error(
             error,
             "Run doctor as the gateway's user. To replace the key, run `promptgate admin-key --replace`.",
-        )),
-    }
-    findings.extend(gateway::check(running.as_ref(), config, &flags).await);
-    findings.extend(disk::check(config, &data_dir, running.is_some()));
+        )],
+    });
+    report(gateway::check(running.as_ref(), config, &flags).await);
+    report(disk::check(config, &data_dir, running.is_some()));
     let databases = database::check(config, &store, &mut clocks).await?;
-    let is_readable = databases.iter().all(|finding| finding.status != Status::Error);
-    findings.extend(databases);
-    findings.extend(providers::check(config, &upstreams.providers, &mut clocks).await);
+    let is_readable = !has_error(&databases);
+    report(databases);
+    report(providers::check(config, &upstreams.providers, &mut clocks).await);
     for model in models_to_call {
-        findings.extend(providers::call(config, &upstreams.providers, model).await);
+        report(providers::call(config, &upstreams.providers, model).await);
     }
-    findings.extend(check_sso(config).await?);
-    findings.extend(clocks.check());
-    findings.extend(prices::check(&upstreams, is_readable.then_some(&store)).await);
+    report(Vec::from_iter(check_sso(config).await?));
+    report(clocks.check());
+    report(prices::check(&upstreams, is_readable.then_some(&store)).await);
     store.close().await;
-    Ok(findings)
+    Ok(())
 }
 
 /// `serve` logs these too.

@@ -66,12 +66,18 @@ impl Store {
     /// Returns when ClickHouse has all that the database says it has.
     pub(in crate::store) async fn deliver_outbox(&self) -> sqlx::Result<()> {
         if self.clickhouse.is_some()
-            && !self.db.fetch("SELECT position FROM clickhouse_outbox LIMIT 1").await?.is_empty()
+            && self.first_in_outbox().await?.is_some()
             && let Some(lock) = self.lock_clickhouse().await?
         {
             lock.release().await;
         }
         Ok(())
+    }
+
+    /// The token of the insert that ClickHouse is to be sent next.
+    pub async fn first_in_outbox(&self) -> sqlx::Result<Option<Uuid>> {
+        let row = self.db.fetch("SELECT token FROM clickhouse_outbox ORDER BY position LIMIT 1").await?.pop();
+        row.map(|mut row| row.take("token")).transpose()
     }
 
     pub async fn ping_clickhouse(&self) -> sqlx::Result<()> {
