@@ -19,7 +19,8 @@ async fn the_status_says_whether_the_version_is_shown_to_be_worse() {
             .contains("there is no clear difference between v1 and v3")
     );
     assert!(run("--version 1 --against production").await.err.contains("nothing to compare"));
-    run("--version 2").await.ok();
+    let checks = run("--version 2 --json").await.json()["checks"].take();
+    assert_has(&checks, json!([{"result": "passed", "message": "v2 has enough scores from exact (10)."}]));
     run("--version 1 --against 2 --min 0.5").await.ok();
     run("--version 2 --min 0.5").await.fails(8, "v2 scores 0 on exact, and --min is 0.5.");
     let worse = run("loud --version 2 --against production").await.fails(8, "v2 is worse than v1: -1 (");

@@ -62,17 +62,21 @@ pub fn all(experiment: &ExperimentView, min: Option<f64>) -> Vec<Check> {
                     ),
                 });
             } else if !is_baseline {
-                let bound = min.map(|min| format!(", and --min is {}", decimal(min))).unwrap_or_default();
-                checks.push(Check {
-                    name: format!(
-                        "{evaluator}: v{number} {}",
-                        if min.is_some() { "reaches the minimum" } else { "has enough scores" }
-                    ),
-                    result: verdict(min.is_none_or(|min| scores.reaches(min))),
-                    message: format!(
-                        "v{number} scores {} on {evaluator}{bound}.",
-                        scores.mean.map(decimal).unwrap_or_default()
-                    ),
+                let mean = scores.mean.map(decimal).unwrap_or_default();
+                checks.push(match min {
+                    Some(min) => Check {
+                        name: format!("{evaluator}: v{number} reaches the minimum"),
+                        result: verdict(scores.reaches(min)),
+                        message: format!(
+                            "v{number} scores {mean} on {evaluator}, and --min is {}.",
+                            decimal(min)
+                        ),
+                    },
+                    None => Check {
+                        name: format!("{evaluator}: v{number} has enough scores"),
+                        result: CheckResult::Passed,
+                        message: format!("v{number} has enough scores from {evaluator} ({}).", scores.count),
+                    },
                 });
             }
         }
