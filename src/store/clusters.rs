@@ -174,14 +174,14 @@ fn families(roots: &str) -> String {
 /// SQL for the rollups, from hour `$2` on, of the clusters that `which` selects. Each row has its `root`.
 fn rollups(which: &str) -> String {
     format!(
-        "FROM (SELECT fingerprint AS member, coalesce(parent, fingerprint) AS root, first_seen, last_seen FROM clusters {which}) AS members
+        "FROM (SELECT fingerprint AS member, coalesce(parent, fingerprint) AS root, first_seen, last_seen AS updated_at FROM clusters {which}) AS members
          CROSS JOIN cluster_rollups WHERE project = $1 AND fingerprint = member AND hour >= $2"
     )
 }
 
 fn stats(which: &str) -> String {
     format!(
-        "SELECT root, min(first_seen) AS first_seen, max(last_seen) AS last_seen, {} {}",
+        "SELECT root, min(first_seen) AS first_seen, max(CASE WHEN last_seen > updated_at THEN last_seen ELSE updated_at END) AS last_seen, {} {}",
         sums(),
         rollups(which)
     )

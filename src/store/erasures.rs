@@ -8,6 +8,7 @@ use super::call_store::{CallTransaction, read_all};
 use super::db::{Database, Lock, Row, Sql, args, columns, padded};
 use super::learning::{latest_revision, next_revision};
 use super::rollups::add_user_rollups;
+use super::user_rollups;
 use super::{Store, clusters, rows};
 use crate::domain::call::{Call, Erasure, Rollups, Score};
 use crate::domain::cluster::Example;
@@ -140,9 +141,11 @@ impl Store {
         let mut rollups = Rollups::default();
         calls.iter().for_each(|call| rollups.subtract(call));
         add_user_rollups(&mut transaction, &rollups).await?;
+        // A row is below zero if its day's totals had expired.
         for key in rollups.users.keys() {
-            let sql = "DELETE FROM user_rollups WHERE source = $1 AND project = $2 AND hour = $3 AND end_user = $4 AND call_count <= 0";
-            transaction.db.execute(Sql::new(sql, args![key.source, key.project, key.day, key.user])).await?;
+            let sql = "SELECT * FROM user_rollups WHERE source = $1 AND project = $2 AND hour = $3 AND end_user = $4 AND call_count <= 0";
+            let select = Sql::new(sql, args![key.source, key.project, key.day, key.user]);
+            user_rollups::remove(&mut transaction.db, select).await?;
         }
         self.erase_templates(&mut transaction, project, &calls).await?;
         transaction.commit().await

@@ -107,8 +107,7 @@ impl ClusterLock {
 
 /// The start of the `ON CONFLICT` clause for a cluster. It widens `first_seen` and `last_seen`.
 pub(super) fn upsert_seen_clause(transaction: &DbTransaction) -> String {
-    let (least, greatest) =
-        if matches!(transaction, DbTransaction::Sqlite(_)) { ("min", "max") } else { ("least", "greatest") };
+    let (least, greatest) = transaction.least_and_greatest();
     format!(
         "ON CONFLICT (project, fingerprint) DO UPDATE SET first_seen = {least}(clusters.first_seen, excluded.first_seen),
          last_seen = {greatest}(clusters.last_seen, excluded.last_seen)"

@@ -36,6 +36,7 @@ mod splits;
 mod totals;
 pub mod transfer;
 mod updates;
+mod user_rollups;
 mod webhooks;
 
 use std::sync::Arc;

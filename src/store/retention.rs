@@ -5,9 +5,9 @@ use std::collections::HashSet;
 
 use uuid::Uuid;
 
-use super::Store;
 use super::db::{Database, Lock, Sql, args};
 use super::partitions::{BODIES, CALLS};
+use super::{Store, user_rollups};
 use crate::domain::call::{Call, PromptUse};
 use crate::util::time::Time;
 
@@ -115,13 +115,11 @@ impl Store {
 
     /// They name users, so they go with the calls. The day of `before` goes too, since it has lost some of its calls.
     pub async fn expire_user_rollups(&self, before: Time) -> sqlx::Result<bool> {
-        let key = "source, project, hour, end_user";
-        let sql = format!(
-            "DELETE FROM user_rollups WHERE ({key}) IN (SELECT {key} FROM user_rollups WHERE hour < $1 LIMIT $2)"
-        );
+        let sql = "SELECT * FROM user_rollups WHERE hour < $1 AND end_user <> '' LIMIT $2";
         let mut transaction = self.db.write().await?;
         transaction.lock(Lock::Rollups).await?;
-        let had_any = transaction.execute(Sql::new(sql, args![before, 10 * BATCH])).await?;
+        let had_any =
+            user_rollups::remove(&mut transaction, Sql::new(sql, args![before, 10 * BATCH])).await?;
         transaction.commit().await.map(|()| had_any)
     }
 

@@ -1,9 +1,13 @@
 //! Adds to the hourly and daily totals.
 
+use std::collections::BTreeMap;
+
 use super::call_store::CallTransaction;
-use super::db::{Columns, DbTransaction, Sql, Value, args};
+use super::db::{Columns, DbTransaction, Sql, Value, adding_clause, args};
 use super::learning::upsert_seen_clause;
+use super::user_rollups;
 use crate::domain::call::{Call, Rollups, Totals};
+use crate::util::time::Time;
 
 pub(super) const USAGE_KEY: &[&str] = &[
     "source",
@@ -58,14 +62,10 @@ pub(super) async fn add_rollups(
         }
         transaction.add(table, TIMING_KEY, &["call_count"], rows).await?;
     }
-    let rows = with_totals(sorted_by(&rollups.clusters, |key| key.fingerprint), |key| {
-        args![key.project, key.fingerprint, key.hour, key.agent, key.model]
-    });
-    transaction.db.add("cluster_rollups", CLUSTER_KEY, Totals::NAMES, rows).await?;
     let rows = Vec::from_iter(rollups.key_spend.iter().map(|((day, key_id), cost)| args![day, key_id, cost]));
     transaction.db.add("key_spend", &["day", "key_id"], &["cost"], rows).await?;
     add_user_rollups(transaction, rollups).await?;
-    add_cluster_activity(&mut transaction.db, rollups).await
+    add_cluster_rollups(&mut transaction.db, rollups).await
 }
 
 /// ClickHouse sums a user's calls when it is asked, so an erasure has no totals to rewrite there.
@@ -76,10 +76,7 @@ pub(super) async fn add_user_rollups(
     if transaction.is_clickhouse() {
         return Ok(());
     }
-    let rows = with_totals(sorted_by(&rollups.users, |key| key.user), |key| {
-        args![key.source, key.project, key.day, key.user]
-    });
-    transaction.db.add("user_rollups", &["source", "project", "hour", "end_user"], Totals::NAMES, rows).await
+    user_rollups::add(&mut transaction.db, &rollups.users).await
 }
 
 /// Deletes the rows that calls have left, from the day of `first` to the hour of `last`. ClickHouse does that itself.
@@ -101,11 +98,30 @@ pub(super) async fn delete_empty_usage(
     Ok(())
 }
 
-async fn add_cluster_activity(transaction: &mut DbTransaction, rollups: &Rollups<'_>) -> sqlx::Result<()> {
+/// A cluster's own row holds its text, and is slow to rewrite. So it is updated only until a row of its totals has two
+/// calls. That tells whether it recurs, and keeps its `last_seen` within an hour.
+async fn add_cluster_rollups(transaction: &mut DbTransaction, rollups: &Rollups<'_>) -> sqlx::Result<()> {
+    let activity_of = |project, fingerprint| rollups.cluster_activity.get_key_value(&(project, fingerprint));
+    let rows = with_totals(sorted_by(&rollups.clusters, |key| key.fingerprint), |key| {
+        let last_seen =
+            activity_of(key.project, key.fingerprint).map_or(Time(0), |(_, activity)| activity.last_seen);
+        args![key.project, key.fingerprint, key.hour, key.agent, key.model, last_seen]
+    });
+    let clause = format!(
+        "{}, last_seen = {}(cluster_rollups.last_seen, excluded.last_seen) RETURNING project, fingerprint, call_count",
+        adding_clause("cluster_rollups", CLUSTER_KEY, Totals::NAMES),
+        transaction.least_and_greatest().1
+    );
+    let names = [CLUSTER_KEY, &["last_seen"], Totals::NAMES].concat();
+    let mut counts = Vec::<(String, String, i64)>::new();
+    for mut row in transaction.insert("cluster_rollups", &names, rows, &clause).await? {
+        counts.push((row.take("project")?, row.take("fingerprint")?, row.take("call_count")?));
+    }
+    let due = BTreeMap::from_iter(counts.iter().filter_map(|(project, fingerprint, count)| {
+        activity_of(project, fingerprint).filter(|(_, activity)| count - activity.call_count < 2)
+    }));
     let mut rows = Vec::new();
-    for ((project, fingerprint), activity) in
-        sorted_by(&rollups.cluster_activity, |(_, fingerprint)| *fingerprint)
-    {
+    for ((project, fingerprint), activity) in due {
         rows.push(args![
             project,
             fingerprint,

@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::Store;
 use super::db::{Columns, Row, Sql, args, columns, padded};
+use super::user_rollups::USER_TABLES;
 use crate::domain::call::{ANY_VERSION, Call, Source, Timing, Totals};
 use crate::domain::prompt::Project;
 use crate::util::time::{DAY_MS, HOUR_MS, Time};
@@ -103,23 +104,25 @@ pub(super) const TOTALS_OF_A_CALL: &str = "1 AS call_count,
     CASE WHEN cost IS NULL THEN 0 ELSE 1 END AS priced_count, cost";
 
 pub(super) fn sums() -> String {
-    sums_of(Totals::NAMES, "")
+    sums_of(Totals::NAMES)
 }
 
 /// The columns of `Totals`. Those that are not `wanted` are zero.
-fn sums_of(wanted: &[&str], sign: &str) -> String {
+fn sums_of(wanted: &[&str]) -> String {
     let sum = |column: &&str| match wanted.contains(column) {
-        true => format!("CAST({sign}coalesce(sum({column}), 0) AS BIGINT) AS {column}"),
+        true => format!("CAST(coalesce(sum({column}), 0) AS BIGINT) AS {column}"),
         false => format!("CAST(0 AS BIGINT) AS {column}"),
     };
     Vec::from_iter(Totals::NAMES.iter().map(sum)).join(", ")
 }
 
+const DAILY_USAGE: &str = "daily_usage_rollups";
+
 /// The tables that hold usage, and the milliseconds that a row of each covers.
-const TIERS: [(&str, i64); 3] = [("daily_usage_rollups", DAY_MS), ("usage_rollups", HOUR_MS), ("calls", 1)];
+const TIERS: [(&str, i64); 3] = [(DAILY_USAGE, DAY_MS), ("usage_rollups", HOUR_MS), ("calls", 1)];
 
 /// There are too many users to roll them up by the hour, or with other dimensions.
-const USER_TIERS: [(&str, i64); 2] = [("user_rollups", DAY_MS), TIERS[2]];
+const USER_TIERS: [(&str, i64); 3] = [USER_TABLES[0], USER_TABLES[1], TIERS[2]];
 
 fn tiers_for(dimensions: &[Dimension], has_user_rollups: bool) -> &'static [(&'static str, i64)] {
     let has = |dimension| dimensions.contains(&dimension);
@@ -127,7 +130,7 @@ fn tiers_for(dimensions: &[Dimension], has_user_rollups: bool) -> &'static [(&'s
         true if has_user_rollups
             && dimensions.iter().all(|dimension| matches!(dimension, Dimension::User | Dimension::Day)) =>
         {
-            &USER_TIERS
+            &USER_TIERS[usize::from(has(Dimension::Day))..]
         }
         false if !has(Dimension::Session) => &TIERS[usize::from(has(Dimension::Hour))..],
         _ => &TIERS[2..],
@@ -177,56 +180,47 @@ impl Store {
         limit: u32,
     ) -> sqlx::Result<Vec<UsageGroup>> {
         let names: String = (0..dimensions.len()).map(|index| format!("key{index}, ")).collect();
-        let keys = |time_column: &str, has_user: bool| -> String {
-            let value = |dimension: Dimension| {
-                if dimension == Dimension::User && !has_user {
-                    "''".to_owned()
-                } else {
-                    dimension.sql(time_column)
-                }
+        let keys = |table: &str| -> String {
+            let key = |(index, dimension): (usize, &Dimension)| match (dimension, table) {
+                (Dimension::User, DAILY_USAGE) => format!("'' AS key{index}, "),
+                (_, "calls") => format!("{} AS key{index}, ", dimension.sql("started_at")),
+                _ => format!("{} AS key{index}, ", dimension.sql("hour")),
             };
-            dimensions
-                .iter()
-                .enumerate()
-                .map(|(index, dimension)| format!("{} AS key{index}, ", value(*dimension)))
-                .collect()
+            dimensions.iter().enumerate().map(key).collect()
         };
-        let has_only_users = dimensions.first() == Some(&Dimension::User)
-            && filter.first_values.as_ref().is_some_and(|users| !users.contains(&String::new()));
-        let (mut parts, mut values) = (Vec::new(), args![project, filter.source]);
-        for (table, from, to) in
-            cover(filter.from.0, filter.to.0, tiers_for(dimensions, self.clickhouse.is_none()))
-        {
-            let is_calls = table == "calls";
-            values.extend(if is_calls {
-                args![Call::first_id_at(from), Call::first_id_at(to)]
-            } else {
-                args![from, to]
-            });
-            let (column, from, to) = (if is_calls { "id" } else { "hour" }, values.len() - 1, values.len());
-            let select = |keys: String, totals: &str, table: &str| {
-                format!(
-                    "SELECT {keys}{totals} FROM {table} WHERE project = $1 AND source = $2 AND {column} >= ${from} AND {column} < ${to}"
-                )
-            };
-            let totals = Totals::NAMES.join(", ");
-            parts.push(match is_calls {
-                true => select(keys("started_at", true), TOTALS_OF_A_CALL, table),
-                false => select(keys("hour", true), &totals, table),
-            });
-            // The calls with no user are the whole day's, less those of the users.
-            if table == "user_rollups" && !has_only_users {
-                parts.push(select(keys("hour", false), &totals, TIERS[0].0));
-                parts.push(select(keys("hour", false), &sums_of(wanted, "-"), table) + " GROUP BY hour");
-            }
-        }
+        let user_table = |table: &str| USER_TABLES.into_iter().find(|(name, _)| *name == table);
+        let mut parts = cover(filter.from.0, filter.to.0, tiers_for(dimensions, self.clickhouse.is_none()));
+        let of_users = parts.iter().filter(|(table, ..)| user_table(table).is_some());
+        let without_user = Vec::from_iter(of_users.map(|(_, from, to)| (DAILY_USAGE, *from, *to)));
+        parts.extend(without_user);
         if parts.is_empty() {
             return Ok(Vec::new());
         }
-        let sql = Sql::new(
-            format!("SELECT {names}{} FROM ({}) AS parts", sums_of(wanted, ""), parts.join(" UNION ALL ")),
-            values,
-        );
+        let users = filter.first_values.as_ref().filter(|_| dimensions.first() == Some(&Dimension::User));
+        let mut sql =
+            Sql::new(format!("SELECT {names}{} FROM (", sums_of(wanted)), args![project, filter.source]);
+        for (index, (table, from, to)) in parts.into_iter().enumerate() {
+            let columns = keys(table)
+                + &if table == "calls" { TOTALS_OF_A_CALL.into() } else { Totals::NAMES.join(", ") };
+            sql = sql
+                .push(if index > 0 { "UNION ALL" } else { "" })
+                .push(format_args!("SELECT {columns} FROM {table} WHERE project = $1 AND source = $2"));
+            let in_period = |sql: Sql| sql.and("hour >=", Some(from)).and("hour <", Some(to));
+            sql = match (user_table(table), users) {
+                _ if table == "calls" => {
+                    sql.and("id >=", Some(Call::first_id_at(from))).and("id <", Some(Call::first_id_at(to)))
+                }
+                // With a list of periods, each user's rows are looked up. With a range, everyone's would be read.
+                (Some((_, size)), Some(users)) => {
+                    let periods = format!(
+                        "AND hour IN (SELECT hour - hour % {size} FROM {DAILY_USAGE} WHERE project = $1 AND source = $2"
+                    );
+                    in_period(sql.push(periods)).push(") AND end_user").in_list(padded(users))
+                }
+                _ => in_period(sql),
+            };
+        }
+        let sql = sql.push(") AS parts");
         let sql = filter
             .first_values
             .iter()

@@ -170,3 +170,13 @@ async fn discovery_can_keep_fingerprints_only() {
         .await;
     assert_has(&batch.json()["skipped"], json!([{"code": "text_not_kept"}]));
 }
+
+#[tokio::test]
+async fn a_busy_cluster_is_last_seen_at_its_latest_call() {
+    let (gateway, _provider) = pair().await;
+    for count in 1..=6 {
+        let call = gateway.record(&gateway.say("You plan short trips on foot.").await).await;
+        let found = gateway.get("/prompts/discover?min_calls=1").await;
+        assert_has(&found["data"], json!([{"call_count": count, "last_seen": call["started_at"]}]));
+    }
+}

@@ -70,11 +70,13 @@ async fn with_data_of(release: &Path, provider: &Provider) -> (Gateway, Value) {
 async fn a_users_calls_from_a_release_are_rolled_up_and_can_be_erased() {
     let (gateway, _) = with_data_of(&releases()[0], &Provider::start().await).await;
     let mut database = gateway.database().await;
-    database.run("UPDATE calls SET end_user = 'ada'").await;
-    let count = database.number("count(*)", "FROM calls").await;
+    database.run("UPDATE calls SET end_user = 'ada' WHERE status = 200 AND source = 'proxy'").await;
+    let count = database.number("count(*)", "FROM calls WHERE end_user = 'ada'").await;
     database.close().await;
     let gateway = upgraded(gateway).await;
-    assert_eq!(gateway.database().await.number("sum(call_count)", "FROM user_rollups").await, count);
+    let usage = gateway.get("/usage?group_by=user").await;
+    assert_has(&usage["groups"][0], json!({"user": "ada", "call_count": count}));
+    assert_eq!(usage["totals"], gateway.get("/usage").await["totals"]);
     assert_eq!(gateway.api("POST", "/erasures", json!({"user": "ada"})).await.json()["call_count"], count);
     assert_eq!(column(&gateway.get("/usage?group_by=user").await["groups"], "user"), json!([null]));
 }

@@ -41,6 +41,52 @@ async fn usage_by_user_is_the_same_from_the_rollups_and_from_the_calls() {
 }
 
 #[tokio::test]
+async fn expired_and_erased_users_count_under_no_user_by_day_and_by_week() {
+    let (mut gateway, _provider) = pair().await;
+    gateway.stop("TERM").await;
+    let now = now_ms();
+    let call = |number: i64| {
+        let user = [json!("ada"), json!("bob"), Value::Null][number as usize % 3].clone();
+        json!({"id": id_at(now - number * DAY_MS / 6), "user": user, "endpoint": CHAT, "cost": 1_000_000})
+    };
+    gateway.write_journal(100, (0..180).map(call));
+    let mut gateway = gateway.start().await;
+    gateway.await_calls(180).await;
+    if gateway.database().await.clickhouse.is_some() {
+        // There, usage by user is read from the calls, and expires with them.
+        return assert_eq!(
+            column(&gateway.get("/usage?group_by=user").await["groups"], "call_count"),
+            json!([60, 60, 60])
+        );
+    }
+    gateway.stop("TERM").await;
+    gateway
+        .write("config.toml", "log_level = 'debug'\n[record]\nretention_days = 10\ncall_retention_days = 10");
+    let gateway = gateway.start().await;
+    eventually("the sweep", async || gateway.log().contains("deleted what had expired").then_some(())).await;
+    gateway.api("POST", "/erasures", json!({"user": "bob"})).await.expect(200);
+
+    let by_day = gateway.get("/usage?group_by=user,day").await;
+    let days = by_day["groups"].as_array().unwrap().iter().filter(|group| group["user"] == "ada");
+    let kept: i64 = days.map(|group| group["call_count"].as_i64().unwrap()).sum();
+    assert!((19..=20).contains(&kept), "{by_day}");
+    for query in ["group_by=user", "group_by=user&top=3"] {
+        let groups = &gateway.get(&format!("/usage?{query}")).await["groups"];
+        assert_eq!(
+            [column(groups, "user"), column(groups, "call_count")],
+            [json!([null, "ada"]), json!([180 - kept, kept])]
+        );
+    }
+    for table in ["user_rollups", "weekly_user_rollups"] {
+        let gone = format!(
+            "FROM {table} WHERE end_user = 'bob' OR end_user = 'ada' AND hour < {}",
+            now - 18 * DAY_MS
+        );
+        assert_eq!(gateway.database().await.number("count(*)", &gone).await, 0);
+    }
+}
+
+#[tokio::test]
 async fn a_provider_shows_its_health_its_cool_downs_and_its_errors() {
     let (gateway, a, b) =
         two_providers("", "retry.attempts = 2\nmodels.smart.targets = ['a/one', 'b/two']").await;

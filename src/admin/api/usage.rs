@@ -90,7 +90,8 @@ pub async fn export_usage(
 async fn usage(services: &Services, caller: &Caller, query: &UsageQuery, max_groups: u32) -> Result<Usage> {
     let dimensions = query.dimensions()?;
     let from = query.from.or(query.days.map(Days::ago)).unwrap_or_default();
-    let to = query.to.unwrap_or_else(|| Time::now().plus_days(1).hour());
+    // Past the end of the week, so that its totals are read whole.
+    let to = query.to.unwrap_or_else(|| Time::now().plus_days(7).day());
     if query.to.is_some() && from > to {
         return Err(Error::invalid("`from` is after `to`."));
     }

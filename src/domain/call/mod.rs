@@ -16,6 +16,6 @@ pub use record::{
     milliseconds,
 };
 pub use replay::{Replay, ReplayProgress, ReplayTotals, RunStatus};
-pub use rollup::{ANY_PROMPT, Rollups, Totals, TotalsView, VersionKey, rollup_key_text};
+pub use rollup::{ANY_PROMPT, Rollups, Totals, TotalsView, UserKey, VersionKey, rollup_key_text};
 pub use samples::{ALL_TIME, Samples, Score, SplitUnit};
 pub use timing::{Histogram, Percentiles, Timing};

@@ -57,6 +57,11 @@ impl Totals {
         }
     }
 
+    pub fn times(mut self, factor: i64) -> Self {
+        self.fields().into_iter().for_each(|field| *field = field.saturating_mul(factor));
+        self
+    }
+
     fn fields(&mut self) -> [&mut i64; 9] {
         [
             &mut self.call_count,
@@ -122,7 +127,7 @@ pub struct UsageKey<'a> {
     pub prompt_version: u32,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UserKey<'a> {
     pub source: Source,
     pub project: &'a str,
@@ -212,8 +217,8 @@ impl<'a> Rollups<'a> {
     }
 
     fn count(&mut self, call: &'a Call, sign: i64) {
-        let (project, hour, mut totals) = (&*call.project, call.started_at().hour(), Totals::of(call));
-        totals.fields().into_iter().for_each(|field| *field = field.saturating_mul(sign));
+        let (project, hour, totals) =
+            (&*call.project, call.started_at().hour(), Totals::of(call).times(sign));
         let [key, agent, provider, model] = [&call.key, &call.agent, &call.provider, &call.model]
             .map(|text| text.as_deref().map_or(NONE, rollup_key_text));
         let (prompt_name, prompt_version) =

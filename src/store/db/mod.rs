@@ -237,10 +237,12 @@ impl DbTransaction {
         counts: &[&str],
         rows: Vec<Vec<Value>>,
     ) -> sqlx::Result<()> {
-        let sums: Vec<_> =
-            counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}")).collect();
-        let clause = format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), sums.join(", "));
-        self.insert(table, &[key, counts].concat(), rows, &clause).await.map(drop)
+        self.insert(table, &[key, counts].concat(), rows, &adding_clause(table, key, counts)).await.map(drop)
+    }
+
+    /// The names of those two SQL functions.
+    pub fn least_and_greatest(&self) -> (&'static str, &'static str) {
+        if matches!(self, Self::Sqlite(_)) { ("min", "max") } else { ("least", "greatest") }
     }
 
     /// For a row whose key is its first column.
@@ -262,4 +264,10 @@ impl DbTransaction {
             Self::Postgres(transaction) => with_timeout(STATEMENT_TIMEOUT, transaction.commit()).await,
         }
     }
+}
+
+/// The `ON CONFLICT` clause that adds a row's `counts` to those of the row with its `key`.
+pub fn adding_clause(table: &str, key: &[&str], counts: &[&str]) -> String {
+    let sums = counts.iter().map(|column| format!("{column} = {table}.{column} + excluded.{column}"));
+    format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), Vec::from_iter(sums).join(", "))
 }

@@ -102,7 +102,13 @@ impl Database {
                 [("count(*)", "sum(call_count)"), ("sum(input_tokens)", "sum(input_tokens)")]
             {
                 let of_users = self.number(of_rows, "FROM calls WHERE end_user <> ''").await;
-                assert_eq!(of_users, self.number(of_rollup, "FROM user_rollups").await);
+                for table in ["user_rollups", "weekly_user_rollups"] {
+                    assert_eq!(
+                        of_users,
+                        self.number(of_rollup, &format!("FROM {table} WHERE end_user <> ''")).await
+                    );
+                    assert_eq!(self.number(of_rollup, &format!("FROM {table}")).await, 0);
+                }
             }
             assert_eq!(
                 self.number("count(*)", linked).await,
