@@ -194,10 +194,15 @@ impl<'a> Texts<'a> {
         let (mut author, mut is_whole) = (None, false);
         let message = reader.object(|reader, key| {
             match &*key.name() {
-                "content" => is_whole = self.read_content(reader)?.1,
+                "content" if reader.is_at_array() => is_whole = self.read_content(reader)?.1,
+                "content" => {
+                    self.strings.clear();
+                    self.push_string(reader.likely_string()?);
+                    is_whole = true;
+                }
                 "output" | "arguments" => self.bytes += text_bytes(reader.value()?),
                 "role" => {
-                    author = match &*reader.value()?.name() {
+                    author = match &*reader.likely_string()?.name() {
                         "system" | "developer" => Some(Author::System),
                         "user" => Some(Author::User),
                         _ => None,
@@ -263,20 +268,25 @@ impl<'a> Texts<'a> {
             if parts > MAX_TEXTS {
                 return Err(reader.error("more than 100,000 parts in a message"));
             }
-            self.strings.extend(text.filter(|text| is_text && text.escaped().is_some()));
+            text.filter(|_| is_text).into_iter().for_each(|text| self.push_string(text));
             Ok(())
         })?;
-        self.strings.extend(content.escaped().map(|_| content));
-        self.bytes += self.strings.iter().map(|string| string.inside().len()).sum::<usize>();
+        self.push_string(content);
         Ok((content, parts <= 1))
     }
 
-    fn keep_string(&mut self, value: Raw<'a>, location: TextLocation<'a>) {
+    /// Any other kind of value is ignored.
+    #[inline(always)]
+    fn push_string(&mut self, value: Raw<'a>) {
         if let Some(escaped) = value.escaped() {
             self.bytes += escaped.len();
             self.strings.push(value);
-            self.keep_strings(Author::User, location);
         }
+    }
+
+    fn keep_string(&mut self, value: Raw<'a>, location: TextLocation<'a>) {
+        self.push_string(value);
+        self.keep_strings(Author::User, location);
     }
 
     fn keep_strings(&mut self, author: Author, location: TextLocation<'a>) {

@@ -5,6 +5,7 @@
 
 mod lookup;
 mod reader;
+mod scan;
 mod splice;
 mod string;
 mod tree;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::string::{plain_length, special_bytes};
+use super::scan::{content_length, special_bytes};
 use super::value::Raw;
 
 /// Bounds the reader's recursion.
@@ -32,7 +32,8 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(text: &'a str) -> Self {
-        let at = if text.starts_with('\u{feff}') { '\u{feff}'.len_utf8() } else { 0 };
+        // A byte-order mark.
+        let at = if matches!(text.as_bytes(), [0xef, 0xbb, 0xbf, ..]) { 3 } else { 0 };
         Self { text, base: 0, at, depth: 0 }
     }
 
@@ -70,6 +71,16 @@ impl<'a> Reader<'a> {
         Ok(self.since(start))
     }
 
+    /// Like `value`, but quicker for a string. It is inlined, so it is for the loop over a request's messages.
+    #[inline(always)]
+    pub fn likely_string(&mut self) -> Result<Raw<'a>> {
+        if self.peek() != Some(b'"') {
+            return self.value();
+        }
+        let start = self.at;
+        self.string().map(|()| self.since(start))
+    }
+
     /// Reads the next value. If it is an object, `visit` gets each key and may read its value.
     pub fn object(&mut self, mut visit: impl FnMut(&mut Self, Raw<'a>) -> Result<()>) -> Result<Raw<'a>> {
         self.container(b'{', b'}', |reader| {
@@ -91,6 +102,7 @@ impl<'a> Reader<'a> {
         self.container(b'[', b']', |reader| reader.visit_or_skip(&mut visit))
     }
 
+    #[inline]
     pub fn is_at_array(&mut self) -> bool {
         self.peek() == Some(b'[')
     }
@@ -160,16 +172,11 @@ impl<'a> Reader<'a> {
     }
 
     fn rest_of_string(&mut self) -> Result<()> {
-        let bytes = self.text.as_bytes();
-        loop {
-            self.at += plain_length(&bytes[self.at..]);
-            self.at += match &bytes[self.at..] {
-                [b'"', ..] => break,
-                [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-                [b'\\', b'u', a, b, c, d, ..] if [a, b, c, d].into_iter().all(u8::is_ascii_hexdigit) => 6,
-                [b'\\', ..] => return Err(self.error("an invalid escape")),
-                _ => return Err(self.error("a raw line break or control character in a string")),
-            };
+        self.at += content_length(self.rest());
+        match self.rest().first() {
+            Some(b'"') => {}
+            Some(b'\\') => return Err(self.error("an invalid escape")),
+            _ => return Err(self.error("a raw line break or control character in a string")),
         }
         self.at += 1;
         Ok(())

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use wide::u8x16;
+use super::scan::plain_length;
 
 pub fn push_escaped(out: &mut String, mut text: &str) {
     loop {
@@ -134,29 +134,6 @@ impl<'a> OffsetMap<'a> {
         }
         self.escaped_at
     }
-}
-
-/// How many bytes come before the first quote, backslash or control character. Most of a request is
-/// string content, so this tests sixteen bytes at a time.
-#[inline(always)]
-pub(super) fn plain_length(bytes: &[u8]) -> usize {
-    let (pairs, tail) = bytes.as_chunks::<32>();
-    for (index, pair) in pairs.iter().enumerate() {
-        let halves = pair.as_chunks::<16>().0;
-        let found = special_bytes(&halves[0]) | special_bytes(&halves[1]) << 16;
-        if found != 0 {
-            return index * 32 + found.trailing_zeros() as usize;
-        }
-    }
-    pairs.len() * 32 + tail.iter().take_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)).count()
-}
-
-/// A bit for each quote, backslash or control character.
-#[inline(always)]
-pub(super) fn special_bytes(block: &[u8; 16]) -> u32 {
-    let block = u8x16::from(*block);
-    let is = |byte: u8| block.cmp_eq(u8x16::splat(byte));
-    (is(b'"') | is(b'\\') | block.min(u8x16::splat(0x1f)).cmp_eq(block)).move_mask().cast_unsigned()
 }
 
 #[cfg(test)]

@@ -44,11 +44,17 @@ impl<'a> Raw<'a> {
     }
 
     pub fn is_object(self) -> bool {
-        self.text.starts_with('{')
+        self.starts_with(b'{')
     }
 
     pub fn is_array(self) -> bool {
-        self.text.starts_with('[')
+        self.starts_with(b'[')
+    }
+
+    /// `str::starts_with` would call `memcmp`.
+    #[inline(always)]
+    fn starts_with(self, byte: u8) -> bool {
+        self.text.as_bytes().first() == Some(&byte)
     }
 
     /// What is between a container's brackets or a string's quotes.
@@ -60,7 +66,7 @@ impl<'a> Raw<'a> {
     /// A string's content, still escaped.
     #[inline]
     pub fn escaped(self) -> Option<&'a str> {
-        self.text.starts_with('"').then(|| self.inside())
+        self.starts_with(b'"').then(|| self.inside())
     }
 
     #[inline]
