@@ -109,7 +109,7 @@ fn discovery(criterion: &mut Criterion) {
         (0..templates).for_each(|seed| index.insert(seed, &opening(seed).features(0)));
         let call = CallText::new(opening(1), Default::default());
         criterion.bench_function(&format!("find among {templates} templates"), |bencher| {
-            bencher.iter(|| index.complete_hits(&black_box(&call).features(0)))
+            bencher.iter(|| index.complete_hits(&black_box(&call).features(0), |_| true))
         });
     }
 }

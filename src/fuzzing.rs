@@ -212,7 +212,7 @@ pub fn patterns(input: &[u8]) {
             assert_eq!(template.fill(&values).0[0], member.0[0]);
             assert!(template.0[0].text.last_values(member.0[0].text.bytes()).is_some());
             assert_eq!(
-                lookup.complete_hits(&CallText::new(member.clone(), toolset.clone()).features(0)),
+                lookup.complete_hits(&CallText::new(member.clone(), toolset.clone()).features(0), |_| true),
                 [1]
             );
             examples.push(values);

@@ -58,10 +58,9 @@ impl ClusterCache {
 
     /// The clusters whose template the text may match, in the order of their fingerprints.
     pub fn candidates(&self, project: &Project, text: &CallText) -> Vec<ClusterId> {
-        let mut keys = self.index.complete_hits(&text.features(seed(project)));
-        keys.retain(|key| {
-            self.get(*key).is_some_and(|cluster| cluster.project == *project && !cluster.is_sample())
-        });
+        let is_template =
+            |key| self.get(key).is_some_and(|cluster| cluster.project == *project && !cluster.is_sample());
+        let mut keys = self.index.complete_hits(&text.features(seed(project)), is_template);
         keys.sort_unstable_by_key(|key| self.get(*key).map(|cluster| &cluster.fingerprint));
         keys
     }

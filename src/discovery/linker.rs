@@ -90,7 +90,7 @@ impl Linker {
             return Vec::new();
         }
         let features = if self.chat_prompts > 0 { text.features(0) } else { text.instruction_features(0) };
-        let keys = self.index.complete_hits(&features).into_iter();
+        let keys = self.index.complete_hits(&features, |_| true).into_iter();
         let mut matches = Vec::from_iter(keys.filter_map(|key| self.pattern_at(project, key)?.find_in(text)));
         matches.sort_by_cached_key(|found| {
             Reverse((

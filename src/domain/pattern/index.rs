@@ -14,6 +14,7 @@ const WINDOW: usize = 12;
 const MAX_POSTINGS: usize = 16;
 /// A pattern with no other feature may go beyond that. Once this many have, the feature tells nothing about similarity.
 const MAX_CROWDED_POSTINGS: usize = 4 * MAX_POSTINGS;
+const NO_SLOT: u32 = u32::MAX;
 
 /// Hashes of about one in four of a text's windows. They are chosen by content, so every text that matches a pattern
 /// has all of that pattern's features.
@@ -33,12 +34,15 @@ impl Features {
             (mixed >> 32) as u32
         };
         let (mut windows, mut count) = (vec![0; text.len()], 0);
-        for window in literals(text).flat_map(<[u8]>::array_windows::<WINDOW>) {
-            let [word @ .., a, b, c, d] = *window;
-            let hash = mix(u64::from_le_bytes(word), u32::from_le_bytes([a, b, c, d]));
-            // Always written, because a branch here would be mispredicted one time in four.
-            windows[count] = hash ^ seed;
-            count += usize::from(hash >> 30 == 0);
+        // Not `flat_map`, which would test for the literal's end twice at each byte.
+        for literal in literals(text) {
+            for window in literal.array_windows::<WINDOW>() {
+                let (word, more) = (window.first_chunk().copied(), window.last_chunk().copied());
+                let hash = mix(word.map_or(0, u64::from_le_bytes), more.map_or(0, u32::from_le_bytes));
+                // Always written, because a branch here would be mispredicted one time in four.
+                windows[count] = hash ^ seed;
+                count += usize::from(hash >> 30 == 0);
+            }
         }
         windows.truncate(count);
         let end = |bytes: Option<&[u8; 8]>, which| {
@@ -90,10 +94,10 @@ pub struct Index<K, const N: usize> {
     entries: Slab<Entry<K, N>>,
     /// By key.
     slots: HashTable<u32>,
-    /// Pairs of a feature and a slot, by feature.
-    postings: HashTable<(u32, u32)>,
-    /// The slots by their first feature.
-    by_rarest: HashMap<u32, Vec<u32>>,
+    /// By feature. A posting is `N` times a slot, plus the feature's position in that entry.
+    postings: HashTable<u32>,
+    /// For each first feature, the latest slot that has it. `Entry::earlier` leads to the others.
+    by_rarest: HashMap<u32, u32>,
     hasher: RandomState,
 }
 
@@ -102,6 +106,8 @@ struct Entry<K, const N: usize> {
     /// The first is the one that was rarest when the key was inserted.
     features: [u32; N],
     count: u8,
+    /// The previous slot with the same first feature, or `NO_SLOT`.
+    earlier: u32,
 }
 
 impl<K, const N: usize> Entry<K, N> {
@@ -157,17 +163,18 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
         let is_key = |slot: &u32| self.entries[*slot as usize].key == key;
         let Ok(found) = self.slots.find_entry(self.hasher.hash_one(key), is_key) else { return };
         let (slot, _) = found.remove();
-        let entry = self.entries.remove(slot as usize);
-        if let Some(slots) = self.by_rarest.get_mut(&entry.features[0]) {
-            slots.retain(|other| *other != slot);
-            if slots.is_empty() {
-                self.by_rarest.remove(&entry.features[0]);
-            }
+        let (rarest, earlier) =
+            (self.entries[slot as usize].features[0], self.entries[slot as usize].earlier);
+        let later = self.slots_with_rarest(rarest).take_while(|other| *other != slot).last();
+        match later {
+            Some(later) => self.entries[later as usize].earlier = earlier,
+            None if earlier == NO_SLOT => _ = self.by_rarest.remove(&rarest),
+            None => _ = self.by_rarest.insert(rarest, earlier),
         }
-        for &feature in entry.features() {
-            let posting =
-                self.postings.find_entry(self.hasher.hash_one(feature), |other| *other == (feature, slot));
-            posting.into_iter().for_each(|posting| _ = posting.remove());
+        let entry = self.entries.remove(slot as usize);
+        for (posting, feature) in (slot * N as u32..).zip(entry.features()) {
+            let found = self.postings.find_entry(self.hasher.hash_one(feature), |other| *other == posting);
+            found.into_iter().for_each(|found| _ = found.remove());
         }
     }
 
@@ -189,11 +196,12 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
         hits
     }
 
-    /// The sorted keys of the patterns that may match. It does not visit the many that only share a phrase.
-    pub fn complete_hits(&self, features: &Features) -> Vec<K> {
+    /// The sorted keys of the patterns that may match, among those that are wanted. It does not visit the many that only
+    /// share a phrase.
+    pub fn complete_hits(&self, features: &Features, is_wanted: impl Fn(K) -> bool) -> Vec<K> {
         let rarest = features.known(|feature| self.by_rarest.contains_key(feature));
-        let slots = rarest.iter().flat_map(|feature| &self.by_rarest[feature]);
-        let entries = slots.map(|slot| &self.entries[*slot as usize]);
+        let slots = rarest.into_iter().flat_map(|feature| self.slots_with_rarest(feature));
+        let entries = slots.map(|slot| &self.entries[slot as usize]).filter(|entry| is_wanted(entry.key));
         let complete =
             entries.filter(|entry| entry.features()[1..].iter().all(|feature| features.contains(feature)));
         let mut keys = Vec::from_iter(complete.map(|entry| entry.key));
@@ -227,21 +235,32 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
     fn add(&mut self, key: K, chosen: &[u32]) {
         let mut features = [0; N];
         features[..chosen.len()].copy_from_slice(chosen);
-        let slot = self.entries.insert(Entry { key, features, count: chosen.len() as u8 }) as u32;
+        let earlier = self.by_rarest.insert(features[0], self.entries.vacant_key() as u32).unwrap_or(NO_SLOT);
+        let slot = self.entries.insert(Entry { key, features, count: chosen.len() as u8, earlier }) as u32;
         let rehash = |slot: &u32| self.hasher.hash_one(self.entries[*slot as usize].key);
         self.slots.insert_unique(self.hasher.hash_one(key), slot, rehash);
-        self.by_rarest.entry(features[0]).or_insert_with(|| Vec::with_capacity(1)).push(slot);
-        for &feature in chosen {
+        for (posting, &feature) in (slot * N as u32..).zip(chosen) {
             if !self.is_crowded(feature) {
-                let rehash = |(feature, _): &(u32, u32)| self.hasher.hash_one(feature);
-                self.postings.insert_unique(self.hasher.hash_one(feature), (feature, slot), rehash);
+                let rehash = |posting: &u32| self.hasher.hash_one(Self::feature_of(&self.entries, *posting));
+                self.postings.insert_unique(self.hasher.hash_one(feature), posting, rehash);
             }
         }
     }
 
+    fn feature_of(entries: &Slab<Entry<K, N>>, posting: u32) -> u32 {
+        entries[posting as usize / N].features[posting as usize % N]
+    }
+
     fn slots_with(&self, feature: u32) -> impl Iterator<Item = u32> {
         let candidates = self.postings.iter_hash(self.hasher.hash_one(feature));
-        candidates.filter(move |(other, _)| *other == feature).map(|(_, slot)| *slot)
+        let postings =
+            candidates.filter(move |posting| Self::feature_of(&self.entries, **posting) == feature);
+        postings.map(|posting| posting / N as u32)
+    }
+
+    fn slots_with_rarest(&self, feature: u32) -> impl Iterator<Item = u32> {
+        let earlier = |slot: &u32| Some(self.entries[*slot as usize].earlier).filter(|slot| *slot != NO_SLOT);
+        std::iter::successors(self.by_rarest.get(&feature).copied(), earlier)
     }
 
     fn is_crowded(&self, feature: u32) -> bool {
@@ -273,7 +292,7 @@ mod tests {
                 let hits = index.hits(&features).into_iter().filter(Hit::has_all_features);
                 let mut expected = Vec::from_iter(hits.map(|hit| hit.key));
                 expected.sort_unstable();
-                prop_assert_eq!(index.complete_hits(&features), expected);
+                prop_assert_eq!(index.complete_hits(&features, |_| true), expected);
             }
         }
     }
@@ -283,9 +302,9 @@ mod tests {
         let (mut index, features) =
             (Index::<_, 8>::default(), Features::of(b"You are a helpful assistant.", 0));
         (0..5000).for_each(|key| index.insert(key, &features));
-        assert_eq!(index.complete_hits(&features), Vec::from_iter(0..5000));
+        assert_eq!(index.complete_hits(&features, |_| true), Vec::from_iter(0..5000));
         (1..5000).for_each(|key| index.remove(key));
-        assert_eq!(index.complete_hits(&features), [0]);
+        assert_eq!(index.complete_hits(&features, |_| true), [0]);
         assert_eq!(Vec::from_iter(index.hits(&features).iter().map(|hit| hit.key)), [0]);
     }
 }

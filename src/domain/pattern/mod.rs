@@ -55,7 +55,7 @@ mod tests {
             index.insert(1, &Features::of(pattern.bytes(), 0));
             for text in texts {
                 prop_assert_eq!(refilled(&pattern, &text), Some(text.clone()));
-                prop_assert_eq!(index.complete_hits(&Features::of(text.as_bytes(), 0)), [1]);
+                prop_assert_eq!(index.complete_hits(&Features::of(text.as_bytes(), 0), |_| true), [1]);
             }
         }
 
@@ -96,7 +96,7 @@ mod tests {
                 prop_assert_eq!(&Opening::decode(&template.encode()), &template);
                 for member in members {
                     prop_assert!(template.values(member).is_some(), "{:?} {:?}", template, member);
-                    prop_assert_eq!(index.complete_hits(&CallText::new(member.clone(), Default::default()).features(0)), [1]);
+                    prop_assert_eq!(index.complete_hits(&CallText::new(member.clone(), Default::default()).features(0), |_| true), [1]);
                 }
             }
             let mut all = groups.concat();

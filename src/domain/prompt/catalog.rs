@@ -31,6 +31,8 @@ pub struct SelectedVersion {
 
 /// A prompt's ID and a version number.
 type VersionKey = (Uuid, u32);
+/// It tells texts apart as well as the whole hash, in less memory.
+type HalfHash = [u8; 16];
 
 #[derive(Debug, Clone, Default)]
 pub struct Catalog {
@@ -38,7 +40,7 @@ pub struct Catalog {
     /// Several projects may use one name.
     by_name: Multimap<Name, Uuid>,
     by_version_id: Multimap<Uuid, VersionKey>,
-    by_instruction: Multimap<Hash, VersionKey>,
+    by_instruction: Multimap<HalfHash, VersionKey>,
     by_referenced_name: Multimap<Name, VersionKey>,
     /// For each project, the prompts for which it has intercept on, and those for which it has turned intercept off.
     intercepted: Multimap<Project, Uuid>,
@@ -97,7 +99,7 @@ impl Catalog {
         for version in &prompt.versions {
             self.by_version_id.remove(&version.id, is_this_prompt);
             if let Some(hash) = version.instruction_hash() {
-                self.by_instruction.remove(&hash, is_this_prompt);
+                self.by_instruction.remove(&hash.first_half(), is_this_prompt);
             }
             for name in version.referenced_names() {
                 self.by_referenced_name.remove(&name, is_this_prompt);
@@ -213,7 +215,7 @@ impl Catalog {
     /// Every version whose instruction text has this hash.
     pub fn with_instruction(&self, project: &Project, hash: Hash) -> impl Iterator<Item = SelectedVersion> {
         self.by_instruction
-            .get(&hash)
+            .get(&hash.first_half())
             .filter_map(|key| self.by_version_key(key))
             .filter(|selected| is_visible(&selected.prompt, project))
     }
@@ -308,10 +310,10 @@ impl SelectedVersion {
     }
 }
 
-fn index_instructions(index: &mut Multimap<Hash, VersionKey>, prompt: &Prompt, indexed: usize) {
+fn index_instructions(index: &mut Multimap<HalfHash, VersionKey>, prompt: &Prompt, indexed: usize) {
     for version in &prompt.versions[indexed..] {
         if let Some(hash) = version.instruction_hash() {
-            index.add(hash, (prompt.id, version.number));
+            index.add(hash.first_half(), (prompt.id, version.number));
         }
     }
 }

@@ -1,9 +1,13 @@
 //! The hashes by which prompts and calls are matched.
 
 use std::fmt;
+use std::sync::LazyLock;
 
+use memchr::memmem::Finder;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha2::{Digest, Sha256};
+
+static FIND_TWO_SPACES: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("  "));
 
 /// A SHA-256, shown as lower-case hex.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, utoipa::ToSchema)]
@@ -15,6 +19,10 @@ impl Hash {
         Self(Sha256::digest(bytes).into())
     }
 
+    pub fn first_half(self) -> [u8; 16] {
+        self.0.as_chunks().0[0]
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let mut bytes = [0; 32];
         hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(bytes))
@@ -24,7 +32,10 @@ impl Hash {
 impl fmt::Display for Hash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut digits = [0; 64];
-        hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
+        // The compiler does this for many bytes at once, and `hex` does not.
+        for (pair, byte) in digits.as_chunks_mut().0.iter_mut().zip(self.0) {
+            *pair = [byte >> 4, byte & 15].map(|digit| digit + if digit < 10 { b'0' } else { b'a' - 10 });
+        }
         f.write_str(std::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
     }
 }
@@ -44,15 +55,16 @@ fn with_single_spaces(text: &str) -> Vec<u8> {
     if !text.is_ascii() {
         return Vec::from_iter(text.split_whitespace()).join(" ").into();
     }
-    // Always written, because a branch here would be mispredicted at every word.
-    let (mut folded, mut length, mut was_space) = (vec![0; text.len()], 0, true);
-    for byte in text.trim().bytes() {
-        let is_space = (byte == b' ') | (byte.wrapping_sub(b'\t') <= b'\r' - b'\t');
-        folded[length] = if is_space { b' ' } else { byte };
-        length += usize::from(!(is_space & was_space));
-        was_space = is_space;
+    // Without branches, the compiler can test many bytes at a time.
+    let is_space = |byte: u8| (byte == b' ') | (byte.wrapping_sub(b'\t') <= b'\r' - b'\t');
+    let mut folded = Vec::from_iter(text.trim().bytes().map(|byte| if is_space(byte) { b' ' } else { byte }));
+    let (mut length, mut rest) = (0, 0..folded.len());
+    while let Some(at) = FIND_TWO_SPACES.find(&folded[rest.clone()]) {
+        folded.copy_within(rest.start..rest.start + at + 1, length);
+        length += at + 1;
+        rest.start += at + folded[rest.start + at + 1..].iter().take_while(|byte| **byte == b' ').count() + 1;
     }
-    folded.truncate(length);
+    folded.drain(length..rest.start);
     folded
 }
 
