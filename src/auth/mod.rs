@@ -11,7 +11,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use http::header::{AUTHORIZATION, HeaderName};
 use http::{HeaderMap, HeaderValue, StatusCode};
-pub use secrets::Secrets;
+pub use secrets::{BodyMask, Secrets};
 pub use throttle::Throttle;
 
 use crate::domain::key::{Caller, KEY_PREFIX, Key, Keyring};

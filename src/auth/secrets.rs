@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use memchr::memmem::Finder;
 
+use crate::domain::call::Mask;
 use crate::domain::key::{KEY_PREFIX, SECRET_DIGITS};
 
 /// Endings of the names of JSON members that hold a credential, such as a remote tool's `authorization`. `_token` may
@@ -67,22 +68,28 @@ impl Secrets {
         self.mask(&mut copy);
         copy.into()
     }
+}
 
-    /// Masks the string values of members that are named like credentials.
-    pub fn mask_credential_members(json: &mut [u8]) {
+/// Masks the gateway's keys and the caller's in a body, and the string values of members that are named like credentials.
+pub struct BodyMask<'a>(pub [&'a Secrets; 2]);
+
+impl Mask for BodyMask<'_> {
+    fn would_change(&self, json: &[u8]) -> bool {
+        self.0.iter().any(|secrets| secrets.are_in(json))
+            || CREDENTIAL_MEMBERS.iter().any(|name| credential_in(json, name).is_some())
+    }
+
+    fn apply(&self, json: &mut [u8]) {
+        if json.is_empty() {
+            return;
+        }
+        self.0.iter().for_each(|secrets| secrets.mask(json));
         for name in &*CREDENTIAL_MEMBERS {
             let mut from = 0;
-            while let Some(at) = name.find(&json[from..]) {
-                from += at + name.needle().len();
-                let value = json[from..]
-                    .strip_prefix(b"_token")
-                    .unwrap_or(&json[from..])
-                    .strip_prefix(b"\"")
-                    .and_then(|rest| rest.trim_ascii_start().strip_prefix(b":"))
-                    .and_then(|rest| rest.trim_ascii_start().strip_prefix(b"\""));
-                let Some(start) = value.map(|value| json.len() - value.len()) else { continue };
+            while let Some(start) = credential_in(&json[from..], name) {
+                from += start;
                 let mut is_escaped = false;
-                for byte in &mut json[start..] {
+                for byte in &mut json[from..] {
                     if *byte == b'"' && !is_escaped {
                         break;
                     }
@@ -92,6 +99,16 @@ impl Secrets {
             }
         }
     }
+}
+
+/// Where the string value starts of the first member whose name ends so.
+fn credential_in(json: &[u8], name: &Finder<'_>) -> Option<usize> {
+    name.find_iter(json).find_map(|at| {
+        let rest = &json[at + name.needle().len()..];
+        let rest = rest.strip_prefix(b"_token").unwrap_or(rest).strip_prefix(b"\"")?;
+        let value = rest.trim_ascii_start().strip_prefix(b":")?.trim_ascii_start().strip_prefix(b"\"")?;
+        Some(json.len() - value.len())
+    })
 }
 
 fn overwrite(text: &mut [u8], length: usize, find: impl Fn(&[u8]) -> Option<usize>) {

@@ -22,11 +22,14 @@ const UNPRINTED: &AsciiSet = &CONTROLS.add(b';');
 /// Proxies in front commonly refuse a reply with more than 4 KiB of headers.
 const MAX_LIST_BYTES: usize = 800;
 
+/// With so few headers, comparing names is quicker than parsing and hashing one.
+pub fn value<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a HeaderValue> {
+    headers.iter().find(|(header, _)| header.as_str() == name).map(|(_, value)| value)
+}
+
 /// Trimmed; None where it is absent or empty.
 pub fn text(headers: &HeaderMap, name: impl AsRef<str>) -> Option<Cow<'_, str>> {
-    // With so few headers, comparing names is quicker than parsing and hashing one.
-    headers
-        .get(headers.keys().find(|header| header.as_str() == name.as_ref())?)
+    value(headers, name.as_ref())
         .map(|value| String::from_utf8_lossy(value.as_bytes().trim_ascii()))
         .filter(|text| !text.is_empty())
 }

@@ -102,13 +102,13 @@ impl<'a> Prepared<'a> {
     pub fn edits_for(&self, model: Option<&str>, wants_usage: bool) -> (Edits, bool) {
         match &self.kind {
             BodyKind::Json { fields, edits, .. } => {
-                let (mut fields, mut edits) = (fields.clone(), edits.clone());
+                let (mut fields, mut edits) = (Cow::Borrowed(fields), edits.clone());
                 if let Some(model) =
                     model.filter(|model| fields.get("model").and_then(Raw::as_str).as_deref() != Some(model))
                 {
-                    fields.set("model", quote(model));
+                    fields.to_mut().set("model", quote(model));
                 }
-                let has_added_usage = wants_usage && ask_for_usage(&mut fields, &mut edits);
+                let has_added_usage = wants_usage && ask_for_usage(fields.to_mut(), &mut edits);
                 fields.write_to(&mut edits);
                 (edits, has_added_usage)
             }

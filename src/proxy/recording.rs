@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
@@ -17,8 +17,8 @@ use super::errors::error_response;
 use super::objects::owners::ObjectUse;
 use super::route::{Route, RouteKind};
 use super::{Proxy, Upstreams, headers};
-use crate::auth::{ProviderKeys, Secrets};
-use crate::domain::call::{AttemptRecord, Bodies, CLIENT_LEFT, Call, Outcome, Precision, UsageSource};
+use crate::auth::{BodyMask, ProviderKeys, Secrets};
+use crate::domain::call::{AttemptRecord, BodyRecorder, CLIENT_LEFT, Call, Outcome, Precision, UsageSource};
 use crate::domain::key::Caller;
 use crate::net::body::INCOMPLETE;
 use crate::net::memory::Reservation;
@@ -68,7 +68,7 @@ pub struct Recording {
     pub has_client_left: bool,
     /// Whether the gateway may have given an earlier turn of the conversation another text than this one.
     pub may_have_stale_reasoning: bool,
-    bodies: Option<Bodies>,
+    bodies: Option<BodyRecorder>,
     caller_secrets: Secrets,
     started: Instant,
     overhead: Duration,
@@ -116,7 +116,7 @@ impl Recording {
             reply_headers,
             // Files and listings are not conversations.
             bodies: (proxy.record.bodies && route.kind != RouteKind::Passthrough)
-                .then(|| Bodies::new(proxy.record.body_bytes)),
+                .then(|| BodyRecorder::new(proxy.record.body_bytes)),
             caller_secrets: Secrets::new(provider_keys.secrets()),
             reply_info: ReplyInfo::default(),
             instruction_text: Vec::new(),
@@ -153,15 +153,10 @@ impl Recording {
         outcome
     }
 
-    pub fn record_request_body(&mut self, body: &[u8], headers: &HeaderMap) {
+    pub fn record_request_body(&mut self, body: &Bytes, headers: &HeaderMap) {
         if let Some(bodies) = &mut self.bodies {
-            bodies.push_request(body);
-            bodies.header_variables.extend(
-                headers
-                    .get(const { HeaderName::from_static(headers::VARIABLES) })
-                    .into_iter()
-                    .flat_map(HeaderValue::as_bytes),
-            );
+            let variables = headers::value(headers, headers::VARIABLES);
+            bodies.set_request(body, variables.map_or(&[], HeaderValue::as_bytes));
         }
     }
 
@@ -174,9 +169,7 @@ impl Recording {
     /// For a body that is not the request plus edits.
     pub fn record_rebuilt_body(&mut self, pieces: &[Bytes]) {
         if let Some(bodies) = &mut self.bodies {
-            let mut edits = Edits::default();
-            edits.replace(0..bodies.request.size as usize, pieces.concat());
-            bodies.set_forwarded(edits, pieces);
+            bodies.set_rebuilt(pieces);
         }
     }
 
@@ -194,7 +187,10 @@ impl Recording {
     }
 
     pub fn set_target(&mut self, provider: &str, model: Option<&str>) {
-        (self.call.provider, self.call.model) = (Some(provider.to_owned()), model.map(truncate_for_storage));
+        self.call.provider = Some(provider.to_owned());
+        if self.call.model.as_deref() != model {
+            self.call.model = model.map(truncate_for_storage);
+        }
     }
 
     pub fn begin_attempt(&mut self, provider: &str, model: Option<&str>) {
@@ -221,7 +217,7 @@ impl Recording {
     /// After the provider has answered, the call holds only what its record keeps, plus `more` bytes.
     pub fn set_reserved_memory(&mut self, more: usize) {
         // Rounded up, so that most events of a stream do not touch the shared counter.
-        let kept = self.bodies.as_ref().map_or(0, Bodies::buffered_bytes)
+        let kept = self.bodies.as_ref().map_or(0, BodyRecorder::buffered_bytes)
             + self.instruction_text.len()
             + self.cache.as_ref().map_or(0, |cache| cache.buffered_bytes())
             + self
@@ -350,29 +346,19 @@ impl Recording {
     fn write_to_journal(&mut self) {
         self.mask_call();
         let secrets = [&self.upstreams.secrets, &self.caller_secrets];
-        let mask = |text: &mut [u8]| secrets.iter().for_each(|secrets| secrets.mask(text));
         let mut instruction_text = std::mem::take(&mut self.instruction_text);
-        mask(&mut instruction_text);
+        secrets.iter().for_each(|secrets| secrets.mask(&mut instruction_text));
         let (settings, journal) = (self.proxy.record, &self.proxy.journal);
         if !(instruction_text.is_empty() || settings.bodies && settings.discovery_text) {
             journal.keep_text_in_memory(self.call.id, std::mem::take(&mut instruction_text));
         }
-        let mut bodies = self.bodies.take();
-        let mask_json = |text: &mut [u8]| {
-            mask(text);
-            Secrets::mask_credential_members(text);
-        };
+        let (mut bodies, mask) = (self.bodies.take(), BodyMask(secrets));
         if let Some(bodies) = bodies.as_mut().filter(|_| self.call.outcome == Outcome::Rejected) {
-            bodies.shorten_request(REJECTED_REQUEST_BYTES, mask_json);
+            bodies.shorten_request(REJECTED_REQUEST_BYTES, &mask);
         }
-        let size = bodies.as_ref().map_or(0, Bodies::buffered_bytes);
-        self.written = journal.queue(
-            &self.call,
-            size,
-            |out| bodies.iter().for_each(|bodies| bodies.encode(out, mask_json)),
-            &instruction_text,
-            self.is_marked_open,
-        );
+        let size = bodies.as_ref().map_or(0, BodyRecorder::copied_bytes);
+        let put_bodies = |out: &mut _| bodies.iter().for_each(|bodies| bodies.encode(out, &mask));
+        self.written = journal.queue(&self.call, size, put_bodies, &instruction_text, self.is_marked_open);
     }
 
     fn log(&self, error: Option<&Error>) {

@@ -1,10 +1,14 @@
 //! An agent sends its whole history on each turn. So a long request is split by content-defined chunking (FastCDC),
 //! and each chunk is stored once. The call then keeps only a list of their IDs.
 
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut, Bytes};
 use fastcdc::v2020::FastCDC;
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
+use tokio::task::block_in_place;
 use uuid::Uuid;
 
 use crate::domain::call::{Bodies, Call, CallRecord, Erasure};
@@ -15,12 +19,13 @@ use crate::util::time::{DAY_MS, Time};
 const CHUNKED_FORMAT: u8 = 3;
 /// A shorter text stays in its block, where it is compressed with its neighbours.
 const MIN_CHUNKED_BYTES: usize = 64 << 10;
-/// The least, the usual and the most. Each turn stores its history's last chunk again, so chunks are small.
+/// The least, the usual and the most. Each turn stores the end of its history again, so chunks are small.
 const CHUNK_BYTES: [usize; 3] = [2 << 10, 4 << 10, 32 << 10];
+const MAX_CACHED_BYTES: usize = 32 << 20;
 
 /// Calls share chunks only within one scope. So a chunk needs no count of its uses: it expires with its day, and is
 /// erased with its user.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 struct Scope {
     project: String,
     user: Option<String>,
@@ -29,38 +34,16 @@ struct Scope {
     last_erasure: Option<Time>,
 }
 
-/// The distinct chunks of a batch of calls.
+/// Cuts requests into chunks, and remembers the recent ones, because a conversation's next turn has them again.
 #[derive(Default)]
-pub struct Chunks {
-    erasures: Vec<Erasure>,
-    by_scope: HashMap<Scope, ChunkIndex>,
-}
-
-#[derive(Default)]
-struct ChunkIndex {
-    ids: HashMap<Bytes, Uuid>,
-    /// By their first bytes. Comparing with a known chunk is ten times as quick as looking for where it ends.
-    by_start: HashMap<[u8; 64], (Bytes, Uuid)>,
-}
-
-impl ChunkIndex {
-    /// The length and the ID of the chunk that `text` starts with.
-    fn first_chunk(&mut self, scope: &Scope, text: &Bytes) -> (usize, Uuid) {
-        let ([min, usual, max], start) = (CHUNK_BYTES, text.first_chunk());
-        if let Some((chunk, id)) =
-            start.and_then(|start| self.by_start.get(start)).filter(|(chunk, _)| text.starts_with(chunk))
-        {
-            // The cut was found by the byte after the chunk.
-            return (chunk.len() - 1, *id);
-        }
-        let length = FastCDC::new(text, min, usual, max).next().map_or(text.len(), |chunk| chunk.length);
-        let id = *self.ids.entry(text.slice(..length)).or_insert_with_key(|chunk| chunk_id(scope, chunk));
-        // The last chunk ends where the text does, and not where its content says.
-        if let Some(start) = start.filter(|_| length < text.len()) {
-            self.by_start.insert(*start, (text.slice(..=length), id));
-        }
-        (length, id)
-    }
+pub struct Chunker {
+    /// The erasures since that time. They are read for each batch that needs them.
+    erasures: Option<(Time, Vec<Erasure>)>,
+    chunks: HashMap<Uuid, Box<[u8]>>,
+    /// By a hash of a scope and a chunk's first bytes: its ID, and the byte after it, which decided the cut. Comparing
+    /// with a known chunk is ten times as quick as looking for where it ends.
+    by_start: HashMap<u64, (Uuid, u8, Arc<Scope>)>,
+    cached_bytes: usize,
 }
 
 pub enum Part<'a> {
@@ -68,56 +51,82 @@ pub enum Part<'a> {
     Chunk(Uuid),
 }
 
-impl Chunks {
-    /// `records` must be sorted by ID.
-    pub async fn new(store: &Store, records: &[CallRecord]) -> sqlx::Result<Self> {
-        let first = records
-            .iter()
-            .find(|record| record.call.user.is_some() && record.bodies.len() >= MIN_CHUNKED_BYTES);
-        let Some(first) = first else { return Ok(Self::default()) };
-        let erasures = store.erasures_since(Time(first.call.started_at().day().0 - DAY_MS)).await?;
-        Ok(Self { erasures, ..Self::default() })
+impl Chunker {
+    /// Call this before a batch's first record. `chunk` then has all the chunks of that batch.
+    pub fn begin_batch(&mut self) {
+        self.erasures = None;
+        if self.cached_bytes > MAX_CACHED_BYTES {
+            *self = Self::default();
+        }
+    }
+
+    /// Replaces the long bodies with lists of chunks. Returns the size of the chunks that are new to the cache.
+    pub async fn split_all(&mut self, store: &Store, records: &mut [CallRecord]) -> sqlx::Result<usize> {
+        let before = self.cached_bytes;
+        for record in records.iter_mut().filter(|record| record.bodies.len() >= MIN_CHUNKED_BYTES) {
+            let since = Time(record.call.started_at().day().0 - DAY_MS);
+            if record.call.user.is_some() && self.erasures.as_ref().is_none_or(|(known, _)| *known > since) {
+                self.erasures = Some((since, store.erasures_since(since).await?));
+            }
+            record.bodies = block_in_place(|| self.split(&record.call, &record.bodies)).into();
+            // It would keep the whole journal entry in memory.
+            record.instruction_text = Bytes::copy_from_slice(&record.instruction_text);
+        }
+        Ok(self.cached_bytes - before)
+    }
+
+    pub fn chunk(&self, id: Uuid) -> Option<&[u8]> {
+        self.chunks.get(&id).map(|chunk| &**chunk)
     }
 
     /// Returns what to store in place of the encoded `bodies`.
-    pub fn split(&mut self, call: &Call, bodies: &Bytes) -> Bytes {
-        let mut texts =
-            if bodies.len() < MIN_CHUNKED_BYTES { Vec::new() } else { Bodies::request_ranges(bodies) };
-        texts.retain(|range| range.len() >= MIN_CHUNKED_BYTES);
-        if texts.is_empty() {
-            return bodies.clone();
-        }
-        let scope = Scope {
+    fn split(&mut self, call: &Call, bodies: &[u8]) -> Vec<u8> {
+        let scope = Arc::new(Scope {
             project: call.project.to_string(),
             user: call.user.clone(),
             day: call.started_at().day(),
-            last_erasure: Erasure::last_before(&self.erasures, call),
-        };
-        let known = self.by_scope.entry(scope.clone()).or_default();
+            last_erasure: self
+                .erasures
+                .as_ref()
+                .and_then(|(_, erasures)| Erasure::last_before(erasures, call)),
+        });
+        let texts =
+            Bodies::request_ranges(bodies).into_iter().filter(|range| range.len() >= MIN_CHUNKED_BYTES);
         let (mut stored, mut done) = (vec![CHUNKED_FORMAT], 0);
-        for range in texts.into_iter().chain(std::iter::once(bodies.len()..bodies.len())) {
-            let (mut text, mut ids) = (bodies.slice(range.clone()), Vec::new());
-            while !text.is_empty() {
-                let (length, id) = known.first_chunk(&scope, &text);
-                text.advance(length);
-                ids.push(id);
-            }
+        for range in texts.chain(std::iter::once(bodies.len()..bodies.len())) {
             stored.put_u32_le((range.start - done) as u32);
             stored.put_slice(&bodies[done..range.start]);
+            done = range.start;
+            let mut ids = Vec::new();
+            while let Some((length, id)) = self.first_chunk(&scope, &bodies[done..range.end]) {
+                done += length;
+                ids.push(id);
+            }
             stored.put_u32_le(ids.len() as u32);
             ids.iter().for_each(|id| stored.put_slice(id.as_bytes()));
-            done = range.end;
         }
-        stored.into()
+        stored
     }
 
-    /// In order of ID, so that two replicas that insert the same chunks do not deadlock.
-    pub fn into_sorted(self) -> Vec<(Uuid, Bytes)> {
-        let mut chunks = Vec::from_iter(
-            self.by_scope.into_values().flat_map(|known| known.ids).map(|(chunk, id)| (id, chunk)),
-        );
-        chunks.sort_unstable_by_key(|(id, _)| *id);
-        chunks
+    /// The length and the ID of the chunk that `text` starts with. What is left at the end is no chunk, because the next
+    /// turn will go on from there.
+    fn first_chunk(&mut self, scope: &Arc<Scope>, text: &[u8]) -> Option<(usize, Uuid)> {
+        let start = self.by_start.hasher().hash_one((scope, text.first_chunk::<64>()?));
+        if let Some((id, next, _)) = self.by_start.get(&start).filter(|(.., known)| known == scope)
+            && let Some(chunk) = self.chunk(*id)
+            && text.strip_prefix(chunk).and_then(<[u8]>::first) == Some(next)
+        {
+            return Some((chunk.len(), *id));
+        }
+        let [min, usual, max] = CHUNK_BYTES;
+        let (chunk, rest) = text.split_at(FastCDC::new(text, min, usual, max).next()?.length);
+        let (next, id) = (*rest.first()?, chunk_id(scope, chunk));
+        self.chunks.entry(id).or_insert_with(|| {
+            self.cached_bytes += chunk.len();
+            chunk.into()
+        });
+        self.by_start.insert(start, (id, next, scope.clone()));
+        Some((chunk.len(), id))
     }
 }
 
@@ -150,6 +159,9 @@ pub fn parts(stored: &[u8]) -> Option<Vec<Part<'_>>> {
 }
 
 pub fn chunk_ids(stored: &[u8]) -> Vec<Uuid> {
+    if stored.first() != Some(&CHUNKED_FORMAT) {
+        return Vec::new();
+    }
     let parts = parts(stored).into_iter().flatten();
     parts.filter_map(|part| if let Part::Chunk(id) = part { Some(id) } else { None }).collect()
 }
@@ -168,6 +180,9 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::auth::{BodyMask, Secrets};
+    use crate::domain::call::BodyRecorder;
+    use crate::util::buffer::SplicedBuffer;
     use crate::util::testing::seeded;
     use crate::wire::json::Edits;
 
@@ -177,17 +192,17 @@ mod tests {
         #[test]
         fn bodies_come_back_whole_and_a_change_at_the_start_adds_few_chunks(seed: u64, sizes: [u16; 3]) {
             let noise = |salt: u8, size: usize| (0..size / 32).flat_map(|at| Sha256::digest(format!("{seed} {salt} {at}"))).collect::<Vec<u8>>();
-            let (mut chunks, mut stored, history) = (Chunks::default(), Vec::new(), noise(0, 4 * usize::from(sizes[0])));
+            let (mut chunker, mut stored, history) = (Chunker::default(), Vec::new(), noise(0, 4 * usize::from(sizes[0])));
             for start in ["a", "longer"] {
-                let (mut bodies, mut edits, mut encoded) = (Bodies::new(1 << 20), Edits::default(), Vec::new());
-                bodies.push_request(&[start.as_bytes(), &history].concat());
+                let (mut bodies, mut edits, mut encoded) = (BodyRecorder::new(1 << 20), Edits::default(), SplicedBuffer::default());
+                bodies.set_request(&[start.as_bytes(), &history].concat().into(), b"");
                 bodies.push_reply(&noise(1, sizes[1].into()));
                 edits.replace(0..1, noise(2, 2 * usize::from(sizes[2])));
                 bodies.set_forwarded(edits, &[Bytes::from("x")]);
-                bodies.encode(&mut encoded, |_| {});
-                stored.push((chunks.split(&Call::default(), &encoded.clone().into()), encoded));
+                bodies.encode(&mut encoded, &BodyMask([&Secrets::new([].into_iter()); 2]));
+                stored.push((chunker.split(&Call::default(), &encoded.to_vec()), encoded.to_vec()));
             }
-            let chunks = HashMap::from_iter(chunks.into_sorted());
+            let chunks = HashMap::from_iter(chunker.chunks.into_iter().map(|(id, chunk)| (id, Bytes::from(chunk))));
             prop_assert!(chunks.len() <= chunk_ids(&stored[0].0).len() + 3);
             for (stored, encoded) in stored {
                 prop_assert_eq!(join(&stored, &chunks), Some(encoded));

@@ -4,11 +4,12 @@
 use std::collections::HashSet;
 use std::io;
 
+use anyhow::Context;
 use bytes::{Buf, BufMut, Bytes};
 use tokio::task::block_in_place;
 use uuid::Uuid;
 
-use super::chunks::{Chunks, chunk_ids};
+use super::chunks::{Chunker, chunk_ids};
 use crate::domain::call::CallRecord;
 use crate::store::{PackedBodies, Repacked, Store};
 
@@ -22,32 +23,38 @@ pub const BLOCK_MS: i64 = 60_000;
 pub struct Packer {
     compressor: zstd::bulk::Compressor<'static>,
     block: Vec<u8>,
+    pub chunker: Chunker,
 }
 
 impl Packer {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { compressor: zstd::bulk::Compressor::new(LEVEL)?, block: Vec::new() })
-    }
-
-    /// Sets each call's block, which has the ID of its last call. `records` must be sorted by ID.
-    pub async fn pack(&mut self, store: &Store, records: &mut [CallRecord]) -> anyhow::Result<PackedBodies> {
-        let mut chunks = Chunks::new(store, records).await?;
-        let blocks = block_in_place(|| self.pack_blocks(records, &mut chunks))?;
-        let mut chunks = chunks.into_sorted();
-        let stored = store.stored_chunks(&Vec::from_iter(chunks.iter().map(|(id, _)| *id))).await?;
-        chunks.retain(|(id, _)| !stored.contains(id));
-        let compress = |(id, chunk): (Uuid, Bytes)| Ok((id, self.compressor.compress(&chunk)?));
-        Ok(PackedBodies {
-            blocks,
-            chunks: block_in_place(|| chunks.into_iter().map(compress).collect::<io::Result<_>>())?,
+        Ok(Self {
+            compressor: zstd::bulk::Compressor::new(LEVEL)?,
+            block: Vec::new(),
+            chunker: Chunker::default(),
         })
     }
 
-    fn pack_blocks(
-        &mut self,
-        records: &mut [CallRecord],
-        chunks: &mut Chunks,
-    ) -> io::Result<Vec<(Uuid, Vec<u8>)>> {
+    /// Sets each call's block, which has the ID of its last call. `records` must be sorted by ID, and `chunker` must have
+    /// split them.
+    pub async fn pack(&mut self, store: &Store, records: &mut [CallRecord]) -> anyhow::Result<PackedBodies> {
+        // In order, so that two replicas that insert the same chunks do not deadlock.
+        let mut ids = Vec::from_iter(records.iter().flat_map(|record| chunk_ids(&record.bodies)));
+        ids.sort_unstable();
+        ids.dedup();
+        let stored = store.stored_chunks(&ids).await?;
+        block_in_place(|| {
+            let blocks = self.pack_blocks(records)?;
+            let compress = |id: Uuid| {
+                let chunk = self.chunker.chunk(id).context("a chunk is no longer in memory")?;
+                Ok((id, self.compressor.compress(chunk)?))
+            };
+            let new = ids.into_iter().filter(|id| !stored.contains(id));
+            Ok(PackedBodies { blocks, chunks: new.map(compress).collect::<anyhow::Result<_>>()? })
+        })
+    }
+
+    fn pack_blocks(&mut self, records: &mut [CallRecord]) -> io::Result<Vec<(Uuid, Vec<u8>)>> {
         let (mut blocks, mut rest) =
             (Vec::new(), Vec::from_iter(records.iter_mut().filter(|record| !record.bodies.is_empty())));
         while let Some(start) = rest.first().map(|first| first.call.started_at().0) {
@@ -58,13 +65,16 @@ impl Packer {
                 .get(count)
                 .filter(|next| self.block.len() < BLOCK_BYTES && next.call.started_at().0 - start < BLOCK_MS)
             {
-                put_entry(&mut self.block, call.id, &chunks.split(call, bodies));
+                put_entry(&mut self.block, call.id, bodies);
                 count += 1;
             }
             let id = rest[count - 1].call.id;
             rest.drain(..count).for_each(|record| record.call.body_block_id = Some(id));
             blocks.push((id, self.compressor.compress(&self.block)?));
         }
+        // One long reply must not stay in memory.
+        self.block.clear();
+        self.block.shrink_to(2 * BLOCK_BYTES);
         Ok(blocks)
     }
 }

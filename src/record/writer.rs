@@ -7,9 +7,10 @@ use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::chunks::Chunker;
 use super::erasure::erase_late;
 use super::expired::ExpiredCalls;
-use super::journal::{Journal, JournalReader, open_calls};
+use super::journal::{Batch, Journal, JournalReader, open_calls};
 use super::packing::Packer;
 use crate::discovery::Clusterer;
 use crate::domain::call::CallRecord;
@@ -18,6 +19,8 @@ use crate::store::{Store, is_data_error};
 use crate::telemetry::metrics::{Metrics, Problem};
 use crate::util::tasks::blocking;
 
+/// A batch is full when it has this much text for each record that it may have.
+const BYTES_PER_RECORD: usize = 1024;
 const BACKLOG_DELAY: Duration = Duration::from_millis(120);
 /// A waiting reader cuts a batch's delay short, but not below this.
 const MIN_BATCH_DELAY: Duration = Duration::from_millis(10);
@@ -35,9 +38,10 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
         tracing::info!(records, "replaying the journal");
     }
     let (mut is_failing, mut is_full, mut expired) = (false, false, ExpiredCalls::default());
+    let mut packer = None;
     while !stop.is_cancelled() {
         journal.seal_older_than(SEGMENT_AGE);
-        let result = catch_up(&reader, &store, &mut clusterer, &mut expired).await;
+        let result = catch_up(&reader, &store, &mut clusterer, &mut expired, &mut packer).await;
         match (&result, is_failing) {
             (Err(cause), false) => tracing::error!(
                 cause = format!("{cause:#}"),
@@ -60,8 +64,10 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
                 sleep(BACKLOG_DELAY).await;
             } else if timeout(SEGMENT_AGE, journal.appended.notified()).await.is_ok() {
                 sleep(MIN_BATCH_DELAY).await;
-                let _ =
-                    timeout(journal.batches.delay - MIN_BATCH_DELAY, journal.reader_waiting.notified()).await;
+                let _ = timeout(journal.batches.delay - MIN_BATCH_DELAY, journal.urgent.notified()).await;
+            } else {
+                // An idle gateway gives its memory back.
+                packer = None;
             }
         };
         stop.run_until_cancelled(pause).await;
@@ -83,7 +89,7 @@ pub async fn store_all(
 ) -> anyhow::Result<()> {
     let flushing = journal.clone();
     blocking(move || flushing.flush_and_seal()).await;
-    catch_up(&JournalReader(journal.clone()), store, clusterer, &mut ExpiredCalls::default()).await
+    catch_up(&JournalReader(journal.clone()), store, clusterer, &mut ExpiredCalls::default(), &mut None).await
 }
 
 /// Runs until `stop`. Every call has ended by then, so the last round deletes the file.
@@ -150,22 +156,39 @@ async fn catch_up(
     store: &Store,
     clusterer: &mut Clusterer,
     expired: &mut ExpiredCalls,
+    packer: &mut Option<Packer>,
 ) -> anyhow::Result<()> {
     let end = reader.0.end();
-    let mut packer = Packer::new()?;
     while reader.is_behind(end) {
-        let mut batch = block_in_place(|| reader.read())?;
+        let packer = match packer {
+            Some(packer) => packer,
+            None => packer.insert(Packer::new()?),
+        };
+        let mut batch = read_batch(reader, store, &mut packer.chunker).await?;
         // The sort is stable, so if a call has two records, the first is kept.
         batch.records.sort_by_cached_key(|record| record.call.id);
         batch.records.dedup_by_key(|record| record.call.id);
         expired.remove_from(store, batch.salt, &mut batch.records).await?;
         clusterer.assign(store, &mut batch.records).await?;
         let catalog = clusterer.catalog();
-        insert_or_quarantine(&reader.0, store, &catalog, &mut packer, batch.salt, &mut batch.records).await?;
+        insert_or_quarantine(&reader.0, store, &catalog, packer, batch.salt, &mut batch.records).await?;
         erase_late(store, &batch.records).await?;
         block_in_place(|| reader.release(&batch));
     }
     Ok(())
+}
+
+/// Long requests are split as they are read. What they repeat then takes no room, and one commit carries many of them.
+async fn read_batch(reader: &JournalReader, store: &Store, chunker: &mut Chunker) -> anyhow::Result<Batch> {
+    let (mut batch, mut bytes) = (block_in_place(|| reader.begin())?, 0);
+    chunker.begin_batch();
+    while batch.can_grow() && bytes < reader.0.batches.max_records * BYTES_PER_RECORD {
+        let records = block_in_place(|| reader.read_more(&mut batch))?;
+        bytes += chunker.split_all(store, records).await?;
+        bytes +=
+            records.iter().map(|record| record.bodies.len() + record.instruction_text.len()).sum::<usize>();
+    }
+    Ok(batch)
 }
 
 /// If the database refuses a batch, it is halved until the bad record is found.

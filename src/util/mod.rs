@@ -1,6 +1,7 @@
 //! Small helpers that know nothing about the product.
 
 pub mod batching;
+pub mod buffer;
 pub mod csv;
 pub mod digest;
 pub mod encoding;

@@ -151,3 +151,43 @@ async fn long_calls_that_do_not_fit_memory_together_are_all_added_to_a_dataset()
     gateway.run("dataset add-calls d").await.ok();
     assert_eq!(gateway.get("/datasets/d").await["item_count"], 9);
 }
+
+#[tokio::test]
+async fn each_kind_of_key_is_masked_in_a_long_request_and_nothing_else_is() {
+    const CALLER_KEY: &str = "sk-caller-0123456789";
+    let (gateway, provider) = pair().await;
+    let (history, gateway_key) = (Prose(1).sentences(2000), gateway.key(json!({"name": "app"})).await);
+    let member = |value: &str| format!(r#"{{"authorization_token": "{value}"}}"#);
+    let keys = [ADMIN_KEY, CALLER_KEY, &gateway_key].map(|key| [key.to_owned(), "*".repeat(key.len())]);
+    let quoted = keys.map(|texts| texts.map(|text| json!(text).to_string()));
+    let harmless = [0, 1].map(|_| r#"{"api_key": 1, "note": "authorization"}"#.to_owned());
+    for [sent, kept] in quoted.into_iter().chain([[member("secret"), member("******")], harmless]) {
+        let body = |extra: &str| {
+            format!(r#"{{"model": "m", "messages": [{}], "extra": {extra}}}"#, message("user", &*history))
+        };
+        let request = gateway.request("POST", CHAT).header("authorization", &format!("Bearer {CALLER_KEY}"));
+        let reply = request.body(body(&sent)).await.expect(200);
+        assert!(provider.last().text() == body(&sent), "{sent}");
+        assert!(gateway.record(&reply).await["bodies"]["request"]["text"] == body(&kept), "{sent}");
+    }
+}
+
+#[tokio::test]
+async fn long_and_short_calls_that_fill_several_journal_files_are_each_stored_whole() {
+    let (gateway, _provider) = pair().await;
+    let (history, lock, mut sent) = (Prose(1).sentences(16_000), gateway.lock_database().await, Vec::new());
+    for number in 0..120 {
+        let length = Prose(number).below(history.len()) >> [0, 0, 3, 12][number as usize % 4];
+        let body = json!({"model": "m", "messages": [message("user", &history[..length])]}).to_string();
+        let request = gateway
+            .request("POST", CHAT)
+            .header("x-promptgate-user", ["ada", "bob", "cy"][number as usize % 3]);
+        sent.push((request.body(body.clone()).await.expect(200), body));
+    }
+    assert!(gateway.path("data/journal/000000000002.journal").exists());
+    lock.close().await;
+    gateway.await_calls(120).await;
+    for (reply, body) in sent {
+        assert!(gateway.record(&reply).await["bodies"]["request"]["text"] == body);
+    }
+}

@@ -120,10 +120,8 @@ pub async fn list_calls(
 pub async fn with_previews(store: &Store, calls: Vec<Call>) -> Result<Vec<CallView>> {
     let (mut reader, mut views) = (BodyReader::new(store), Vec::new());
     for call in calls {
-        let preview = reader
-            .read(&call)
-            .await?
-            .map(|bodies| block_if_large(bodies.buffered_bytes(), || Preview::of(&bodies)));
+        let preview =
+            reader.read(&call).await?.map(|bodies| block_if_large(bodies.size(), || Preview::of(&bodies)));
         views.push(CallView { preview, ..call.into() });
     }
     Ok(views)

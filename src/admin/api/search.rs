@@ -56,7 +56,7 @@ pub async fn search(
 }
 
 fn has_words(bodies: &Bodies, words: &Words) -> bool {
-    block_if_large(bodies.buffered_bytes(), || {
+    block_if_large(bodies.size(), || {
         let forwarded =
             bodies.forwarded().map(|body| body.start).filter(|body| *body != bodies.request.start);
         words.are_in(

@@ -8,7 +8,7 @@ mod rollup;
 mod samples;
 mod timing;
 
-pub use bodies::{Bodies, Capture, MAX_BODY_BYTES};
+pub use bodies::{Bodies, BodyRecorder, Capture, MAX_BODY_BYTES, Mask};
 pub use erasure::Erasure;
 pub use record::{
     ANY_VERSION, AttemptRecord, CLIENT_LEFT, Call, CallRecord, CreatedObjects, JobLink, LinkMethod,

@@ -67,7 +67,10 @@ impl Http1 {
             (Some(Outgoing::new(&head, &self.host, body)), head.method == Method::HEAD);
         drop(head);
         self.is_reusable = true;
-        crate::util::batching::yield_to_ready_tasks().await;
+        // A large body leaves at once, while it is still in the CPU's cache.
+        if outgoing.as_ref().is_some_and(|outgoing| outgoing.ready.len() == 1) {
+            crate::util::batching::yield_to_ready_tasks().await;
+        }
         let (mut reply, mut write_error) = (None::<ReplyHead>, None);
         let reply = poll_fn(|context| {
             if let Some(Poll::Ready(result)) =

@@ -81,7 +81,7 @@ impl<'a> PromptFields<'a> {
     }
 
     fn read_variables_header(&mut self, headers: &'a HeaderMap) -> Result<()> {
-        let Some(value) = headers.get(headers::VARIABLES) else { return Ok(()) };
+        let Some(value) = headers::value(headers, headers::VARIABLES) else { return Ok(()) };
         let not_json = |cause: &dyn std::fmt::Display| {
             Error::bad_request(
                 "invalid_json",

@@ -10,12 +10,12 @@ use super::{Journal, format};
 use crate::config::WhenFull;
 use crate::domain::call::Call;
 use crate::telemetry::metrics::Problem;
+use crate::util::buffer::SplicedBuffer;
 use crate::util::tasks::blocking;
 
 /// After a write has taken this long, calls stop waiting for their records, unless `when_full` is `refuse`.
 const SLOW_WRITE: Duration = Duration::from_millis(500);
 const MAX_GATHER_ROUNDS: usize = 8;
-const FULL_BATCH: usize = 48;
 
 impl Journal {
     /// `is_marked_open` says whether the call was given to `mark_open`.
@@ -23,7 +23,7 @@ impl Journal {
         &self,
         call: &Call,
         size: usize,
-        put_bodies: impl FnOnce(&mut Vec<u8>),
+        put_bodies: impl FnOnce(&mut SplicedBuffer),
         instruction_text: &[u8],
         is_marked_open: bool,
     ) -> Written {
@@ -39,7 +39,7 @@ impl Journal {
             self.open.remove(call.id);
             return Written::default();
         };
-        (queue.bytes, queue.count) = (queue.bytes + entry.len(), queue.count + 1);
+        (queue.bytes, queue.count) = (queue.bytes + entry.size(), queue.count + 1);
         queue.records.push(Queued { id: call.id, entry, is_marked_open });
         if queue.records.len() == 1 {
             self.queued.notify_one();
@@ -83,7 +83,7 @@ impl Journal {
         for _ in 0..MAX_GATHER_ROUNDS {
             tokio::task::yield_now().await;
             let now = self.lock_queue().records.len();
-            if std::mem::replace(&mut count, now) == now || now >= FULL_BATCH {
+            if std::mem::replace(&mut count, now) == now {
                 return;
             }
         }
@@ -122,10 +122,9 @@ impl Journal {
             (std::mem::take(&mut queue.records), queue.count)
         };
         if let Some(first) = records.first() {
-            let entries = Vec::from_iter(records.iter().map(|record| &record.entry[..]));
             let result = self.check_cap().and_then(|()| {
-                self.write(&mut segment, &entries).or_else(|cause| {
-                    if self.release_reserve(&cause) { self.write(&mut segment, &entries) } else { Err(cause) }
+                self.write(&mut segment, &records).or_else(|cause| {
+                    if self.release_reserve(&cause) { self.write(&mut segment, &records) } else { Err(cause) }
                 })
             });
             records

@@ -4,6 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::packed_call;
 use crate::domain::call::{Call, CallRecord, MAX_BODY_BYTES};
+use crate::util::buffer::SplicedBuffer;
 
 const SEGMENT_MAGIC: &[u8; 8] = b"PGJOURNL";
 const FORMAT_VERSION: u32 = 2;
@@ -11,7 +12,7 @@ pub const SEGMENT_HEADER_BYTES: usize = 16;
 
 /// Not valid UTF-8, so it is rare inside an entry. That lets a reader find the next entry after damage.
 const ENTRY_MAGIC: [u8; 4] = [0xff, b'P', b'G', 0xfe];
-const ENTRY_HEADER_BYTES: usize = 12;
+pub const ENTRY_HEADER_BYTES: usize = 12;
 /// Three bodies, and room for the rest.
 pub const MAX_ENTRY_BYTES: usize = 3 * MAX_BODY_BYTES + (4 << 20);
 
@@ -56,34 +57,38 @@ pub fn encode_entry(
     bodies: &[u8],
     instruction_text: &[u8],
 ) -> std::io::Result<Vec<u8>> {
-    encode_entry_with(salt, call, bodies.len(), |entry| entry.put_slice(bodies), instruction_text)
+    Ok(encode_entry_with(salt, call, bodies.len(), |entry| entry.own.put_slice(bodies), instruction_text)?
+        .to_vec())
 }
 
-/// `put_bodies` adds about `size` bytes straight to the entry, which saves copying them.
+/// `put_bodies` adds them straight to the entry, which saves copying them. The entry will own about `size` bytes of them.
 pub fn encode_entry_with(
     salt: Salt,
     call: &Call,
     size: usize,
-    put_bodies: impl FnOnce(&mut Vec<u8>),
+    put_bodies: impl FnOnce(&mut SplicedBuffer),
     instruction_text: &[u8],
-) -> std::io::Result<Vec<u8>> {
+) -> std::io::Result<SplicedBuffer> {
     const BODIES_AT: usize = ENTRY_HEADER_BYTES + 5;
-    let mut entry = Vec::with_capacity(640 + size + instruction_text.len());
-    entry.put_bytes(0, BODIES_AT);
-    entry[ENTRY_HEADER_BYTES] = KIND_PACKED;
+    let mut entry = SplicedBuffer::default();
+    entry.own.reserve(640 + size + instruction_text.len());
+    entry.own.put_bytes(0, BODIES_AT);
+    entry.own[ENTRY_HEADER_BYTES] = KIND_PACKED;
     put_bodies(&mut entry);
-    let length = (entry.len() - BODIES_AT) as u32;
-    entry[BODIES_AT - 4..BODIES_AT].copy_from_slice(&length.to_le_bytes());
-    entry.put_u32_le(instruction_text.len() as u32);
-    entry.put_slice(instruction_text);
-    let mut entry = packed_call::write(call, entry).map_err(std::io::Error::other)?;
-    if entry.len() > MAX_ENTRY_BYTES {
+    let length = (entry.size() - BODIES_AT) as u32;
+    entry.own[BODIES_AT - 4..BODIES_AT].copy_from_slice(&length.to_le_bytes());
+    entry.own.put_u32_le(instruction_text.len() as u32);
+    entry.own.put_slice(instruction_text);
+    packed_call::write(call, &mut entry.own).map_err(std::io::Error::other)?;
+    if entry.size() > MAX_ENTRY_BYTES {
         return Err(std::io::ErrorKind::FileTooLarge.into());
     }
-    let (mut header, payload) = entry.split_at_mut(ENTRY_HEADER_BYTES);
+    let (length, checksum) =
+        (entry.size() - ENTRY_HEADER_BYTES, checksum(salt, entry.pieces(ENTRY_HEADER_BYTES)));
+    let mut header = &mut entry.own[..];
     header.put_slice(&ENTRY_MAGIC);
-    header.put_u32_le(payload.len() as u32);
-    header.put_u32_le(checksum(salt, payload));
+    header.put_u32_le(length as u32);
+    header.put_u32_le(checksum);
     Ok(entry)
 }
 
@@ -109,13 +114,12 @@ pub struct Scan {
     pub damaged: u64,
     /// How many bytes of the window were consumed.
     pub consumed: usize,
-    pub salt: u32,
 }
 
 /// Finds up to `limit` entries in a window of a segment. Unless the window `is_last`, an entry
 /// that runs past its end is left for the next one.
 pub fn scan(salt: Salt, window: &Bytes, is_last: bool, limit: usize) -> Scan {
-    let mut scan = Scan { salt: salt.0, ..Scan::default() };
+    let mut scan = Scan::default();
     let mut is_in_damage = false;
     while scan.consumed < window.len() && scan.payloads.len() < limit {
         let rest = &window[scan.consumed..];
@@ -154,15 +158,15 @@ fn entry_length(salt: Salt, bytes: &[u8]) -> Entry {
     let Some(size) = stated_size(header) else { return Entry::Invalid };
     let (length, expected) = (size - ENTRY_HEADER_BYTES, (&header[8..]).get_u32_le());
     match rest.get(..length) {
-        Some(payload) if checksum(salt, payload) == expected => Entry::Whole(ENTRY_HEADER_BYTES + length),
+        Some(payload) if checksum(salt, [payload]) == expected => Entry::Whole(ENTRY_HEADER_BYTES + length),
         Some(_) => Entry::Invalid,
         None => Entry::Partial,
     }
 }
 
-fn checksum(salt: Salt, payload: &[u8]) -> u32 {
+fn checksum<'a>(salt: Salt, payload: impl IntoIterator<Item = &'a [u8]>) -> u32 {
     let mut hasher = crc32fast::Hasher::new_with_initial(salt.0);
-    hasher.update(payload);
+    payload.into_iter().for_each(|piece| hasher.update(piece));
     hasher.finalize()
 }
 

@@ -8,6 +8,7 @@ pub(super) mod open_calls;
 mod packed_call;
 mod queue;
 mod reader;
+mod scanner;
 mod segment;
 mod side_files;
 
@@ -21,7 +22,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use format::Salt;
 pub use queue::Written;
-pub(super) use reader::JournalReader;
+pub(super) use reader::{Batch, JournalReader};
 pub(super) use segment::Position;
 pub use segment::check_format;
 use segment::{segment_numbers, segment_path};
@@ -55,8 +56,8 @@ pub struct Journal {
     open: open_calls::OpenCalls,
     memory_texts: memory_texts::MemoryTexts,
     pub(super) appended: Notify,
-    /// Notified when a reader is waiting for appended records to be stored.
-    pub(super) reader_waiting: Notify,
+    /// Notified when appended records should be stored at once, as when a reader is waiting for them.
+    pub(super) urgent: Notify,
     /// Everything before this is in the database.
     stored: watch::Sender<Position>,
 }
@@ -64,7 +65,8 @@ pub struct Journal {
 #[derive(Default)]
 struct Head {
     end: Position,
-    unsynced: Vec<Arc<File>>,
+    /// Each file, with its number if it is a segment.
+    unsynced: Vec<(Option<u64>, Arc<File>)>,
     has_new_file: bool,
 }
 
@@ -105,7 +107,7 @@ impl Journal {
             segment: Mutex::default(),
             has_sync_failed: false.into(),
             appended: Notify::new(),
-            reader_waiting: Notify::new(),
+            urgent: Notify::new(),
             stored: watch::Sender::new(start),
             metrics,
             settings,
@@ -135,7 +137,7 @@ impl Journal {
     pub(super) fn write_open_calls(&self) -> io::Result<()> {
         self.open.write(&self.dir, self.salt, |file, is_new| {
             let mut head = self.head();
-            head.unsynced.push(file.into());
+            head.unsynced.push((None, file.into()));
             head.has_new_file |= is_new;
         })
     }
@@ -151,7 +153,7 @@ impl Journal {
         self.all_written().await;
         let (end, mut stored) = (self.end(), self.stored.subscribe());
         if *stored.borrow() < end {
-            self.reader_waiting.notify_one();
+            self.urgent.notify_one();
         }
         let _ = stored.wait_for(|stored| *stored >= end).await;
     }
@@ -172,16 +174,16 @@ impl Journal {
             (std::mem::take(&mut head.unsynced), std::mem::take(&mut head.has_new_file))
         };
         let mut result = if has_new_file { files::sync_dir(&self.dir) } else { Ok(()) };
-        files.retain(|file| file.sync_data().map_err(|cause| result = Err(cause)).is_err());
+        files.retain(|(_, file)| file.sync_data().map_err(|cause| result = Err(cause)).is_err());
         self.has_sync_failed.store(result.is_err(), Ordering::Relaxed);
         if result.is_err() {
             self.metrics.journal_sync_failures.inc();
             // The kernel may now drop these pages unwritten. So new records go to another file, and the writer hurries.
             self.seal_older_than(Duration::ZERO);
-            self.reader_waiting.notify_one();
+            self.urgent.notify_one();
             // Syncing one of the files again shows when the disk has recovered.
             let mut head = self.head();
-            head.unsynced.extend(files.pop());
+            head.unsynced.extend(files.pop().map(|(_, file)| (None, file)));
             head.has_new_file |= has_new_file;
         }
         result
@@ -216,27 +218,32 @@ impl Journal {
         self.head().end
     }
 
-    fn write(&self, segment: &mut Option<OpenSegment>, entries: &[&[u8]]) -> io::Result<()> {
+    fn write(&self, segment: &mut Option<OpenSegment>, records: &[queue::Queued]) -> io::Result<()> {
         let file = match segment {
             Some(segment) => segment.file.clone(),
             None => segment.insert(self.start_segment()?).file.clone(),
         };
-        if let Err(error) = files::write_all_vectored(&file, entries.iter().copied()) {
+        if let Err(error) =
+            files::write_all_vectored(&file, records.iter().flat_map(|record| record.entry.pieces(0)))
+        {
             if file.set_len(self.end().offset).is_err() {
                 self.seal(segment);
             }
             return Err(error);
         }
-        let (mut head, size) = (self.head(), entries.iter().map(|entry| entry.len()).sum::<usize>());
-        if !head.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &file)) {
-            head.unsynced.push(file);
+        let (mut head, size) = (self.head(), records.iter().map(|record| record.entry.size()).sum::<usize>());
+        if !head.unsynced.last().is_some_and(|(_, last)| Arc::ptr_eq(last, &file)) {
+            let number = head.end.segment;
+            head.unsynced.push((Some(number), file));
         }
         head.end.offset += size as u64;
-        self.metrics.journal_pending.add(entries.len() as i64);
+        self.metrics.journal_pending.add(records.len() as i64);
         self.metrics.journal_pending_bytes.add(size as i64);
         if head.end.offset >= SEGMENT_BYTES {
             drop(head);
             self.seal(segment);
+            // A batch ends with its segment, so waiting would not make it larger.
+            self.urgent.notify_one();
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::domain::call::{Call, PromptUse};
 /// One list generates both directions, so they cannot differ. `prompts` and `matched_version` are packed by hand.
 macro_rules! layout {
     ($(($($field:ident),+)),+; ($($optional:ident),+); ($($later:ident),+)) => {
-        pub fn write(call: &Call, out: Vec<u8>) -> postcard::Result<Vec<u8>> {
+        pub fn write(call: &Call, out: &mut Vec<u8>) -> postcard::Result<()> {
             let prompts = call.prompts.iter().map(|used| (used.id, &used.name, used.version, &used.label, used.link, used.split));
             let matched_version = call.prompts.first().and_then(|used| used.matched_version);
             let fields = ($(($(&call.$field),+)),+, Vec::from_iter(prompts));
@@ -37,10 +37,10 @@ layout!(
 );
 
 /// postcard's own adapters add a text byte by byte, or each byte through `io::Write`.
-struct Append(Vec<u8>);
+struct Append<'a>(&'a mut Vec<u8>);
 
-impl postcard::ser_flavors::Flavor for Append {
-    type Output = Vec<u8>;
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
 
     #[inline]
     fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
@@ -56,8 +56,8 @@ impl postcard::ser_flavors::Flavor for Append {
         self.try_extend(&[byte])
     }
 
-    fn finalize(self) -> postcard::Result<Vec<u8>> {
-        Ok(self.0)
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
     }
 }
 

@@ -7,6 +7,8 @@ use std::task::{Context, Poll, ready};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+use crate::util::buffer::SplicedBuffer;
+
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
@@ -24,7 +26,7 @@ pub(super) struct Queue {
 
 pub(super) struct Queued {
     pub id: Uuid,
-    pub entry: Vec<u8>,
+    pub entry: SplicedBuffer,
     pub is_marked_open: bool,
 }
 

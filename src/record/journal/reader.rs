@@ -1,23 +1,18 @@
 //! Reads the journal in order, and deletes segments once they are stored. Every function here blocks.
 
-use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::Journal;
-use super::format::{self, MAX_ENTRY_BYTES, SEGMENT_HEADER_BYTES, Salt, Scan};
-use super::segment::{Position, read_header, segment_numbers, segment_path};
+use super::format;
+use super::scanner::Scanner;
+use super::segment::{Position, segment_numbers, segment_path};
 use crate::domain::call::CallRecord;
-
-/// A batch is read from this much of a file for each record that it may have, unless its first entry is larger.
-const WINDOW_BYTES_PER_RECORD: usize = 1024;
 
 pub struct JournalReader(pub Arc<Journal>);
 
+/// Records from one segment.
+#[derive(Default)]
 pub struct Batch {
     pub records: Vec<CallRecord>,
     /// Identifies the run that wrote the records.
@@ -28,6 +23,16 @@ pub struct Batch {
     damaged: u64,
     start: Position,
     next: Position,
+    /// The journal's end when the batch was begun.
+    end: Position,
+    /// None once the batch can have no more.
+    scanner: Option<Scanner>,
+}
+
+impl Batch {
+    pub fn can_grow(&self) -> bool {
+        self.scanner.is_some()
+    }
 }
 
 impl JournalReader {
@@ -42,36 +47,38 @@ impl JournalReader {
         drop(head);
         let (mut position, mut count) = (*self.0.stored.borrow(), 0);
         while position < end {
-            let (scan, next) = self.scan(position, end)?;
-            (position, count) = (next, count + scan.payloads.len());
+            let mut batch = self.begin_at(position, end)?;
+            while batch.can_grow() {
+                count += self.scan(&mut batch, usize::MAX)?.len();
+            }
+            position = batch.next;
         }
         let pending = &self.0.metrics.journal_pending;
         pending.add(count as i64 - counted);
         Ok(count)
     }
 
-    /// The first records that are not stored yet. It returns the same ones until they are released.
-    pub fn read(&self) -> io::Result<Batch> {
+    /// An empty batch, which starts at the first record that is not stored yet.
+    pub fn begin(&self) -> io::Result<Batch> {
         let start = *self.0.stored.borrow();
-        let (scan, next) = self.scan(start, self.0.end())?;
-        let found = scan.payloads.len();
-        let mut records = Vec::with_capacity(found);
-        records.extend(scan.payloads.into_iter().filter_map(format::decode_payload));
-        self.0.memory_texts.attach(&mut records);
-        let text_ids = records
-            .iter()
-            .filter(|record| record.call.unlinked.is_some())
-            .map(|record| record.call.id)
-            .collect();
-        Ok(Batch {
-            text_ids,
-            salt: scan.salt,
-            count: records.len(),
-            damaged: scan.damaged + (found - records.len()) as u64,
-            records,
-            start,
-            next,
-        })
+        let expected = self.0.batches.max_records.min(self.0.metrics.journal_pending.get().max(0) as usize);
+        Ok(Batch { records: Vec::with_capacity(expected), ..self.begin_at(start, self.0.end())? })
+    }
+
+    /// Adds a few records to the batch, and returns them.
+    pub fn read_more<'a>(&self, batch: &'a mut Batch) -> io::Result<&'a mut [CallRecord]> {
+        let (max_records, known) = (self.0.batches.max_records, batch.records.len());
+        let payloads = self.scan(batch, max_records - batch.count)?;
+        let found = payloads.len();
+        batch.records.extend(payloads.into_iter().filter_map(format::decode_payload));
+        let new = &mut batch.records[known..];
+        self.0.memory_texts.attach(new);
+        batch
+            .text_ids
+            .extend(new.iter().filter(|record| record.call.unlinked.is_some()).map(|record| record.call.id));
+        (batch.count, batch.damaged) = (batch.count + new.len(), batch.damaged + (found - new.len()) as u64);
+        batch.scanner.take_if(|_| batch.count == max_records);
+        Ok(new)
     }
 
     /// Releases a batch that the database has committed.
@@ -89,6 +96,11 @@ impl JournalReader {
         if is_segment_done && let Err(cause) = crate::util::files::remove_if_exists(&path) {
             tracing::warn!(%cause, file = %path.display(), "cannot delete a stored journal segment");
         }
+        // The database has these records. Closing the file saves writing it to the disk, and frees its memory.
+        let is_stored =
+            |(number, _): &mut (Option<u64>, _)| is_segment_done && *number == Some(batch.start.segment);
+        let stored = Vec::from_iter(journal.head().unsynced.extract_if(.., is_stored));
+        drop(stored);
         let head = journal.head();
         let done = [
             (&journal.metrics.journal_pending, batch.count as u64),
@@ -100,77 +112,47 @@ impl JournalReader {
         journal.stored.send_replace(batch.next);
     }
 
-    /// The entries from `start` on, and the position after them.
-    fn scan(&self, start: Position, end: Position) -> io::Result<(Scan, Position)> {
+    fn begin_at(&self, start: Position, end: Position) -> io::Result<Batch> {
         let is_sealed = start.segment < end.segment;
-        let path = segment_path(&self.0.dir, start.segment);
-        let (scan, offset, is_exhausted) = match File::open(&path) {
-            Ok(file) => scan_file(
-                &file,
-                &path,
-                start.offset,
-                if is_sealed { file.metadata()?.len() } else { end.offset },
-                self.0.batches.max_records,
-            )?,
-            Err(error) if error.kind() == ErrorKind::NotFound && is_sealed => (Scan::default(), 0, true),
+        let mut batch = Batch { start, next: start, end, ..Batch::default() };
+        match Scanner::open(
+            segment_path(&self.0.dir, start.segment),
+            start.offset,
+            (!is_sealed).then_some(end.offset),
+        ) {
+            Ok(scanner) => batch.scanner = Some(scanner),
+            Err(error) if error.kind() == ErrorKind::NotFound && is_sealed => {
+                self.move_to_next_segment(&mut batch)?
+            }
             // Someone deleted the open segment. Start a new one, so that later records can be read.
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 self.0.seal_older_than(std::time::Duration::ZERO);
                 return Err(error);
             }
             Err(error) => return Err(error),
-        };
-        if !(is_sealed && is_exhausted) {
-            return Ok((scan, Position { offset, ..start }));
         }
-        let following = segment_numbers(&self.0.dir)?.into_iter().find(|number| *number > start.segment);
-        Ok((scan, Position { segment: following.unwrap_or(end.segment).min(end.segment), offset: 0 }))
+        Ok(batch)
     }
-}
 
-/// Also returns the offset reached, and whether that is `length`.
-fn scan_file(
-    file: &File,
-    path: &Path,
-    offset: u64,
-    length: u64,
-    max_records: usize,
-) -> io::Result<(Scan, u64, bool)> {
-    if length <= SEGMENT_HEADER_BYTES as u64 {
-        return Ok((Scan::default(), length, true));
-    }
-    const START: u64 = SEGMENT_HEADER_BYTES as u64;
-    let window_at = |offset: u64, size: usize| {
-        let size = (length - offset).min(size as u64) as usize;
-        let mut window = Vec::with_capacity(size);
-        // Reads into spare capacity, because zeroing the buffer first would double the cost.
-        while window.len() < size {
-            let at = offset + window.len() as u64;
-            if rustix::io::pread(file, rustix::buffer::spare_capacity(&mut window), at)? == 0 {
-                return Err(io::Error::from(ErrorKind::UnexpectedEof));
-            }
+    /// Returns the next entries' payloads, and moves the batch's end past them.
+    fn scan(&self, batch: &mut Batch, limit: usize) -> io::Result<Vec<bytes::Bytes>> {
+        let Some(scanner) = &mut batch.scanner else { return Ok(Vec::new()) };
+        let scan = scanner.scan(limit)?;
+        (batch.salt, batch.next.offset, batch.damaged) =
+            (scanner.salt.0, scanner.offset, batch.damaged + scan.damaged);
+        if batch.scanner.take_if(|scanner| scanner.is_at_end()).is_some()
+            && batch.start.segment < batch.end.segment
+        {
+            self.move_to_next_segment(batch)?;
         }
-        window.truncate(size);
-        Ok(Bytes::from(window))
-    };
-    let offset = offset.clamp(START, length);
-    let mut window = window_at(offset, max_records * WINDOW_BYTES_PER_RECORD)?;
-    if let Some(size) = format::stated_size(&window).filter(|size| *size > window.len()) {
-        window = window_at(offset, size)?;
+        Ok(scan.payloads)
     }
-    let scan_with = |salt| format::scan(salt, &window, offset + window.len() as u64 == length, max_records);
-    let mut scan = scan_with(read_header(file)?.unwrap_or(Salt(0)));
-    if scan.damaged > 0 && scan.payloads.is_empty() {
-        match format::recover_salt(&window_at(START, MAX_ENTRY_BYTES)?) {
-            Some(salt) => scan = scan_with(salt),
-            // Nothing in it can be read, but someone may want to inspect it. A hard link needs no disk space.
-            None if offset == START => {
-                let inode = file.metadata()?.ino();
-                let _ = std::fs::hard_link(path, path.with_extension(format!("{inode}.damaged")));
-            }
-            None => {}
-        }
+
+    fn move_to_next_segment(&self, batch: &mut Batch) -> io::Result<()> {
+        let following =
+            segment_numbers(&self.0.dir)?.into_iter().find(|number| *number > batch.start.segment);
+        batch.next =
+            Position { segment: following.unwrap_or(batch.end.segment).min(batch.end.segment), offset: 0 };
+        Ok(())
     }
-    let reached = offset + scan.consumed as u64;
-    Ok((scan, reached, reached == length))
 }
