@@ -156,7 +156,8 @@ async fn long_calls_that_do_not_fit_memory_together_are_all_added_to_a_dataset()
 async fn each_kind_of_key_is_masked_in_a_long_request_and_nothing_else_is() {
     const CALLER_KEY: &str = "sk-caller-0123456789";
     let (gateway, provider) = pair().await;
-    let (history, gateway_key) = (Prose(1).sentences(2000), gateway.key(json!({"name": "app"})).await);
+    let (history, gateway_key) =
+        (Prose(1).sentences(2000), gateway.key(json!({"name": "app", "role": "app"})).await);
     let member = |value: &str| format!(r#"{{"authorization_token": "{value}"}}"#);
     let keys = [ADMIN_KEY, CALLER_KEY, &gateway_key].map(|key| [key.to_owned(), "*".repeat(key.len())]);
     let quoted = keys.map(|texts| texts.map(|text| json!(text).to_string()));
@@ -175,10 +176,11 @@ async fn each_kind_of_key_is_masked_in_a_long_request_and_nothing_else_is() {
 #[tokio::test]
 async fn long_and_short_calls_that_fill_several_journal_files_are_each_stored_whole() {
     let (gateway, _provider) = pair().await;
+    gateway.create("a", "You fix code.").await;
     let (history, lock, mut sent) = (Prose(1).sentences(16_000), gateway.lock_database().await, Vec::new());
     for number in 0..120 {
         let length = Prose(number).below(history.len()) >> [0, 0, 3, 12][number as usize % 4];
-        let body = json!({"model": "m", "messages": [message("user", &history[..length])]}).to_string();
+        let body = json!({"model": "m", "messages": [message("system", PRODUCTION), message("user", &history[..length])]}).to_string();
         let request = gateway
             .request("POST", CHAT)
             .header("x-promptgate-user", ["ada", "bob", "cy"][number as usize % 3]);
