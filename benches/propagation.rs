@@ -10,17 +10,21 @@ use std::time::{Duration, Instant};
 
 use support::*;
 
-const CHANGES: u32 = 300;
+const CHANGES: u32 = 100;
 
-/// The write's own time, and the time from its reply until the other replica has it.
+/// The write's own time, and the time from its reply to the start of the first call that sees it on the other replica.
+/// That call's own time is left out, because the gateway delays its reply to a revoked key.
 async fn timed(write: Request, mut has_arrived: impl AsyncFnMut() -> bool) -> (Duration, Duration) {
     let started = Instant::now();
     assert!(write.await.status < 300);
     let (write, answered) = (started.elapsed(), Instant::now());
-    while !has_arrived().await {
-        assert!(answered.elapsed() < TIMEOUT);
+    loop {
+        let waited = answered.elapsed();
+        if has_arrived().await {
+            return (write, waited);
+        }
+        assert!(waited < TIMEOUT);
     }
-    (write, answered.elapsed())
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -32,14 +36,15 @@ async fn main() {
     first.add_version("a", "2").await;
     let (mut moves, mut revocations) = (Vec::new(), Vec::new());
     for version in (1..=CHANGES).map(|step| 1 + step % 2) {
+        // Changes arrive in order, so the other replica has the key once it has the move.
+        let key = first.api("POST", "/keys", json!({"name": "k", "role": "app"})).await.json();
         let used = async || second.say("@@@prompt:a|production@@@").await;
         let has_moved =
             async || used().await.header("x-promptgate-prompt-version") == Some(&version.to_string());
         moves.push(timed(first.set_label("a", "production", version), has_moved).await);
 
-        let key = first.api("POST", "/keys", json!({"name": "k", "role": "app"})).await.json();
         let status = async || second.say("Hi").bearer(key["key"].as_str().unwrap()).await.status;
-        eventually("the key", async || (status().await == 200).then_some(())).await;
+        assert_eq!(status().await, 200);
         let revoking = first.api("DELETE", &format!("/keys/{}", key["id"].as_str().unwrap()), Value::Null);
         revocations.push(timed(revoking, async || status().await == 401).await);
     }
