@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use support::*;
 
+/// Each revocation costs half a second, because the reply to a revoked key is delayed.
 const CHANGES: u32 = 100;
 
 /// The write's own time, and the time from its reply to the start of the first call that sees it on the other replica.
