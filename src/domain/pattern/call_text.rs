@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::index::Features;
+use super::features::Features;
 use super::opening::{Opening, Turn};
 use super::text::Pattern;
 use crate::wire::json::unescape;

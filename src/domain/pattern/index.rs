@@ -1,93 +1,21 @@
 //! Finds the patterns that a text may match or resemble. Lookup time does not grow with the number of patterns.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use slab::Slab;
 
-use super::text::{GAP, literals};
+use super::features::Features;
 
-const WINDOW: usize = 12;
 /// A feature is indexed for at most this many patterns. Features of a shared preamble reach this limit.
 const MAX_POSTINGS: usize = 16;
 /// A pattern with no other feature may go beyond that. Once this many have, the feature tells nothing about similarity.
 const MAX_CROWDED_POSTINGS: usize = 4 * MAX_POSTINGS;
+/// Looking for more of a pattern's features in a text costs more than matching the pattern does.
+const CHECKED_FEATURES: usize = 7;
 const NO_SLOT: u32 = u32::MAX;
-
-/// Hashes of about one in four of a text's windows. They are chosen by content, so every text that matches a pattern
-/// has all of that pattern's features.
-pub struct Features {
-    windows: Vec<u32>,
-    /// Hashes of the first eight bytes and the last eight, and a feature that every text has, for patterns with no
-    /// other.
-    fallbacks: [Option<u32>; 3],
-}
-
-impl Features {
-    /// Features made with different seeds never match.
-    pub fn of(text: &[u8], seed: u32) -> Self {
-        let mix = |word: u64, more: u32| {
-            let mixed = word.wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                ^ u64::from(more).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-            (mixed >> 32) as u32
-        };
-        let (mut windows, mut count) = (vec![0; text.len()], 0);
-        // Not `flat_map`, which would test for the literal's end twice at each byte.
-        for literal in literals(text) {
-            for window in literal.array_windows::<WINDOW>() {
-                let (word, more) = (window.first_chunk().copied(), window.last_chunk().copied());
-                let hash = mix(word.map_or(0, u64::from_le_bytes), more.map_or(0, u32::from_le_bytes));
-                // Always written, because a branch here would be mispredicted one time in four.
-                windows[count] = hash ^ seed;
-                count += usize::from(hash >> 30 == 0);
-            }
-        }
-        windows.truncate(count);
-        let end = |bytes: Option<&[u8; 8]>, which| {
-            bytes
-                .filter(|bytes| !bytes.contains(&GAP))
-                .map(|bytes| mix(u64::from_le_bytes(*bytes), which) ^ seed)
-        };
-        Self { windows, fallbacks: [end(text.first_chunk(), 1), end(text.last_chunk(), 2), Some(seed)] }
-    }
-
-    pub fn of_all<'a>(texts: impl IntoIterator<Item = &'a [u8]>, seed: u32) -> Self {
-        let mut texts = texts.into_iter();
-        let mut all = Self::of(texts.next().unwrap_or_default(), seed);
-        for Self { windows, fallbacks } in texts.map(|text| Self::of(text, seed)) {
-            all.windows.extend(windows.into_iter().chain(fallbacks.into_iter().take(2).flatten()));
-        }
-        all
-    }
-
-    /// The features for which `is_known` holds, each once.
-    fn known(&self, is_known: impl Fn(&u32) -> bool) -> Vec<u32> {
-        let all = self.windows.iter().chain(self.fallbacks.iter().flatten());
-        let mut known = Vec::from_iter(all.copied().filter(is_known));
-        known.sort_unstable();
-        known.dedup();
-        known
-    }
-
-    fn contains(&self, feature: &u32) -> bool {
-        self.windows.contains(feature) || self.fallbacks.contains(&Some(*feature))
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.windows.is_empty() && self.fallbacks[..2] == [None; 2]
-    }
-
-    pub fn without(mut self, other: &Self) -> Self {
-        let others: foldhash::HashSet<_> = other.windows.iter().collect();
-        self.windows.retain(|window| !others.contains(window));
-        for (fallback, theirs) in self.fallbacks.iter_mut().zip(other.fallbacks).take(2) {
-            fallback.take_if(|fallback| Some(*fallback) == theirs);
-        }
-        self
-    }
-}
 
 /// It keeps up to `N` features of each pattern. There may be hundreds of thousands, so the tables hold only their slots.
 pub struct Index<K, const N: usize> {
@@ -97,7 +25,7 @@ pub struct Index<K, const N: usize> {
     /// By feature. A posting is `N` times a slot, plus the feature's position in that entry.
     postings: HashTable<u32>,
     /// For each first feature, the latest slot that has it. `Entry::earlier` leads to the others.
-    by_rarest: HashMap<u32, u32>,
+    by_rarest: HashTable<(u32, u32)>,
     hasher: RandomState,
 }
 
@@ -138,7 +66,7 @@ impl<K, const N: usize> Default for Index<K, N> {
             entries: Slab::new(),
             slots: HashTable::new(),
             postings: HashTable::new(),
-            by_rarest: HashMap::default(),
+            by_rarest: HashTable::new(),
             hasher: RandomState::default(),
         }
     }
@@ -168,8 +96,7 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
         let later = self.slots_with_rarest(rarest).take_while(|other| *other != slot).last();
         match later {
             Some(later) => self.entries[later as usize].earlier = earlier,
-            None if earlier == NO_SLOT => _ = self.by_rarest.remove(&rarest),
-            None => _ = self.by_rarest.insert(rarest, earlier),
+            None => self.set_latest_with_rarest(rarest, earlier),
         }
         let entry = self.entries.remove(slot as usize);
         for (posting, feature) in (slot * N as u32..).zip(entry.features()) {
@@ -199,11 +126,12 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
     /// The sorted keys of the patterns that may match, among those that are wanted. It does not visit the many that only
     /// share a phrase.
     pub fn complete_hits(&self, features: &Features, is_wanted: impl Fn(K) -> bool) -> Vec<K> {
-        let rarest = features.known(|feature| self.by_rarest.contains_key(feature));
+        let rarest = features.known(|feature| self.latest_with_rarest(*feature).is_some());
         let slots = rarest.into_iter().flat_map(|feature| self.slots_with_rarest(feature));
         let entries = slots.map(|slot| &self.entries[slot as usize]).filter(|entry| is_wanted(entry.key));
-        let complete =
-            entries.filter(|entry| entry.features()[1..].iter().all(|feature| features.contains(feature)));
+        let complete = entries.filter(|entry| {
+            entry.features()[1..].iter().take(CHECKED_FEATURES).all(|feature| features.contains(feature))
+        });
         let mut keys = Vec::from_iter(complete.map(|entry| entry.key));
         keys.sort_unstable();
         keys
@@ -235,7 +163,8 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
     fn add(&mut self, key: K, chosen: &[u32]) {
         let mut features = [0; N];
         features[..chosen.len()].copy_from_slice(chosen);
-        let earlier = self.by_rarest.insert(features[0], self.entries.vacant_key() as u32).unwrap_or(NO_SLOT);
+        let earlier = self.latest_with_rarest(features[0]).unwrap_or(NO_SLOT);
+        self.set_latest_with_rarest(features[0], self.entries.vacant_key() as u32);
         let slot = self.entries.insert(Entry { key, features, count: chosen.len() as u8, earlier }) as u32;
         let rehash = |slot: &u32| self.hasher.hash_one(self.entries[*slot as usize].key);
         self.slots.insert_unique(self.hasher.hash_one(key), slot, rehash);
@@ -260,12 +189,35 @@ impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
 
     fn slots_with_rarest(&self, feature: u32) -> impl Iterator<Item = u32> {
         let earlier = |slot: &u32| Some(self.entries[*slot as usize].earlier).filter(|slot| *slot != NO_SLOT);
-        std::iter::successors(self.by_rarest.get(&feature).copied(), earlier)
+        std::iter::successors(self.latest_with_rarest(feature), earlier)
+    }
+
+    /// It runs for each feature of each call. A `HashMap`'s lookup is not inlined, and takes twice as long.
+    #[inline(always)]
+    fn latest_with_rarest(&self, feature: u32) -> Option<u32> {
+        let found = self.by_rarest.find(hash_of(&self.hasher, feature), |(other, _)| *other == feature);
+        found.map(|(_, slot)| *slot)
+    }
+
+    fn set_latest_with_rarest(&mut self, feature: u32, slot: u32) {
+        let hash = |(feature, _): &(u32, u32)| hash_of(&self.hasher, *feature);
+        let entry = self.by_rarest.entry(hash(&(feature, slot)), |(other, _)| *other == feature, hash);
+        let entry = entry.insert((feature, slot));
+        if slot == NO_SLOT {
+            entry.remove();
+        }
     }
 
     fn is_crowded(&self, feature: u32) -> bool {
         self.slots_with(feature).count() >= MAX_CROWDED_POSTINGS
     }
+}
+
+#[inline(always)]
+fn hash_of(hasher: &RandomState, feature: u32) -> u64 {
+    let mut hasher = hasher.build_hasher();
+    hasher.write_u32(feature);
+    hasher.finish()
 }
 
 #[cfg(test)]

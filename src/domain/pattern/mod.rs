@@ -3,6 +3,7 @@
 mod align;
 mod call_text;
 mod cues;
+mod features;
 mod index;
 mod infer;
 mod naming;
@@ -25,7 +26,7 @@ pub use text::{Pattern, is_unspaced};
 mod tests {
     use proptest::prelude::*;
 
-    use super::index::Features;
+    use super::features::Features;
     use super::*;
     use crate::util::testing::seeded;
     use crate::wire::turns::Role;

@@ -1,6 +1,6 @@
 //! The opening turns of a call, each with its text. With gaps in the texts, an opening is a template.
 
-use super::index::Features;
+use super::features::Features;
 use super::text::{MIN_DISTINCTIVE_BYTES, Pattern};
 use crate::wire::turns::Role;
 
