@@ -1,8 +1,7 @@
 //! A request's conversation as turns, which look the same in every dialect. A turn is a run of messages with one role.
 
 use super::dialect::Dialect;
-use super::gemini;
-use super::json::{ObjectEdit, Raw};
+use super::json::{ObjectEdit, Raw, Reader};
 
 /// How much of a conversation `opening` keeps after its first user turn.
 const OPENING_TURNS: usize = 48;
@@ -51,8 +50,7 @@ impl<'a> Turn<'a> {
         let mut turn = Self::new(role);
         turn.texts.extend(content.filter(|content| content.escaped().is_some()));
         content.into_iter().for_each(|parts| {
-            gemini::each(parts, |part| {
-                let [kind, text, thought] = members(part, ["type", "text", "thought"]);
+            each_with_members(parts, ["type", "text", "thought"], |part, [kind, text, thought]| {
                 let is_text = matches!(&*name(kind), "" | "text" | "input_text" | "output_text")
                     && !thought.is_some_and(Raw::is_true);
                 match text.filter(|text| is_text && text.escaped().is_some()) {
@@ -65,8 +63,7 @@ impl<'a> Turn<'a> {
         if turn.texts.is_empty() { Self::new(Role::Other) } else { turn }
     }
 
-    fn of_message(message: Raw<'a>) -> Self {
-        let [role, content, parts] = members(message, ["role", "content", "parts"]);
+    fn of_message(message: Raw<'a>, [role, content, parts]: [Option<Raw<'a>>; 3]) -> Self {
         let content = content.or(parts);
         let turn = match &*name(role) {
             "" if parts.is_some() => Self::of_content(Role::User, parts),
@@ -111,15 +108,17 @@ pub fn all<'a>(fields: &ObjectEdit<'a>, dialect: Dialect) -> Vec<Turn<'a>> {
         None => turns.push(turn),
     };
     match fields.get(dialect.turns_field()) {
-        Some(list) if list.is_array() || dialect == Dialect::Gemini => gemini::each(list, |item| {
-            count += 1;
-            match dialect {
-                Dialect::Completions if count == 1 => add(Turn::of_content(Role::User, Some(item))),
-                Dialect::Completions => {}
-                _ if count <= MAX_MESSAGES => add(Turn::of_message(item)),
-                _ => {}
-            }
-        }),
+        Some(list) if list.is_array() || dialect == Dialect::Gemini => {
+            each_with_members(list, ["role", "content", "parts"], |item, members| {
+                count += 1;
+                match dialect {
+                    Dialect::Completions if count == 1 => add(Turn::of_content(Role::User, Some(item))),
+                    Dialect::Completions => {}
+                    _ if count <= MAX_MESSAGES => add(Turn::of_message(item, members)),
+                    _ => {}
+                }
+            })
+        }
         Some(text) if matches!(dialect, Dialect::Responses | Dialect::Completions) => {
             add(Turn::of_content(Role::User, Some(text)))
         }
@@ -161,15 +160,29 @@ pub fn other_members(message: Raw<'_>) -> Vec<&str> {
     values
 }
 
-/// Reads several members in one pass.
-fn members<'a, const N: usize>(object: Raw<'a>, names: [&str; N]) -> [Option<Raw<'a>>; N] {
-    let mut found = [None; N];
-    object.each_member(|member| {
-        if let Some(index) = names.iter().position(|name| *name == member.name) {
-            found[index] = Some(member.value);
-        }
-    });
-    found
+/// Visits each item with its members of these names, in one pass. For Gemini, one object may stand for a list.
+fn each_with_members<'a, const N: usize>(
+    list: Raw<'a>,
+    names: [&str; N],
+    mut visit: impl FnMut(Raw<'a>, [Option<Raw<'a>>; N]),
+) {
+    let mut read_item = |reader: &mut Reader<'a>| {
+        let mut found = [None; N];
+        let item = reader.object(|reader, key| {
+            let key = key.name();
+            if let Some(index) = names.iter().position(|name| *name == key) {
+                found[index] = Some(reader.value()?);
+            }
+            Ok(())
+        });
+        item.map(|item| visit(item, found))
+    };
+    // The list was validated when it was found, so reading it again cannot fail.
+    if list.is_array() {
+        let _ = Reader::within(list).array(read_item);
+    } else if list.is_object() {
+        let _ = read_item(&mut Reader::within(list));
+    }
 }
 
 fn name(string: Option<Raw<'_>>) -> std::borrow::Cow<'_, str> {

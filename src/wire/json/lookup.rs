@@ -7,14 +7,18 @@ use super::value::{Member, Raw};
 impl<'a> Raw<'a> {
     /// Visits an object's members; anything else has none.
     pub fn each_member(self, mut visit: impl FnMut(Member<'a>)) {
-        // The value was validated when it was found, so reading it again cannot fail.
-        let _ = Reader::within(self)
-            .object(|reader, key| reader.value().map(|value| visit(Member::new(key, value))));
+        if self.is_object() {
+            // The value was validated when it was found, so reading it again cannot fail.
+            let _ = Reader::within(self)
+                .object(|reader, key| reader.value().map(|value| visit(Member::new(key, value))));
+        }
     }
 
     /// Visits an array's items; anything else has none.
     pub fn each_item(self, mut visit: impl FnMut(Raw<'a>)) {
-        let _ = Reader::within(self).array(|reader| reader.value().map(&mut visit));
+        if self.is_array() {
+            let _ = Reader::within(self).array(|reader| reader.value().map(&mut visit));
+        }
     }
 
     /// A member that is not null.
