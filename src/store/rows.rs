@@ -29,8 +29,7 @@ const ROUTE: &[&str] = &[
     "attempts",
     "usage_source",
 ];
-const PROMPT: &[&str] =
-    &["prompts", "prompt_name", "prompt_version", "cluster", "generation", "variables", "bodies_in"];
+const PROMPT: &[&str] = &["prompts", "prompt_name", "prompt_version", "cluster", "generation", "variables"];
 const TEXTS: &[&str] = &["end_user", "session", "prompt_hash", "fingerprint"];
 const PER_CALL: &[&str] = &[
     "id",
@@ -43,6 +42,7 @@ const PER_CALL: &[&str] = &[
     "cached_input_tokens",
     "cache_write_tokens",
     "reasoning_tokens",
+    "bodies_in",
 ];
 
 const COLUMN_SETS: usize = 4;
@@ -145,7 +145,7 @@ fn route(call: &Call) -> impl Hash + Eq + use<'_> {
 }
 
 fn prompt(call: &Call) -> impl Hash + Eq + use<'_> {
-    (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call), call.body_block_id)
+    (&call.prompts, &call.variables, &call.cluster, differs_from_cluster(call))
 }
 
 fn texts(call: &Call) -> [&Option<String>; TEXTS.len()] {
@@ -208,8 +208,7 @@ fn push_values(row: &mut Vec<Value>, call: &Call, generation: i64, sets: Range<u
                 first.map(|prompt| prompt.version),
                 call.cluster,
                 differs_from_cluster(call).then_some(generation),
-                call.variables,
-                call.body_block_id
+                call.variables
             ]),
             2 => row.extend(texts(call).map(ToValue::to_value)),
             _ => row.extend(per_call(call)),
@@ -230,6 +229,7 @@ fn per_call(call: &Call) -> [Value; PER_CALL.len()] {
         cached_input,
         cache_write,
         reasoning,
+        call.body_block_id.to_value(),
     ]
 }
 

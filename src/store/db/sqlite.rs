@@ -19,8 +19,14 @@ use tokio::sync::OnceCell;
 use super::{Kind, ROW_BUFFER, ReadPool, Row, Sql, Value};
 use crate::util::tasks::lower_priority;
 
-/// Rows go in groups of these sizes, so that each table needs only a few prepared statements.
-const GROUP_SIZES: [usize; 4] = [256, 32, 4, 1];
+/// Rows go in groups of these sizes, so that each table needs only a few prepared statements. Each statement is a round
+/// trip to the connection's thread, which costs as much as several rows do.
+const GROUP_SIZES: [usize; 6] = [1024, 256, 64, 16, 4, 1];
+/// Bounds the memory that a prepared statement takes.
+const MAX_VALUES: usize = 12_000;
+/// For a new file. Each page is a write to the log and then to the file, so smaller pages cost more system calls. With
+/// larger ones, a call that touches a random page of an index costs more than that saves.
+const PAGE_BYTES: u32 = 8192;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 /// Rewriting the file holds up every other write.
 const MAX_VACUUMED_BYTES: i64 = 32 << 20;
@@ -55,12 +61,13 @@ impl SqliteFile {
         // A batch touches pages all over the indexes. With the default 2 MB cache and 4 MB log they would be written
         // twice.
         let writing = options(path)
+            .page_size(PAGE_BYTES)
             .journal_mode(SqliteJournalMode::Wal)
             .pragma("cache_size", "-24000")
             .pragma("temp_store", "memory")
             // Zeroes what is deleted, so that expired and erased text does not stay in the file.
             .pragma("secure_delete", "on")
-            .pragma("wal_autocheckpoint", "12000");
+            .pragma("wal_autocheckpoint", "7000");
         Self {
             path: path.to_owned(),
             writer: pool(1)
@@ -136,9 +143,10 @@ pub async fn insert(
     rows: Vec<Vec<Value>>,
     clause: &str,
 ) -> sqlx::Result<Vec<Row>> {
-    let placeholders = format!("({})", vec!["?"; rows.first().map_or(0, Vec::len)].join(","));
+    let width = rows.first().map_or(0, Vec::len);
+    let placeholders = format!("({})", vec!["?"; width].join(","));
     let (mut rows, mut returned) = (rows.into_iter(), Vec::new());
-    for size in GROUP_SIZES {
+    for size in group_sizes(width) {
         while rows.len() >= size {
             let text =
                 format!("INSERT OR FAIL {into} VALUES {} {clause}", vec![&*placeholders; size].join(","));
@@ -157,7 +165,7 @@ pub async fn insert_with_shared(
     rest: Vec<Value>,
 ) -> sqlx::Result<()> {
     let (placeholders, mut rest) = (format!("({})", vec!["?"; width].join(",")), rest.into_iter());
-    for size in GROUP_SIZES {
+    for size in group_sizes(width) {
         while rest.len() >= size * width {
             let text = format!(
                 "INSERT OR FAIL {into} SELECT {}* FROM (VALUES {})",
@@ -170,6 +178,10 @@ pub async fn insert_with_shared(
         }
     }
     Ok(())
+}
+
+fn group_sizes(width: usize) -> impl Iterator<Item = usize> {
+    GROUP_SIZES.into_iter().filter(move |size| size * width <= MAX_VALUES)
 }
 
 fn query(text: String, values: impl IntoIterator<Item = Value>) -> Query<'static, Sqlite, SqliteArguments> {
