@@ -1,7 +1,7 @@
 //! Moves records from the journal to the database, and syncs the journal to the disk.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
@@ -41,6 +41,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
     let mut packer = None;
     while !stop.is_cancelled() {
         journal.seal_older_than(SEGMENT_AGE);
+        let started = Instant::now();
         let result = catch_up(&reader, &store, &mut clusterer, &mut expired, &mut packer).await;
         match (&result, is_failing) {
             (Err(cause), false) => tracing::error!(
@@ -57,6 +58,8 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
         }
         is_full = journal.is_at_cap();
         let has_backlog = !is_failing && clusterer.work_on_backlog(&store).await;
+        // Records collected during the work too. A whole delay after it would make the work come in longer bursts.
+        let delay = journal.batches.delay.saturating_sub(started.elapsed());
         let pause = async {
             if is_failing {
                 sleep(RETRY_DELAY).await;
@@ -64,7 +67,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
                 sleep(BACKLOG_DELAY).await;
             } else if timeout(SEGMENT_AGE, journal.appended.notified()).await.is_ok() {
                 sleep(MIN_BATCH_DELAY).await;
-                let _ = timeout(journal.batches.delay - MIN_BATCH_DELAY, journal.urgent.notified()).await;
+                let _ = timeout(delay.saturating_sub(MIN_BATCH_DELAY), journal.urgent.notified()).await;
             } else {
                 // An idle gateway gives its memory back.
                 packer = None;
