@@ -100,7 +100,7 @@ fn stream(criterion: &mut Criterion) {
 fn discovery(criterion: &mut Criterion) {
     let text = Prose(1).sentences(12);
     criterion.bench_function("fingerprint a text", |bencher| {
-        bencher.iter(|| domain::prompt::fingerprint(black_box(&text)))
+        bencher.iter(|| domain::prompt::fingerprint(black_box(&text), None))
     });
     for templates in [100, 10_000] {
         let mut index = Index::<_, 20>::default();

@@ -80,9 +80,6 @@ impl Mask for BodyMask<'_> {
     }
 
     fn apply(&self, json: &mut [u8]) {
-        if json.is_empty() {
-            return;
-        }
         self.0.iter().for_each(|secrets| secrets.mask(json));
         for name in &*CREDENTIAL_MEMBERS {
             let mut from = 0;

@@ -333,8 +333,9 @@ impl Regrouping<'_> {
 
 /// Texts that differ only in white space have one fingerprint, and the latest is the one to register.
 fn with_latest_spacing(template: Opening, texts: &[&Opening]) -> Opening {
-    let folded =
-        |text: &Opening| text.0.first().map(|turn| fingerprint(&String::from_utf8_lossy(turn.text.bytes())));
+    let folded = |text: &Opening| {
+        text.0.first().map(|turn| fingerprint(&String::from_utf8_lossy(turn.text.bytes()), None))
+    };
     let is_spacing = || texts.windows(2).all(|pair| folded(pair[0]) == folded(pair[1]));
     match texts.last().and_then(|latest| latest.0.first()) {
         Some(latest) if template.as_text().is_some_and(|text| text.has_gaps()) && is_spacing() => {

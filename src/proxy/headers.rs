@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use http::header::{self, GetAll, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use uuid::Uuid;
 
 use crate::domain::prompt::{Expansion, VersionChoice};
 use crate::util::text::{RESERVED, truncate_for_storage};
@@ -22,9 +23,9 @@ const UNPRINTED: &AsciiSet = &CONTROLS.add(b';');
 /// Proxies in front commonly refuse a reply with more than 4 KiB of headers.
 const MAX_LIST_BYTES: usize = 800;
 
-/// With so few headers, comparing names is quicker than parsing and hashing one.
+/// Most headers that are looked for are absent. Comparing names shows that sooner than parsing and hashing one.
 pub fn value<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a HeaderValue> {
-    headers.iter().find(|(header, _)| header.as_str() == name).map(|(_, value)| value)
+    headers.get(headers.keys().find(|header| header.as_str() == name)?)
 }
 
 /// Trimmed; None where it is absent or empty.
@@ -51,6 +52,30 @@ impl EndUser {
 
     pub fn choice(&self) -> VersionChoice<'_> {
         VersionChoice::for_end_user(self.session.as_deref(), self.user.as_deref())
+    }
+}
+
+/// The headers that the gateway adds to a reply. A `HeaderMap` would hash each name once more.
+#[derive(Default)]
+pub struct ReplyHeaders(Vec<(HeaderName, HeaderValue)>);
+
+impl ReplyHeaders {
+    pub fn new(call_id: Uuid) -> Self {
+        let id = HeaderValue::from_str(call_id.hyphenated().encode_lower(&mut Uuid::encode_buffer()));
+        let mut headers = Vec::with_capacity(4);
+        headers.extend(id.ok().map(|id| (CALL_ID, id)));
+        Self(headers)
+    }
+
+    /// It replaces any earlier value.
+    pub fn insert(&mut self, name: HeaderName, value: HeaderValue) {
+        self.0.push((name, value));
+    }
+
+    pub fn move_to(&mut self, reply: &mut HeaderMap) {
+        for (name, value) in std::mem::take(&mut self.0) {
+            reply.insert(name, value);
+        }
     }
 }
 
@@ -116,7 +141,7 @@ fn is_not_forwarded(name: &HeaderName, connection: &GetAll<'_, HeaderValue>) -> 
 }
 
 /// Tells the client which prompt its call used, and adds any warnings.
-pub fn describe_expansion(reply: &mut HeaderMap, expansion: &Expansion, unsent_parameters: &[&str]) {
+pub fn describe_expansion(reply: &mut ReplyHeaders, expansion: &Expansion, unsent_parameters: &[&str]) {
     let mut add = |name: HeaderName, text: String| {
         _ = HeaderValue::try_from(text).map(|value| reply.insert(name, value))
     };
@@ -148,9 +173,10 @@ pub fn describe_expansion(reply: &mut HeaderMap, expansion: &Expansion, unsent_p
 }
 
 /// Adds to the warnings that are there.
-pub fn warn(reply: &mut HeaderMap, warnings: impl IntoIterator<Item = impl AsRef<str>>) {
+pub fn warn(reply: &mut ReplyHeaders, warnings: impl IntoIterator<Item = impl AsRef<str>>) {
     let new = warnings.into_iter().map(|text| utf8_percent_encode(text.as_ref(), UNPRINTED).to_string());
-    let all = list(text(reply, WARNING.as_str()).map(String::from).into_iter().chain(new), "; ");
+    let earlier = reply.0.iter().rfind(|(name, _)| name == WARNING).and_then(|(_, all)| all.to_str().ok());
+    let all = list(earlier.map(String::from).into_iter().chain(new), "; ");
     if let Some(all) = HeaderValue::try_from(all).ok().filter(|all| !all.is_empty()) {
         reply.insert(WARNING, all);
     }

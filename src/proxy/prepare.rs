@@ -49,11 +49,13 @@ impl Proxy {
         body: &'a Bytes,
         overrides: Overrides,
     ) -> Result<Prepared<'a>> {
-        let content_type = headers::text(headers, "content-type").unwrap_or_default();
         let dialect = recording.route.dialect();
         let mut request = match (Request::read(body, dialect, reference::may_be_in), dialect) {
             // On a route with no dialect, the provider validates the body.
-            (Err(_), None) => return Ok(Prepared::form(body, &content_type, overrides.model)),
+            (Err(_), None) => {
+                let content_type = headers::text(headers, "content-type").unwrap_or_default();
+                return Ok(Prepared::form(body, &content_type, overrides.model));
+            }
             (request, _) => {
                 recording.record_request_body(body, headers);
                 request?
@@ -198,7 +200,7 @@ impl Proxy {
             return;
         }
         call.prompt_hash = Some(hash.to_string());
-        call.fingerprint = Some(fingerprint(&instruction));
+        call.fingerprint = Some(fingerprint(&instruction, Some(hash)));
         let parameters = self.record.discovery_text.then(|| config_in(&request.fields));
         call.unlinked = Some(UnlinkedCall { author, turns: request.turns, parameters });
         let text = text

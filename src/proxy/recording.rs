@@ -14,6 +14,7 @@ use uuid::Uuid;
 use super::cache::entries::CacheRequest;
 use super::conversations::Conversation;
 use super::errors::error_response;
+use super::headers::ReplyHeaders;
 use super::objects::owners::ObjectUse;
 use super::route::{Route, RouteKind};
 use super::{Proxy, Upstreams, headers};
@@ -45,7 +46,7 @@ pub struct Recording {
     pub caller: Caller,
     pub reply_info: ReplyInfo,
     /// The gateway's own headers, for whichever reply is sent.
-    pub reply_headers: HeaderMap,
+    pub reply_headers: ReplyHeaders,
     /// The encoded `CallText` of a call that names no prompt.
     pub instruction_text: Vec<u8>,
     /// The size of the text that was sent, for estimating tokens.
@@ -108,12 +109,8 @@ impl Recording {
             status: CLIENT_LEFT,
             ..Call::default()
         };
-        let mut reply_headers = HeaderMap::with_capacity(4);
-        if let Ok(id) = HeaderValue::from_str(call.id.hyphenated().encode_lower(&mut Uuid::encode_buffer())) {
-            reply_headers.insert(headers::CALL_ID, id);
-        }
         Box::new(Self {
-            reply_headers,
+            reply_headers: ReplyHeaders::new(call.id),
             // Files and listings are not conversations.
             bodies: (proxy.record.bodies && route.kind != RouteKind::Passthrough)
                 .then(|| BodyRecorder::new(proxy.record.body_bytes)),
@@ -257,7 +254,7 @@ impl Recording {
 
     pub fn record_first_output(&mut self) {
         if self.call.ttft_us.is_none() && self.reply_info.output_bytes > 0 {
-            self.call.ttft_us = Some(self.elapsed_us());
+            self.call.ttft_us = Some(microseconds(self.started.elapsed()));
         }
     }
 
@@ -268,7 +265,7 @@ impl Recording {
     /// Ends the call with the gateway's own error.
     pub async fn fail(mut self: Box<Self>, vendor: Vendor, error: &Error) -> Response<Body> {
         let mut response = error_response(vendor, error);
-        response.headers_mut().extend(std::mem::take(&mut self.reply_headers));
+        self.reply_headers.move_to(response.headers_mut());
         self.record_reply_body(vendor.error_body(error).to_string().as_bytes());
         self.call.status = error.status.as_u16();
         let outcome = match error.code {
@@ -298,7 +295,7 @@ impl Recording {
         let finishing = Instant::now();
         self.call.outcome =
             if self.has_client_left && outcome == Outcome::Ok { Outcome::Cancelled } else { outcome };
-        self.call.latency_us = self.elapsed_us();
+        self.call.latency_us = microseconds(finishing - self.started);
         let providers_code = self.reply_info.error_code.as_deref().filter(|_| outcome == Outcome::Error);
         self.call.error_code = error.map(|error| error.code).or(providers_code).map(truncate_for_storage);
         self.charge();
@@ -388,10 +385,10 @@ impl Recording {
             Outcome::Error | Outcome::Truncated => log!(warn),
         }
     }
+}
 
-    fn elapsed_us(&self) -> i64 {
-        self.started.elapsed().as_micros().try_into().unwrap_or(i64::MAX)
-    }
+fn microseconds(duration: Duration) -> i64 {
+    duration.as_micros().try_into().unwrap_or(i64::MAX)
 }
 
 impl Drop for Recording {

@@ -69,7 +69,8 @@ struct Relay {
     /// Breaks the client's connection after `ready` is sent, so that a partial reply does not look complete.
     failure: Option<Error>,
     idle_timeout: IdleTimeout,
-    last_sent: Instant,
+    /// Set at the first wait after bytes were sent, which saves reading the clock for each event.
+    last_sent: Option<Instant>,
 }
 
 pub async fn start(recording: Box<Recording>, reply: Reply) -> Response<Body> {
@@ -99,7 +100,7 @@ fn prepare(mut recording: Box<Recording>, reply: Reply) -> (Parts, Box<Relay>) {
     if !reply.warnings.is_empty() {
         headers::warn(&mut recording.reply_headers, reply.warnings);
     }
-    head.headers.extend(std::mem::take(&mut recording.reply_headers));
+    recording.reply_headers.move_to(&mut head.headers);
     head.version = http::Version::HTTP_11;
     recording.call.status = head.status.as_u16();
     recording.set_reserved_memory(0);
@@ -174,7 +175,7 @@ fn prepare(mut recording: Box<Recording>, reply: Reply) -> (Parts, Box<Relay>) {
         recording,
         ready: VecDeque::new(),
         failure: None,
-        last_sent: Instant::now(),
+        last_sent: None,
     });
     if remaining_length == Some(0) {
         relay.end(None);
@@ -278,7 +279,8 @@ impl Relay {
         let deadline = self.idle_timeout.deadline();
         let heartbeat = match &self.observer {
             Observer::Events(events) if !self.recording.is_finished() => {
-                events.heartbeat().map(|bytes| (self.last_sent + timeouts.heartbeat_seconds.0, bytes))
+                let last_sent = *self.last_sent.get_or_insert_with(Instant::now);
+                events.heartbeat().map(|bytes| (last_sent + timeouts.heartbeat_seconds.0, bytes))
             }
             _ => None,
         };
@@ -301,7 +303,7 @@ impl Relay {
         loop {
             ready!(Pin::new(&mut self.recording.written).poll(context));
             if let Some(bytes) = self.ready.pop_front() {
-                self.last_sent = Instant::now();
+                self.last_sent = None;
                 return Poll::Ready(Some(Ok(Frame::data(bytes))));
             }
             if self.upstream.is_none() {

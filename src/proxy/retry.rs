@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::body::Body;
-use http::{HeaderValue, Response};
+use http::{HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 
 use crate::config::RetrySettings;
@@ -14,7 +14,7 @@ use crate::wire::failure::Cause;
 use crate::wire::translate::UNTRANSLATABLE;
 
 /// The official SDKs obey this header.
-pub const SHOULD_RETRY: &str = "x-should-retry";
+pub const SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
 pub const NO: HeaderValue = HeaderValue::from_static("false");
 /// The code of the error for a target that `first_byte_seconds` has cancelled.
 pub const FIRST_BYTE_TIMEOUT: &str = "first_byte_timeout";

@@ -124,16 +124,17 @@ impl BodyRecorder {
     }
 
     pub fn encode(&self, out: &mut SplicedBuffer, mask: &impl Mask) {
-        let put_text = |out: &mut Vec<u8>, text: &[u8]| {
+        let mut texts = Vec::with_capacity(3 + self.edits.iter().count());
+        let mut put_text = |out: &mut Vec<u8>, text: &[u8]| {
             out.put_u32_le(text.len() as u32);
-            let start = out.len();
+            texts.push(out.len()..out.len() + text.len());
             out.put_slice(text);
-            mask.apply(&mut out[start..]);
         };
         out.own.put_u8(FORMAT);
         for size in [self.request_size, self.forwarded_size, self.reply.size] {
             out.own.put_u64_le(size);
         }
+        let start = out.own.len();
         if self.request.len() >= MIN_SHARED_BYTES && !mask.would_change(&self.request) {
             out.own.put_u32_le(self.request.len() as u32);
             out.share(self.request.clone());
@@ -147,6 +148,10 @@ impl BodyRecorder {
             out.own.put_u32_le(edit.span.start as u32);
             out.own.put_u32_le(edit.span.end as u32);
             put_text(&mut out.own, &edit.text);
+        }
+        // Most calls have nothing to mask, and one search of all their texts shows that soonest.
+        if mask.would_change(&out.own[start..]) {
+            texts.into_iter().for_each(|text| mask.apply(&mut out.own[text]));
         }
     }
 }

@@ -33,8 +33,9 @@ impl fmt::Display for Hash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut digits = [0; 64];
         // The compiler does this for many bytes at once, and `hex` does not.
-        for (pair, byte) in digits.as_chunks_mut().0.iter_mut().zip(self.0) {
-            *pair = [byte >> 4, byte & 15].map(|digit| digit + if digit < 10 { b'0' } else { b'a' - 10 });
+        let digit = |value: u8| value + if value < 10 { b'0' } else { b'a' - 10 };
+        for (pair, byte) in digits.as_chunks_mut().0.iter_mut().zip(&self.0) {
+            *pair = [digit(byte >> 4), digit(byte & 15)];
         }
         f.write_str(std::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
     }
@@ -46,9 +47,13 @@ impl Serialize for Hash {
     }
 }
 
-/// 16 hex digits that stay the same when a text is re-indented or re-wrapped.
-pub fn fingerprint(text: &str) -> String {
-    hex::encode(&Hash::of(with_single_spaces(text)).0[..8])
+/// 16 hex digits that stay the same when a text is re-indented or re-wrapped. `hash` is the text's, if that is known.
+pub fn fingerprint(text: &str, hash: Option<Hash>) -> String {
+    let folded = with_single_spaces(text);
+    let mut digits =
+        hash.filter(|_| folded == text.as_bytes()).unwrap_or_else(|| Hash::of(folded)).to_string();
+    digits.truncate(16);
+    digits
 }
 
 fn with_single_spaces(text: &str) -> Vec<u8> {
@@ -88,6 +93,7 @@ mod tests {
         #[test]
         fn white_space_is_folded_as_splitting_at_it_does(text in "[\\x08-\\x0e\\x1c-\\x21a]*\u{a0}?b?") {
             prop_assert_eq!(with_single_spaces(&text), Vec::from_iter(text.split_whitespace()).join(" ").into_bytes());
+            prop_assert_eq!(fingerprint(&text, Some(Hash::of(&text))), hex::encode(&Sha256::digest(with_single_spaces(&text))[..8]));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Applies a key's limits to one call. If the gateway cannot tell what a limited key's request will use or cost,
 //! it refuses the request.
 
-use http::header::RETRY_AFTER;
+use http::header::{HeaderName, RETRY_AFTER};
 use http::{Method, StatusCode};
 
 use super::ambiguity::refuse_ambiguous;
@@ -135,11 +135,11 @@ impl Recording {
         };
         match exceeded.wait.map(|wait| wait.as_millis() as u64 + 1) {
             Some(wait) => {
-                self.reply_headers.insert("retry-after-ms", wait.into());
+                self.reply_headers.insert(HeaderName::from_static("retry-after-ms"), wait.into());
                 self.reply_headers.insert(RETRY_AFTER, wait.div_ceil(1000).into())
             }
             None => self.reply_headers.insert(retry::SHOULD_RETRY, retry::NO),
-        };
+        }
         Err(exceeded.error)
     }
 

@@ -5,6 +5,7 @@
 //! as those after each `;` are: an entry may stop before them, and an older release ignores them.
 
 use crate::domain::call::{Call, PromptUse};
+use crate::domain::prompt::{Label, Name};
 
 /// One list generates both directions, so they cannot differ. `prompts` and `matched_version` are packed by hand.
 macro_rules! layout {
@@ -20,7 +21,8 @@ macro_rules! layout {
             let (($(($($field),+)),+, prompts), rest): ((_, _, _, Vec<_>), _) = postcard::take_from_bytes(bytes).ok()?;
             let (($($optional),+, mut matched_version), rest): ((_, _, _, Option<u32>), _) = take_optional(rest)?;
             let (($($later),+), _) = take_optional(rest)?;
-            let prompts = prompts.into_iter().map(|(id, name, version, label, link, split)| {
+            let prompts = prompts.into_iter().map(|(id, name, version, label, link, split): (_, _, _, Option<_>, _, _)| {
+                let (name, label) = (Name::from_stored(name), label.map(Label::from_stored));
                 PromptUse { id, name, version, label, link, split, matched_version: matched_version.take() }
             });
             Some(Call { $($($field,)+)+ $($optional,)+ $($later,)+ prompts: prompts.collect(), cluster: None, body_block_id: None })
