@@ -56,7 +56,6 @@ impl EndUser {
 }
 
 /// The headers that the gateway adds to a reply. A `HeaderMap` would hash each name once more.
-#[derive(Default)]
 pub struct ReplyHeaders(Vec<(HeaderName, HeaderValue)>);
 
 impl ReplyHeaders {
@@ -67,7 +66,7 @@ impl ReplyHeaders {
         Self(headers)
     }
 
-    /// It replaces any earlier value.
+    /// If a name is inserted twice, the reply gets the later value.
     pub fn insert(&mut self, name: HeaderName, value: HeaderValue) {
         self.0.push((name, value));
     }

@@ -58,7 +58,7 @@ pub async fn run(journal: Arc<Journal>, store: Store, mut clusterer: Clusterer, 
         }
         is_full = journal.is_at_cap();
         let has_backlog = !is_failing && clusterer.work_on_backlog(&store).await;
-        // Records collected during the work too. A whole delay after it would make the work come in longer bursts.
+        // New records arrived while this batch was stored, so that time counts towards the next batch's delay.
         let delay = journal.batches.delay.saturating_sub(started.elapsed());
         let pause = async {
             if is_failing {
