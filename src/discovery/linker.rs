@@ -21,8 +21,8 @@ pub struct Linker {
     pub catalog: Arc<Catalog>,
     pub rules: ResolverRules,
     index: Index<VersionKey, FEATURES_PER_VERSION>,
-    /// By the prompt's ID, one for each of its versions.
-    patterns: HashMap<Uuid, Box<[LazyPattern]>>,
+    /// By the prompt's ID. Once a text has come near the prompt, there is one for each of its versions.
+    patterns: HashMap<Uuid, OnceLock<Box<[LazyPattern]>>>,
     /// How many of them are chat prompts. The others can match only the start of a call.
     chat_prompts: usize,
 }
@@ -64,7 +64,10 @@ impl Linker {
         ids.sort_unstable();
         ids.dedup();
         ids.iter().filter_map(|id| old.by_id(*id)).for_each(|prompt| self.remove(prompt));
-        ids.into_iter().filter_map(|id| catalog.by_id(id)).for_each(|prompt| self.add(prompt));
+        let prompts = ids.iter().filter_map(|id| catalog.by_id(*id));
+        let versions = prompts.clone().flat_map(|prompt| &prompt.versions);
+        self.index.reserve(versions.filter(|version| version.is_active).count());
+        prompts.for_each(|prompt| self.add(prompt));
     }
 
     /// The most specific version that matches clearly, unless another prompt's version matches about as well.
@@ -134,7 +137,11 @@ impl Linker {
             let version = Some(&prompt.versions[position as usize]).filter(|version| version.is_active)?;
             self.resolve(&SelectedVersion::of(prompt, version)).map(Box::new)
         };
-        let pattern = self.patterns.get(&prompt_id)?[position as usize].get_or_init(resolve).as_deref()?;
+        let patterns = self.patterns.get(&prompt_id)?.get_or_init(|| {
+            let count = self.catalog.by_id(prompt_id).map_or(0, |prompt| prompt.versions.len());
+            (0..count).map(|_| OnceLock::new()).collect()
+        });
+        let pattern = patterns.get(position as usize)?.get_or_init(resolve).as_deref()?;
         let prompt = pattern.prompt();
         (prompt.project == *project || prompt.scope == Scope::Organization).then_some(pattern)
     }
@@ -155,7 +162,7 @@ impl Linker {
             }
         }
         self.chat_prompts += usize::from(prompt.prompt_type == PromptType::Chat);
-        self.patterns.insert(prompt.id, prompt.versions.iter().map(|_| OnceLock::new()).collect());
+        self.patterns.insert(prompt.id, OnceLock::new());
     }
 
     fn remove(&mut self, prompt: &Prompt) {

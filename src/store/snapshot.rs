@@ -24,6 +24,8 @@ impl Store {
     /// Writes the difference between `new` and `old`, which is what the copy holds now. Without `old` it starts afresh.
     pub async fn save_copy(&self, origin: &str, old: Option<&Snapshot>, new: &Snapshot) -> sqlx::Result<()> {
         let mut transaction = self.db.write().await?;
+        // The usual cache is sized for batches of calls. Here it would only hold the registry a second time.
+        transaction.execute(Sql::from("PRAGMA cache_size = -1000")).await?;
         let cleared: &[&str] = if old.is_some() { &["copy_of"] } else { &["copy_of", "prompts", "keys"] };
         for table in cleared {
             transaction.execute(Sql::from("DELETE FROM").push(table)).await?;

@@ -73,6 +73,15 @@ impl<K, const N: usize> Default for Index<K, N> {
 }
 
 impl<K: Copy + Ord + Hash, const N: usize> Index<K, N> {
+    /// Growing step by step would leave the smaller tables with the allocator, which keeps them for a long time.
+    pub fn reserve(&mut self, patterns: usize) {
+        let Self { entries, slots, postings, by_rarest, hasher } = self;
+        entries.reserve(patterns);
+        slots.reserve(patterns, |slot| hasher.hash_one(entries[*slot as usize].key));
+        postings.reserve(patterns * N, |posting| hasher.hash_one(Self::feature_of(entries, *posting)));
+        by_rarest.reserve(patterns, |(feature, _)| hash_of(hasher, *feature));
+    }
+
     pub fn insert(&mut self, key: K, features: &Features) {
         self.remove(key);
         self.add(key, &self.choose(features));
@@ -240,6 +249,7 @@ mod tests {
                 index.insert(number % 40, &Features::of(text.as_bytes(), 0));
             }
             index.remove(3);
+            index.reserve(200);
             for features in texts.iter().map(|text| Features::of(text.as_bytes(), 0)) {
                 let hits = index.hits(&features).into_iter().filter(Hit::has_all_features);
                 let mut expected = Vec::from_iter(hits.map(|hit| hit.key));
